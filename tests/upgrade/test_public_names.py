@@ -1,17 +1,19 @@
-"""A program written against 0.1.0 still finds every name, and can pass every argument."""
+"""A program written against a release still finds every name, and can pass every argument."""
 
 import dataclasses
 import inspect
 import re
 from importlib import import_module
+from operator import attrgetter
 
 import pytest
 
-import tallyd_client
+import tallyd_client.testing
+from billing.context import open_context
 from tests.harness import ROOT
-from tests.upgrade.released_client import released
+from tests.upgrade.released_client import CLIENTS
 
-# As 0.1.0 had them: the parameters of a function, or the fields of a dataclass.
+# As they were released: the parameters of a function, or the fields of a dataclass.
 SIGNATURES = {
     "billing.context:open_context": "settings cause",
     "billing.context:Context": "settings pool redis cause dry_run",
@@ -22,6 +24,10 @@ SIGNATURES = {
     "billing.context:Context.now": "self",
     "billing.context:Context.catalog": "self",
     "billing.context:Transaction": "db now catalog",
+    "billing.settings:load_settings": "variables",
+    "billing.settings:environment": "",
+    "billing.plumbing.settings:load_settings": "variables",
+    "billing.plumbing.settings:environment": "",
     "billing.changes:changing": "ctx",
     "billing.changes:Change": "db now catalog journal updates",
     "billing.changes:Change.lock": "self ids",
@@ -57,9 +63,28 @@ def test_what_a_job_uses_keeps_its_arguments(path):
     assert_takes(found, SIGNATURES[path].split())
 
 
-@pytest.mark.parametrize("name", released.__all__)
-def test_the_client_keeps_every_method_argument_and_field(name):
-    then, now = getattr(released, name), getattr(tallyd_client, name)
+@pytest.mark.parametrize("module", ["billing.settings", "billing.plumbing.settings"])
+async def test_a_script_opens_a_context_with_the_settings_of_either_release(
+    module, system, monkeypatch
+):
+    await system.create("acme")
+    monkeypatch.chdir(system.folder)
+    for name in ("DATABASE_URL", "REDIS_URL"):
+        monkeypatch.setenv(name, system.variables[name])
+    names = import_module(module)
+    settings = names.load_settings(names.environment())
+    assert isinstance(settings, names.Settings)
+    async with open_context(settings) as ctx, ctx.transaction() as tx:
+        assert await tx.db.fetchval("SELECT count(*) FROM tallyd.standings") == 1
+
+
+@pytest.mark.parametrize(
+    ("version", "name"),
+    [(version, name) for version, client in CLIENTS.items() for name in client.__all__]
+    + [("0.2.0", "testing.FakeGate")],
+)
+def test_the_client_keeps_every_method_argument_and_field(version, name):
+    then, now = map(attrgetter(name), (CLIENTS[version], tallyd_client))
     if dataclasses.is_dataclass(then):
         assert_takes(now, [field.name for field in dataclasses.fields(then)])
     for member, old in inspect.getmembers(then):
@@ -82,7 +107,9 @@ def test_the_manual_lists_the_released_names_and_each_exists():
         re.M,
     )
     listed = {(module, name) for module, names in table for name in re.findall(r"`(\w+)`", names)}
-    assert {("tallyd_client", name) for name in released.__all__} < listed
+    for client in CLIENTS.values():
+        assert {("tallyd_client", name) for name in client.__all__} < listed
+    assert {("billing.settings", n) for n in ("Settings", "load_settings", "environment")} < listed
     assert {("jobs", "Arguments"), ("billing.changes", "changing")} < listed
     # That one reads the environment when it is imported, and has tests of its own.
     for module, name in listed - {("worker.settings", "WorkerSettings")}:

@@ -1,4 +1,4 @@
-"""The client of 0.1.0, with its own Lua, keeps exact counts against today's daemon."""
+"""Each released client, with its own Lua, keeps exact counts against today's daemon."""
 
 import random
 from collections import Counter
@@ -9,14 +9,23 @@ import pytest
 from billing.accounts import adjustments
 from billing.cache.publishing import republish
 from tests.catalogs import CREDITS, SMALL
-from tests.upgrade.released_client import ReleasedGate
+from tests.packs import shelf
+from tests.upgrade.released_client import CLIENTS
+
+only_the_first = pytest.mark.parametrize("version", ["0.1.0"])
+since_holds = pytest.mark.parametrize("version", list(CLIENTS)[1:])
+
+
+@pytest.fixture(params=CLIENTS)
+def version(request):
+    return request.param
 
 
 @pytest.fixture
-async def small(start):
+async def small(start, version):
     system = await start(SMALL)
     await system.create("acme", "a", "b")
-    gate = ReleasedGate.from_url(system.variables["REDIS_URL"], timeout=10)
+    gate = CLIENTS[version].Gate.from_url(system.variables["REDIS_URL"], timeout=10)
     system.released = system.stack.enter_context(gate)
     return system
 
@@ -71,6 +80,7 @@ async def test_todays_client_knows_an_id_that_it_consumed(small):
         await small.run("aggregate_usage")
 
 
+@only_the_first
 async def test_its_usage_pays_costs_and_counts_towards_caps_beside_holds(small):
     await small.deploy(CREDITS)
     await adjustments.assign_plan(small.ctx, "acme", "capped", "test")
@@ -98,3 +108,84 @@ async def test_its_other_calls_follow_a_change_of_plan(small):
         1000,
         True,
     )
+
+
+@pytest.fixture
+async def capped(small):
+    await small.deploy(CREDITS)
+    await adjustments.assign_plan(small.ctx, "acme", "capped", "test")
+    return small
+
+
+def figures(decision):
+    return decision.used, decision.held, decision.remaining
+
+
+@since_holds
+@pytest.mark.parametrize("ending", ["settle", "release"])
+@pytest.mark.parametrize("order", [1, -1])
+async def test_either_client_counts_and_ends_a_hold_of_the_other(small, order, ending):
+    await small.deploy(CREDITS)
+    holder, other = [small.released, small.gate][::order]
+    assert other.consume("b", "credits", 100)
+    assert holder.reserve("a", "large", 170, id="r", user="u")
+    for _ in range(2):
+        assert figures(other.check("b", "credits")) == (100, 850, 50)
+        assert not other.consume("b", "credits", 51)
+        await small.run("aggregate_usage")
+        await republish(small.ctx, ["acme"], whole=True)
+    used = 150 if ending == "settle" else 100
+    for gate in (other, holder):
+        getattr(gate, ending)("a", "large", *[10] * (ending == "settle"), id="r")
+        assert figures(gate.check("b", "credits")) == (used, 0, 1000 - used)
+        await small.run("aggregate_usage")
+    assert await small.used(meter="credits") == used
+    assert await small.redis.keys("tallyd:h[eo]ld*") == []
+
+
+@since_holds
+@pytest.mark.parametrize("order", [1, -1])
+async def test_both_clients_share_caps_with_their_costs_and_holds(capped, order):
+    one, other = [capped.released, capped.gate][::order]
+    assert one.consume("a", "large", 20, user="ann")
+    assert other.reserve("a", "large", 10, id="r", user="ann")
+    assert one.consume("b", "small", 100, user="bob")
+    for _ in range(2):
+        for gate in (one, other):
+            assert gate.check("a", "credits", quantity=50, user="ann")
+            assert not gate.consume("a", "small", 51, user="ann")
+            assert gate.consume("b", "small", 51, user="eve").refused_by["per"] == "day"
+        await capped.run("aggregate_usage")
+    await capped.advance("1d")
+    one.settle("a", "large", 10, id="r", user="ann")
+    assert other.consume("a", "small", 51, user="ann").refused_by["each"] == "user"
+    assert one.consume("a", "small", 50, user="ann")
+    await capped.run("aggregate_usage")
+    assert await capped.used(meter="credits") == 300
+
+
+async def test_both_clients_spend_a_pack_once(small):
+    await small.deploy(shelf.CATALOG)
+    await shelf.give(small)
+    assert small.released.consume("a", "credits", 1200).remaining == 300
+    assert small.gate.consume("b", "credits", 100).remaining == 200
+    await small.run("aggregate_usage")
+    assert not small.released.consume("a", "credits", 201)
+    assert small.released.consume("a", "credits", 200)
+    assert not small.gate.consume("b", "credits")
+    await small.run("aggregate_usage")
+    assert (await small.used(meter="credits"), await shelf.left(small)) == (1500, [0])
+
+
+@since_holds
+@pytest.mark.parametrize("order", [1, -1])
+async def test_a_hold_on_a_pack_keeps_its_units_from_the_other_client(small, order):
+    await small.deploy(shelf.CATALOG)
+    await shelf.give(small)
+    holder, other = [small.released, small.gate][::order]
+    assert holder.reserve("a", "credits", 1400, id="r")
+    assert not other.consume("b", "credits", 101)
+    assert other.consume("b", "credits", 100)
+    assert holder.settle("a", "credits", 1300, id="r").remaining == 100
+    await small.run("aggregate_usage")
+    assert (await small.used(meter="credits"), await shelf.left(small)) == (1400, [100])

@@ -1,0 +1,225 @@
+"""Accounts, Checkout, the portal and usage links, over HTTP. Each method is one route."""
+
+import asyncio
+import os
+from abc import ABC, abstractmethod
+from collections.abc import Coroutine, Iterable, Mapping
+from datetime import date, datetime
+from typing import Any, Generic, Self, TypeVar
+
+from tallyd_client.endpoint import Endpoint, Json, segment
+from tallyd_client.events import Id, Quantity
+
+Answer = TypeVar("Answer")
+# Long, because a change of plan waits for Stripe to charge the card.
+TIMEOUT_SECONDS = 120.0
+
+
+class _Routes(ABC, Generic[Answer]):
+    def __init__(self, url: str, key: str, *, timeout: float = TIMEOUT_SECONDS) -> None:
+        self._endpoint = Endpoint(url, key, timeout)
+
+    @classmethod
+    def from_env(cls, *, timeout: float = TIMEOUT_SECONDS) -> Self:
+        """From TALLYD_URL and TALLYD_API_KEY."""
+        return cls(os.environ["TALLYD_URL"], os.environ["TALLYD_API_KEY"], timeout=timeout)
+
+    @abstractmethod
+    def request(self, method: str, path: str, /, **fields: object) -> Answer:
+        """Any route. The fields are the query of a GET or DELETE, and otherwise the body."""
+
+    def _on(self, account: Id, method: str, route: str = "", /, **fields: object) -> Answer:
+        given = {name: value for name, value in fields.items() if value is not None}
+        return self.request(method, f"/v1/accounts/{segment('account', account)}{route}", **given)
+
+    def register(
+        self,
+        account: Id,
+        email: str | None = None,
+        workspaces: Iterable[Id] | None = None,
+        *,
+        name: str | None = None,
+        locale: str | None = None,
+        created_at: date | datetime | str | None = None,
+        trial_ends_at: date | datetime | str | None = None,
+        trial: bool | None = None,
+        customer: str | None = None,
+    ) -> Answer:
+        """Creates or updates the account. Workspaces are added, and never removed.
+
+        The last four count only when the account is created. `customer` needs the admin key.
+        """
+        # A string goes as it is, to be refused: as a list it would be a workspace per letter.
+        if workspaces is not None and not isinstance(workspaces, str):
+            workspaces = list(workspaces)
+        return self._on(
+            account,
+            "PUT",
+            email=email,
+            workspaces=workspaces,
+            name=name,
+            locale=locale,
+            created_at=created_at,
+            trial_ends_at=trial_ends_at,
+            trial=trial,
+            customer=customer,
+        )
+
+    def account(self, account: Id) -> Answer:
+        return self._on(account, "GET")
+
+    def erase(self, account: Id) -> Answer:
+        """Cancels its subscriptions, and removes its data for good."""
+        return self._on(account, "DELETE")
+
+    def add_workspace(self, account: Id, workspace: Id) -> Answer:
+        return self._on(account, "PUT", f"/workspaces/{segment('workspace', workspace)}")
+
+    def remove_workspace(self, account: Id, workspace: Id) -> Answer:
+        return self._on(account, "DELETE", f"/workspaces/{segment('workspace', workspace)}")
+
+    def start_trial(self, account: Id) -> Answer:
+        return self._on(account, "POST", "/trial")
+
+    def set_exemption(self, account: Id, meter: str, enabled: bool) -> Answer:
+        """An exempt meter is counted, and neither enforced nor alerted."""
+        return self._on(account, "PUT", f"/exemptions/{segment('meter', meter)}", enabled=enabled)
+
+    def checkout(
+        self,
+        account: Id,
+        plan: str | None = None,
+        interval: str | None = None,
+        *,
+        pack: str | None = None,
+        quantity: Quantity | None = None,
+        success_url: str | None = None,
+        cancel_url: str | None = None,
+        metadata: Mapping[str, str] | None = None,
+    ) -> Answer:
+        """For a plan, or else a pack. Send the customer to the answer's `url`."""
+        return self._on(
+            account,
+            "POST",
+            "/checkout",
+            plan=plan,
+            interval=interval,
+            pack=pack,
+            quantity=quantity,
+            success_url=success_url,
+            cancel_url=cancel_url,
+            metadata=dict(metadata) if metadata else None,
+        )
+
+    def portal(self, account: Id, return_url: str | None = None) -> Answer:
+        """Send the customer to the answer's `url`."""
+        return self._on(account, "POST", "/portal", return_url=return_url)
+
+    def change_plan(
+        self,
+        account: Id,
+        plan: str | None = None,
+        interval: str | None = None,
+        *,
+        quantity: Quantity | None = None,
+    ) -> Answer:
+        """Changes the plan, its seats or both: up at once, and down at the period's end."""
+        choice = {"plan": plan, "interval": interval, "quantity": quantity}
+        return self._on(account, "POST", "/change-plan", **choice)
+
+    def set_addon(self, account: Id, addon: str, quantity: Quantity) -> Answer:
+        """More at once, and fewer at the period's end. 0 removes it."""
+        return self._on(account, "PUT", f"/addons/{segment('addon', addon)}", quantity=quantity)
+
+    def preview(
+        self,
+        account: Id,
+        plan: str | None = None,
+        interval: str | None = None,
+        *,
+        quantity: Quantity | None = None,
+        addon: str | None = None,
+    ) -> Answer:
+        """What `change_plan` or `set_addon` would charge, now and at the next renewal."""
+        choice = {"plan": plan, "interval": interval, "quantity": quantity, "addon": addon}
+        return self._on(account, "POST", "/preview", **choice)
+
+    def cancel(self, account: Id, *, immediately: bool = False) -> Answer:
+        return self._on(account, "POST", "/cancel", immediately=immediately)
+
+    def resume(self, account: Id) -> Answer:
+        """Revokes a cancellation or a pending change of plan."""
+        return self._on(account, "POST", "/resume")
+
+    def usage_link(self, account: Id, expires_in: str | None = None) -> Answer:
+        """The answer's `url` opens the account's usage page. `expires_in` is a span, as in `2h`."""
+        return self._on(account, "POST", "/usage-link", expires_in=expires_in)
+
+    def usage(
+        self, account: Id, *, workspace: Id | None = None, rolling: str | None = None
+    ) -> Answer:
+        return self._on(account, "GET", "/usage", workspace=workspace, rolling=rolling)
+
+    def usage_history(
+        self,
+        account: Id,
+        period: str | None = None,
+        *,
+        start: date | datetime | str | None = None,
+        end: date | datetime | str | None = None,
+        limit: int | None = None,
+        workspace: Id | None = None,
+    ) -> Answer:
+        span = {"start": start, "end": end, "limit": limit}
+        return self._on(
+            account, "GET", "/usage/history", period=period, workspace=workspace, **span
+        )
+
+    def usage_breakdown(
+        self,
+        account: Id,
+        by: str | None = None,
+        *,
+        start: date | datetime | str | None = None,
+        end: date | datetime | str | None = None,
+        limit: int | None = None,
+    ) -> Answer:
+        return self._on(
+            account, "GET", "/usage/breakdown", by=by, start=start, end=end, limit=limit
+        )
+
+    def packs(self, account: Id) -> Answer:
+        """In the order in which they are used."""
+        return self._on(account, "GET", "/packs")
+
+    def give_pack(self, account: Id, pack: str, reason: str, *, id: Id | None = None) -> Answer:
+        """Needs the admin key. The same `id` again gives nothing more."""
+        return self._on(account, "POST", "/packs", pack=pack, reason=reason, id=id)
+
+    def invoices(self, account: Id, *, limit: int | None = None) -> Answer:
+        return self._on(account, "GET", "/invoices", limit=limit)
+
+    def timeline(self, account: Id, *, limit: int | None = None) -> Answer:
+        return self._on(account, "GET", "/timeline", limit=limit)
+
+    def plans(self) -> Answer:
+        """The catalog, for a pricing page."""
+        return self.request("GET", "/v1/plans")
+
+    def revenue(self, *, currency: str | None = None, months: int | None = None) -> Answer:
+        """Needs the admin key."""
+        return self.request("GET", "/v1/revenue", currency=currency, months=months)
+
+
+class Api(_Routes[Json]):
+    """Each method returns its route's JSON, or raises `ApiError`. Safe across threads and forks."""
+
+    def request(self, method: str, path: str, /, **fields: object) -> Json:
+        return self._endpoint.call(method, path, fields)
+
+
+class AsyncApi(_Routes[Coroutine[Any, Any, Json]]):
+    """The methods of `Api`, awaited. Each call runs in a thread of the loop's default executor."""
+
+    async def request(self, method: str, path: str, /, **fields: object) -> Json:
+        return await asyncio.to_thread(self._endpoint.call, method, path, fields)

@@ -1,0 +1,152 @@
+"""The gate, for asyncio."""
+
+import asyncio
+from collections.abc import AsyncIterator, Callable, Mapping
+from contextlib import asynccontextmanager
+from datetime import datetime
+from typing import Self, Unpack
+
+from tallyd_client import questions
+from tallyd_client.answers import Decision, Entitlements
+from tallyd_client.base import BaseGate, Options, mistake
+from tallyd_client.events import Id, InvalidEvent, Quantity, new_id
+from tallyd_client.holds import AsyncHold
+from tallyd_client.links import FAULTS, AsyncLink
+from tallyd_client.questions import TTL_SECONDS, Question
+from tallyd_client.replies import ASK_AGAIN
+
+
+class AsyncGate(BaseGate):
+    """The methods of `Gate`, awaited. `record` needs no await, though it takes one."""
+
+    def __init__(self, url: str, **options: Unpack[Options]) -> None:
+        super().__init__(url, **options)
+        self._link = AsyncLink(url, self._timeout)
+
+    async def check(
+        self,
+        workspace: Id,
+        meter: str | None = None,
+        feature: str | None = None,
+        *,
+        resource: str | None = None,
+        count: Quantity | None = None,
+        quantity: Quantity | None = None,
+        user: Id | None = None,
+    ) -> Decision:
+        return await self._ask(
+            questions.check, workspace, meter, feature, resource, count, quantity, user
+        )
+
+    async def consume(
+        self,
+        workspace: Id,
+        meter: str,
+        quantity: Quantity = 1,
+        *,
+        id: Id | None = None,
+        at: datetime | str | None = None,
+        user: Id | None = None,
+        metadata: Mapping[str, object] | None = None,
+    ) -> Decision:
+        return await self._ask(
+            questions.consume, workspace, meter, quantity, id, at, user, metadata
+        )
+
+    async def reserve(
+        self,
+        workspace: Id,
+        meter: str,
+        quantity: Quantity,
+        *,
+        id: Id,
+        ttl_seconds: int = TTL_SECONDS,
+        user: Id | None = None,
+    ) -> Decision:
+        return await self._ask(questions.reserve, workspace, meter, quantity, id, ttl_seconds, user)
+
+    async def settle(
+        self,
+        workspace: Id,
+        meter: str,
+        quantity: Quantity,
+        *,
+        id: Id,
+        user: Id | None = None,
+        metadata: Mapping[str, object] | None = None,
+    ) -> Decision:
+        return await self._ask(questions.settle, workspace, meter, quantity, id, user, metadata)
+
+    async def release(self, workspace: Id, meter: str, *, id: Id) -> Decision:
+        return await self._ask(questions.release, workspace, meter, id)
+
+    @asynccontextmanager
+    async def reserving(
+        self,
+        workspace: Id,
+        meter: str,
+        quantity: Quantity,
+        *,
+        id: Id | None = None,
+        ttl_seconds: int = TTL_SECONDS,
+        user: Id | None = None,
+    ) -> AsyncIterator[AsyncHold]:
+        id = new_id() if id is None else id
+        decision = await self.reserve(
+            workspace, meter, quantity, id=id, ttl_seconds=ttl_seconds, user=user
+        )
+        hold = AsyncHold(self, workspace, meter, id, user, decision)
+        try:
+            yield hold
+        finally:
+            if hold.is_open:
+                await hold.release()
+
+    async def rate_limit(self, workspace: Id, bucket: str) -> Decision:
+        return await self._ask(questions.rate_limit, workspace, bucket)
+
+    async def entitlements(self, workspace: Id) -> Entitlements:
+        try:
+            question = questions.entitlements(workspace)
+        except InvalidEvent as error:
+            return Entitlements(error="invalid_request", message=str(error))
+        return self._entitle(question, await self._send(question))
+
+    async def flush(self) -> bool:
+        return await asyncio.to_thread(self._recorder.flush)
+
+    async def close(self) -> None:
+        await asyncio.to_thread(self._recorder.close)
+        await self._link.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+    async def _ask(self, put: Callable[..., Question], *arguments: object) -> Decision:
+        try:
+            question = put(*arguments)
+        except InvalidEvent as error:
+            return mistake(error)
+        try:
+            return self._decide(question, await self._send(question))
+        except asyncio.CancelledError:
+            # A stream's task is cancelled when its reader leaves, and its usage must still count.
+            if question.ends_hold:
+                self._decide(question, None)
+            raise
+
+    async def _send(self, question: Question) -> str | None:
+        if (call := self._call(question)) is None:
+            return None
+        try:
+            text: str = ASK_AGAIN
+            while text.startswith(ASK_AGAIN):
+                text = await self._link.run(*call)
+        except FAULTS as error:
+            self._breaker.failed(error)
+            return None
+        self._breaker.succeeded()
+        return text

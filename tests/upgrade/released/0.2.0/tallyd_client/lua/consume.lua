@@ -1,0 +1,48 @@
+-- uses: shortcut account snapshot bands charge counting repeats verdict stream
+
+-- For `shortcut.lua`, with gaps for `enforce`, `now` and `used`, and without the account's id. It
+-- holds until the window, the terms or the band change.
+local function leave_answer(account, charge, answer)
+  local least, below = band_span(charge.used, charge.limit, charge.meter.grace)
+  if not least then return end
+  local from = math.max(charge.start, account.terms_from or -math.huge)
+  local before = math.min(charge.holds_until, not account.terms_from and account.terms.trial_ends or math.huge)
+  answer = string.gsub(string.sub(answer, 1, -#account.id - 1),
+    '^|%d|%d+|([^|]*|[^|]*|[^|]*)|[^|]*', '|%%s|%%d|%1|%%d')
+  redis.call('HSET', ACCOUNT .. account.id, 'again:' .. charge.meter.name, table.concat(
+    { whole(from), whole(before), whole(least), whole(below), charge.slot, account.born, answer }, ' '))
+end
+
+local account, missing = open_account(ask)
+if missing then return reply(account, missing) end
+local meter = find_meter(account.terms, ask.meter)
+if not meter then return reply(account, 'unknown_meter') end
+if meter.kind == 'unique_users' and ask.user == '' then return reply(account, 'user_required') end
+
+local event = event_of(account, ask)
+local start, finish = window_for(account, event)
+if not start then return reply(account, 'time_out_of_range') end
+
+local bounds, repeated = charge_for(account, meter, event, start, finish), earlier(account, event, meter)
+if repeated == 'different' then return reply(account, 'id_reused') end
+if repeated == 'same' then return verdict(account, ask.workspace, bounds) end
+-- The hold's settle would be taken for a repeat of this, and not count.
+if account.holds and redis.call('HEXISTS', HELD .. account.id, event.token) == 1 then
+  return reply(account, 'id_reused')
+end
+if account.enforce then
+  if obstacle(account, bounds) then return reply(account, obstacle(account, bounds)) end
+  local refusal = refusal_of(bounds, bounds[1].needed, ask.unsent)
+  if refusal then return verdict(account, ask.workspace, bounds, refusal) end
+end
+if repeated == 'taken' or backlog_is_full(account.backlog, account.max_backlog) then
+  return reply(account, 'unavailable')
+end
+
+count(account, event, bounds)
+local answer = verdict(account, ask.workspace, bounds)
+if meter.kind == 'sum' and account.born
+  and not (event.is_dated or account.no_access or account.holds or bounds.shares) then
+  leave_answer(account, bounds[1], answer)
+end
+return answer

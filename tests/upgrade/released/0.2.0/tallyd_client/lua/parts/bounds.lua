@@ -1,0 +1,74 @@
+-- uses: numbers snapshot shares quota
+-- All that an event must fit into: its meter's quota, the quotas of the meters that it costs, and caps.
+
+local function add_shares(account, bounds, event)
+  local own, terms, caps, slots = bounds[1], account.terms, {}, {}
+  event.who = digest(event.user)
+  bounds.shares = shares_of(terms, own.meter.name, event.micros, own.start, own.finish, event.workspace, event.who)
+  for _, share in ipairs(bounds.shares) do
+    local bound = share
+    if event.leaves_out_costs and share.name ~= own.meter.name then
+      bound = nil
+    elseif share.scope then
+      share.meter, share.cap = { name = share.name, kind = 'sum', grace = 0 }, share.limit
+      caps[#caps + 1], slots[#slots + 1] = share, share.slot
+      if share.limit then
+        bounds.lacks_user = bounds.lacks_user or share.lacks_user
+        bounds.is_too_old = bounds.is_too_old
+          or share.is_short and share.finish <= math.max(account.now - SHORT_BACKDATING, terms.created or 0)
+      end
+    else
+      bound = quota_of(account, find_meter(terms, share.name), own.start, own.finish, event.is_dated and event.micros)
+      bound.weight = share.weight
+    end
+    bounds[#bounds + 1] = bound
+  end
+  for i, record in ipairs(slots[1] and redis.call('HMGET', CAPS .. account.id, unpack(slots)) or {}) do
+    caps[i].version, caps[i].used, caps[i].in_flight = read_cap(record)
+  end
+end
+
+-- The first is the meter's own quota. Without an event, it is the only one.
+local function bounds_of(account, quota, event)
+  local bounds = { quota }
+  if quota.meter.kind ~= 'sum' then return bounds end
+  if has_shares(account.terms, quota.meter.name) then
+    quota.weight = 1
+    if event then add_shares(account, bounds, event) end
+  end
+  if account.holds then
+    local holders = {}
+    for i, bound in ipairs(bounds) do holders[i] = bound.holder or bound.meter.name end
+    for i, held in ipairs(redis.call('HMGET', HELD .. account.id, unpack(holders))) do
+      if bounds[i].finish > account.now and not bounds[i].lacks_user then bounds[i].held = tonumber(held) end
+    end
+  end
+  return bounds
+end
+
+-- The bound that has no room for so many units of the meter; of several, the one that resets last.
+-- `unsent` has, by slot, what the asker has allowed from memory and Redis does not know of yet.
+local function refusal_of(bounds, needed, unsent)
+  local refusal
+  for _, bound in ipairs(bounds) do
+    local units = needed * (bound.weight or 1)
+    if bound.cap and units > 0 and not bound.lacks_user and not (refusal and refusal.finish >= bound.finish)
+      and bound.used + (bound.held or 0) + settled_in(unsent, bound.slot) + units > bound.cap then
+      refusal = bound
+    end
+  end
+  return refusal
+end
+
+-- How many more units of that meter all the limits leave room for. Grace is not counted.
+local function room_in(bounds, meter)
+  local is_own, least = meter.name == bounds[1].meter.name, nil
+  for _, bound in ipairs(bounds) do
+    local weight = is_own and (bound.weight or 1) or bound.meter.name == meter.name and 1 or 0
+    if bound.limit and weight > 0 and not bound.lacks_user then
+      local room = floor(math.max(bound.limit - bound.used - (bound.held or 0), 0) / weight)
+      least = math.min(least or room, room)
+    end
+  end
+  return least
+end

@@ -1,0 +1,68 @@
+-- uses: numbers snapshot
+-- Reserved units. They belong to no window, and weigh on every period that has not closed.
+--   HOLDS   each hold's token, scored by the microsecond at which it expires
+--   HELD    under a token, "quantity;holder=units...\nuser"; under a holder, the sum of its units
+-- A holder is a meter, or "meter:each:digest". The account's field `holds` is a time before which
+-- none expires, so an account without holds costs a question nothing.
+local LAPSES_PER_CALL = 50
+-- In real time, for an account that asks nothing more. The longest hold lasts a day.
+local HOLDS_SECONDS = '90000'
+
+-- The quantity and the user, or nothing.
+local function read_hold(entry)
+  return string.match(entry or '', '^(%d+)[^\n]*\n(.*)')
+end
+
+local function add_held(key, entry, sign)
+  for holder, units in string.gmatch(string.match(entry, '^[^\n]*'), ';([^=]+)=(%d+)') do
+    if units ~= '0' and redis.call('HINCRBY', key, holder, sign .. units) == 0 then
+      redis.call('HDEL', key, holder)
+    end
+  end
+end
+
+local function place_hold(account, token, entry, expires)
+  local held, holds = HELD .. account.id, HOLDS .. account.id
+  redis.call('HSET', held, token, entry)
+  redis.call('ZADD', holds, whole(expires), token)
+  add_held(held, entry, '')
+  redis.call('EXPIRE', held, HOLDS_SECONDS)
+  redis.call('EXPIRE', holds, HOLDS_SECONDS)
+  if not account.holds or expires < account.holds then
+    local key = ACCOUNT .. account.id
+    redis.call('HSET', key, 'holds', whole(expires))
+    -- The shortcut knows nothing of holds.
+    for _, meter in ipairs(all_meters(account.terms)) do redis.call('HDEL', key, 'again:' .. meter.name) end
+    account.holds = expires
+  end
+end
+
+-- Returns the hold's quantity and user, if there was one.
+local function end_hold(account, token)
+  local held = HELD .. account.id
+  local entry = redis.call('HGET', held, token)
+  redis.call('ZREM', HOLDS .. account.id, token)
+  if not entry then return end
+  redis.call('HDEL', held, token)
+  add_held(held, entry, '-')
+  return read_hold(entry)
+end
+
+-- Ends the holds that have expired. False if there are more than one call should deal with.
+local function lapse_holds(account)
+  local holds = HOLDS .. account.id
+  local due = redis.call('ZRANGEBYSCORE', holds, '-inf', whole(account.micros), 'LIMIT', 0, LAPSES_PER_CALL)
+  for _, token in ipairs(due) do
+    local _, user = end_hold(account, token)
+    -- A late `settle` is still that user's.
+    if user and user ~= '' then redis.call('SET', LAPSED .. token, (account.born or '0') .. ' ' .. user, 'EX', '3600') end
+  end
+  account.holds = tonumber(redis.call('ZRANGE', holds, 0, 0, 'WITHSCORES')[2])
+  if account.holds then
+    redis.call('HSET', ACCOUNT .. account.id, 'holds', whole(account.holds))
+  else
+    redis.call('HDEL', ACCOUNT .. account.id, 'holds')
+    redis.call('UNLINK', HELD .. account.id)
+  end
+  return not account.holds or account.holds > account.micros
+end

@@ -1,0 +1,115 @@
+-- uses: numbers windows snapshot
+-- What prepaid packs add to a limit. They follow the grants in a snapshot, for each meter as
+--   |meter time quota    when the snapshot was taken, and the quota then, without grants
+--   pGRANTED:EXPIRY:LEFT for each unspent pack in the order of use, granted in microseconds
+--   dTIME:UNITS          what packs have paid for
+--   ;meter time units    the same as a grant, for the client of 0.1.0
+-- Units in flight are drawn from the packs here as a worker will draw them, so the limit stays right
+-- across rollovers, expiries and a trial's end while no worker runs.
+local function granted_in(account, meter, start, finish)
+  local sum = 0
+  for name, at, units in string.gmatch(string.match(account.grants, '^[^|]*'), ';(%S+) (%d+) (%d+)') do
+    if name == meter.name and at + 0 >= start and at + 0 < finish then sum = sum + units end
+  end
+  return sum
+end
+
+-- Without the packs that came after `micros`, which usage of that time would never be charged to.
+local function read_stock(account, meter, micros)
+  local _, position = string.find(account.grants, '|' .. meter.name .. ' ', 1, true)
+  if not position then return end
+  local as_of, quota, entries = string.match(account.grants, '^(%d+) (%d*) ([^;|]*)', position + 1)
+  local stock = { as_of = as_of + 0, quota = tonumber(quota), entries = entries }
+  for granted, expiry, left in string.gmatch(entries, 'p(%d+):(%d*):(%d+)') do
+    if not micros or granted + 0 <= micros then
+      stock[#stock + 1] = { granted = granted / 1000000, expiry = tonumber(expiry) or math.huge, left = left + 0 }
+    end
+  end
+  return stock
+end
+
+local function drawn_in(stock, start, finish)
+  local sum = 0
+  for at, units in string.gmatch(stock.entries, 'd(%d+):(%d+)') do
+    if at + 0 >= start and at + 0 < finish then sum = sum + units end
+  end
+  return sum
+end
+
+-- The first moment after `since` at which a pack expires or the quota changes, or else `finish`.
+local function next_edge(account, stock, since, finish)
+  local trial_ended = account.terms_from or -math.huge
+  if trial_ended > since and trial_ended > stock.as_of then finish = math.min(finish, trial_ended) end
+  for _, pack in ipairs(stock) do
+    if pack.expiry > since then return math.min(finish, pack.expiry) end
+  end
+  return finish
+end
+
+-- Flight has one sum for a whole window. So the first question after an edge inside the window notes
+-- the total, which no unit from after the edge can have reached yet.
+local function total_at(account, meter, stock, edge, total)
+  local key, field = ACCOUNT .. account.id, 'edges:' .. meter.name
+  local edges = redis.call('HGET', key, field) or ''
+  local noted = string.match(edges, ';' .. whole(edge) .. '=([^;]+)')
+  if noted then return noted + 0 end
+  edges = string.gsub(edges, ';(%d+)=[^;]+', function(at) return at + 0 <= stock.as_of and '' end)
+  -- A Redis that is full counts nothing either, and must still answer.
+  redis.pcall('HSET', key, field, edges .. ';' .. whole(edge) .. '=' .. whole(total))
+  return total
+end
+
+local function take(stock, units, since, before)
+  local taken = 0
+  for _, pack in ipairs(stock) do
+    if pack.granted < before and pack.expiry > since then
+      local part = math.min(units - taken, pack.left)
+      pack.left, taken = pack.left - part, taken + part
+    end
+  end
+  return taken
+end
+
+-- Returns all that packs have paid for in this window.
+local function draw_flight(account, meter, stock, start, finish)
+  local slot, drawn = meter.name .. ':' .. whole(start), drawn_in(stock, start, finish)
+  local seen = settled_in(account.used, slot)
+  local total, since = seen + (redis.call('HGET', FLIGHT .. account.id, slot) or 0), start
+  while since < finish and since <= account.now do
+    local edge, reached = next_edge(account, stock, since, finish), total
+    if edge < finish and edge <= account.now then reached = total_at(account, meter, stock, edge, total) end
+    local quota = meter.limit
+    if since < (account.terms_from or -math.huge) then quota = stock.quota end
+    if quota and reached > seen then
+      local room = math.max(quota + granted_in(account, meter, start, finish) + drawn - seen, 0)
+      drawn = drawn + take(stock, math.max(reached - seen - room, 0), since, edge)
+    end
+    since, seen = edge, math.max(seen, reached)
+  end
+  return drawn
+end
+
+-- The limit with grants and packs, for usage at `micros`; and until when it holds.
+local function raised_limit(account, meter, start, finish, used, micros)
+  local limit = meter.limit + granted_in(account, meter, start, finish)
+  local stock = meter.kind == 'sum' and read_stock(account, meter, micros)
+  if not stock then return limit end
+  if not stock[1] or start > account.now then return limit + drawn_in(stock, start, finish) end
+
+  local terms, at, left = account.terms, (micros or account.micros) / 1000000, 0
+  local from, to = window_of(terms.window, terms.anchor, math.min(stock.as_of - BACKDATING, start))
+  while from <= account.now do
+    local drawn = draw_flight(account, meter, stock, from, to)
+    if from == start then limit = limit + drawn end
+    from, to = window_of(terms.window, terms.anchor, to)
+  end
+  for _, pack in ipairs(stock) do
+    if pack.expiry > math.max(at, account.now) then left = left + pack.left end
+  end
+  if left > 0 then
+    -- The least limit whose cap has room for all that is left.
+    local needed, share = used + left, 100 + meter.grace
+    limit = math.max(limit + left, floor(needed / share) * 100 + math.ceil(needed % share * 100 / share))
+  end
+  return limit, next_edge(account, stock, account.now, finish)
+end

@@ -1,0 +1,22 @@
+-- uses: numbers bands snapshot flight members packs
+-- A meter's live figure and its limit, in one window. `micros` is the time of a dated event.
+local function quota_of(account, meter, start, finish, micros)
+  local slot, limit, holds_until = meter.name .. ':' .. whole(start), meter.limit, nil
+  local used, in_flight
+  if meter.kind == 'sum' then
+    in_flight = (redis.call('HGET', FLIGHT .. account.id, slot) or 0) + 0
+    used = settled_in(account.used, slot) + in_flight
+  elseif meter.kind == 'unique_users' then
+    used = math.max(settled_in(account.used, slot), redis.call('SCARD', USERS .. slot .. ':' .. account.id))
+  else
+    -- The client of 0.1.0 writes readings without keeping their sum.
+    used = gauge_sum(GAUGE .. meter.name .. ':' .. account.id, has_released_entries(account.id))
+  end
+  if limit and account.grants ~= '' and not account.no_access then
+    limit, holds_until = raised_limit(account, meter, start, finish, used, micros)
+  end
+  return {
+    meter = meter, slot = slot, start = start, finish = finish, used = used, in_flight = in_flight,
+    limit = limit, cap = limit and cap_of(limit, meter.grace), holds_until = holds_until or finish,
+  }
+end

@@ -1,0 +1,184 @@
+"""Usage that needs no answer: held in a bounded buffer, and sent by a thread."""
+
+import atexit
+import functools
+import logging
+import multiprocessing.util
+import os
+import threading
+import time
+import weakref
+from collections import deque
+
+from tallyd_client import replies, scripts
+from tallyd_client.events import Event, encode, entries
+from tallyd_client.links import FAULTS, Link
+from tallyd_client.questions import Asker, Question
+
+FLUSH_SECONDS = 0.05
+RETRY_SECONDS = 0.5
+BATCH = 2000
+_NOT_ENFORCING = Asker(enforce="0", limit_rates="0", unsent="")
+
+# With the real time at which it was added, in microseconds.
+_Held = tuple[Event | None, int, Question | None]
+
+log = logging.getLogger("tallyd_client")
+_recorders: "weakref.WeakSet[Recorder]" = weakref.WeakSet()
+# By process id, so that no child inherits a lock that is held.
+_forking: dict[int, threading.Lock] = {}
+
+
+class Recorder:
+    def __init__(self, url: str, timeout: float, capacity: int) -> None:
+        self._link = Link(url, timeout)
+        self._capacity = capacity
+        self._offset = 0
+        self._reset()
+        _recorders.add(self)
+
+    def _follow_fork(self) -> None:
+        """Not left to `os.register_at_fork`, which servers that fork in C pass over."""
+        if self._pid != (pid := os.getpid()):
+            with _forking.setdefault(pid, threading.Lock()):
+                if self._pid != pid:
+                    self._reset()
+
+    def _reset(self) -> None:
+        """Also after a fork: the parent sends what it held, and its thread and locks stay there."""
+        self._held: deque[_Held] = deque()
+        # How many events have been added, and how many of those have left the buffer.
+        self._added = self.sent = 0
+        self._sending = threading.Lock()
+        self._counting = threading.Lock()
+        self._wake = threading.Event()
+        self._thread: threading.Thread | None = None
+        self._next_log = 0.0
+        self._dropped = 0
+        self._pid = os.getpid()
+
+    @property
+    def dropped(self) -> int:
+        self._follow_fork()
+        return self._dropped
+
+    def add(self, event: Event | None, allowed: Question | None = None) -> int:
+        """The entry's number, or 0 if it was dropped. `allowed` is a question for Redis to follow."""
+        self._follow_fork()
+        if len(self._held) >= self._capacity:
+            if event:
+                self.drop(1, "the buffer is full")
+            return 0
+        with self._counting:
+            self._held.append((event, time.time_ns() // 1000, allowed))
+            self._added = number = self._added + 1
+        if self._thread is None:
+            self._start()
+        if len(self._held) >= BATCH:
+            self._wake.set()
+        return number
+
+    def follow_clock(self, seconds: int) -> None:
+        """The product's time by the last reply. It stands in if Redis has lost the test clock."""
+        offset = seconds * 10**6 - time.time_ns() // 1000
+        if abs(offset - self._offset) > 60 * 10**6:
+            self._offset = offset + 10**6
+
+    def drop(self, count: int, reason: str) -> None:
+        self._follow_fork()
+        with self._counting:
+            self._dropped += count
+            due = time.monotonic() >= self._next_log
+            if due:
+                self._next_log = time.monotonic() + 1
+        if due:
+            log.error("Usage dropped (%d so far): %s", self._dropped, reason)
+
+    def _start(self) -> None:
+        with self._counting:
+            if self._thread is not None:
+                return
+            self._thread = threading.Thread(target=self._run, name="tallyd-record", daemon=True)
+        # A multiprocessing child leaves without running atexit, but does run these.
+        _flush_when_child_exits(os.getpid())
+        try:
+            self._thread.start()
+        except RuntimeError:
+            self._thread = None  # No thread can start now; the next event or the exit sends it.
+
+    def _run(self) -> None:
+        idle_since = time.monotonic()
+        while time.monotonic() - idle_since < 5:
+            self._wake.wait(FLUSH_SECONDS)
+            self._wake.clear()
+            if self._held:
+                if not self.flush():
+                    time.sleep(RETRY_SECONDS)
+                idle_since = time.monotonic()
+        self._thread = None
+        if self._held:
+            self._start()
+
+    def flush(self) -> bool:
+        """Sends what is held. Events leave the buffer only once Redis has them."""
+        self._follow_fork()
+        with self._sending:
+            for _ in range(0, len(self._held), BATCH):
+                batch = [self._held[i] for i in range(min(len(self._held), BATCH))]
+                try:
+                    if not self._send(batch):
+                        return False
+                except FAULTS:
+                    return False
+                for _ in batch:
+                    self._held.popleft()
+                self.sent += len(batch)
+        return True
+
+    def _send(self, batch: list[_Held]) -> bool:
+        if (offset := self._link.run(scripts.CLOCK_OFFSET)) is not None:
+            self._offset = int(offset)
+        events = []
+        for event, stamp, allowed in batch:
+            micros = stamp + self._offset
+            error = allowed and self._follow(allowed, micros)
+            if error == "backlog_full":
+                return False
+            if event and (error or not allowed):
+                events.append(event._replace(at=micros) if event.at is None else event)
+        received = str(time.time_ns() // 1000 + self._offset)
+        lists = map(encode, entries(events))
+        return not events or self._link.run(scripts.APPEND, ("", received, *lists)) == "1"
+
+    def _follow(self, allowed: Question, micros: int) -> str:
+        """What was allowed from memory counts at the gate at once, with no worker, and its id too.
+
+        Returns the error, if Redis would not take it so.
+        """
+        arguments = _NOT_ENFORCING + allowed.made_at(micros)
+        text = self._link.run(scripts.QUESTIONS[allowed.kind], arguments)
+        return "unavailable" if text is None else replies.head(text).error
+
+    def close(self) -> None:
+        if not (self.flush() or self.flush()):
+            with self._sending:
+                count = sum(event is not None for event, _, _ in self._held.copy())
+                self.sent += len(self._held)
+                self._held.clear()
+            if count:
+                self._next_log = 0.0
+                self.drop(count, "it could not be written to Redis before the gate closed")
+        self._link.close()
+
+
+def _close_all() -> None:
+    for recorder in list(_recorders):
+        recorder.close()
+
+
+@functools.cache
+def _flush_when_child_exits(pid: int) -> None:
+    multiprocessing.util.Finalize(None, _close_all, exitpriority=0)
+
+
+atexit.register(_close_all)

@@ -1,0 +1,182 @@
+"""Reading what the gate's scripts reply."""
+
+import json
+from dataclasses import dataclass, fields
+
+from tallyd_client.answers import Decision, Entitlements, MeterUsage, from_seconds
+from tallyd_client.questions import Question
+
+_MESSAGES = {
+    "quota_exceeded": "The quota for {r.meter!r} does not allow this: {r.used} of {r.limit} used.",
+    "cap_exceeded": (
+        "The cap on {r.meter!r} for each {each} per {per} does not allow this: "
+        "{r.used} of {r.limit} used."
+    ),
+    "rate_limited": "Too many {q.bucket!r} requests: the limit is {r.limit} a minute.",
+    "trial_expired": "The trial has ended. Choose a plan to continue.",
+    "subscription_required": "This account has no plan. Choose one to continue.",
+    "feature_not_in_plan": "The feature {q.feature!r} is not in this account's plan.",
+    "limit_reached": "This account's plan limits {q.resource!r} to {r.limit}.",
+    "unknown_workspace": "No account has the workspace {q.workspace!r}.",
+    "unknown_meter": "The catalog has no meter {q.meter!r}.",
+    "unknown_bucket": "No plan in the catalog has a rate limit {q.bucket!r}.",
+    "unknown_resource": "No plan in the catalog has a limit {q.resource!r}.",
+    "user_required": "This needs a user, since {q.meter!r} counts users or has a cap for each one.",
+    "invalid_request": "Only a `sum` meter can be reserved and settled, and {q.meter!r} is not one.",
+    "time_out_of_range": (
+        "`at` is out of range. It is over an hour ahead; or in a window that closed "
+        "over 31 days ago; or before the account existed or had this workspace; or over "
+        "7 days past a cap's hour, day or week. Past usage can still be recorded."
+    ),
+    "id_reused": (
+        "This id was already used on {q.meter!r}, with another quantity or user, or by another "
+        "kind of call."
+    ),
+    "unavailable": "Billing is unavailable right now. Try again shortly.",
+}
+# Faults of the question, which stay errors when enforcement is off.
+MISTAKES = frozenset(
+    {
+        "unknown_meter",
+        "unknown_bucket",
+        "unknown_resource",
+        "user_required",
+        "time_out_of_range",
+        "id_reused",
+        "invalid_request",
+    }
+)
+BANDS = ("ok", "warning", "soft_limit", "hard_limit")
+# The script ended as many expired holds as one call should, and there are more.
+ASK_AGAIN = "ask_again"
+
+
+@dataclass(slots=True)
+class Reply:
+    """One line from Lua; an empty field is absent."""
+
+    error: str = ""
+    enforce: str = "1"
+    now: str = "0"
+    features: str = ""
+    band: str = ""
+    meter: str = ""
+    used: str = ""
+    limit: str = ""
+    cap: str = ""
+    resets: str = ""
+    start: str = ""
+    kind: str = ""
+    # Of a gauge: the asking workspace's own part of `used`.
+    reading: str = ""
+    held: str = ""
+    # What could still be consumed, if that is not simply the limit less `used`.
+    room: str = ""
+    # Of a cap: "per:each:digest of the workspace or user".
+    scope: str = ""
+    # Set if the meter has costs or caps: how many of its units one of the asked meter takes.
+    weight: str = ""
+    account: str = ""
+
+
+# In a line. The account's id, which comes last, may hold more.
+SEPARATORS = len(fields(Reply)) - 1
+
+
+def read(line: str) -> Reply:
+    return Reply(*line.split("|", SEPARATORS))
+
+
+def head(text: str) -> Reply:
+    """The first line, of a reply that may have more."""
+    return read(text.partition("\n")[0])
+
+
+def slot_fields(line: str) -> tuple[str, str, str]:
+    """The meter, start and scope, for less than a `Reply` costs."""
+    values = line.split("|")
+    return values[5], values[10], values[15]
+
+
+def meter_lines(entitlements: str) -> list[str]:
+    return entitlements.split("\n")[3:]
+
+
+def decision(question: Question, reply: Reply) -> Decision:
+    answer = Decision(
+        True,
+        reply.band or None,
+        meter=reply.meter or None,
+        used=int(reply.used) if reply.used else None,
+        limit=int(reply.limit) if reply.limit else None,
+        resets_at=from_seconds(reply.resets) if reply.resets else None,
+        is_rate_limit=question.kind == "rate_limit",
+        held=int(reply.held or 0),
+        room=int(reply.room) if reply.room else None,
+    )
+    if not reply.error:
+        return answer
+    per, each, _ = (reply.scope or "::").split(":")
+    template = _MESSAGES["cap_exceeded" if per else reply.error]
+    message = template.format(q=question, r=reply, per=per, each=each)
+    if answer.held and reply.error == "quota_exceeded":
+        message += f" Another {answer.held} are reserved."
+    if question.ends_hold and reply.error != "unavailable":
+        answer.warning = message
+        return answer
+    if reply.enforce == "0" and reply.error not in MISTAKES:
+        answer.warning = f"Allowed because enforcement is off. {message}"
+        return answer
+    answer.allowed, answer.error, answer.message = False, reply.error, message
+    answer.refused_by = {"per": per, "each": each} if per else None
+    if answer.held and _fits_once_released(question, reply):
+        answer.retry_after = 1
+    elif reply.resets:
+        answer.retry_after = max(int(reply.resets) - int(reply.now), 1)
+    elif reply.error == "quota_exceeded":
+        answer.retry_after = 3600  # A gauge has no reset to wait for.
+    elif reply.error == "unavailable":
+        answer.retry_after = 1
+    return answer
+
+
+def _fits_once_released(question: Question, reply: Reply) -> bool:
+    needed = int(getattr(question.arguments, "quantity", "") or 1) * int(reply.weight or 1)
+    return int(reply.used) + needed <= int(reply.cap or 0)
+
+
+def _allowances(values: dict[str, int | str]) -> dict[str, int | None]:
+    return {name: value if isinstance(value, int) else None for name, value in values.items()}
+
+
+def entitlements(question: Question, text: str, warning: str | None = None) -> Entitlements:
+    reply, rest = head(text), text.split("\n")[1:]
+    message = _MESSAGES[reply.error].format(q=question, r=reply) if reply.error else None
+    if not rest:
+        return Entitlements(error=reply.error, message=message, warning=warning)
+    standing, allowances_json, *lines = rest
+    status, plan, trial_ends, start, end = standing.split("|")
+    allowances = json.loads(allowances_json)
+    return Entitlements(
+        account=reply.account,
+        status=status,
+        plan=plan or None,
+        trial_ends_at=from_seconds(trial_ends) if trial_ends else None,
+        window_start=from_seconds(start),
+        window_end=from_seconds(end),
+        features=reply.features.split(",") if reply.features else [],
+        limits=_allowances(allowances["limits"]),
+        rate_limits=_allowances(allowances["rates"]),
+        meters={
+            meter.meter: MeterUsage(
+                int(meter.used),
+                int(meter.limit) if meter.limit else None,
+                meter.band,
+                int(meter.held or 0),
+            )
+            for meter in map(read, lines)
+        },
+        error=reply.error or None,
+        message=message,
+        warning=warning,
+    )
