@@ -16,7 +16,7 @@ from billing.cache.snapshots import Update
 from billing.context import Context, Transaction
 from billing.entitlements.account import COLUMNS, Account, from_row, unknown_account
 from billing.journal import Journal
-from billing.plumbing.outages import outage
+from billing.plumbing.outages import may_pass
 from billing.quotas.alerts import announce
 from billing.quotas.prepaid import balance_packs
 
@@ -67,6 +67,6 @@ async def changing(ctx: Context) -> AsyncIterator[Change]:
     try:
         await publish(ctx, tx.catalog, tx.now, fresh)
     except Exception as error:
-        if not (reason := outage(error)):
+        if not (reason := may_pass(error)):
             raise
         log.warning("the cache will be updated later", reason=reason)

@@ -17,6 +17,7 @@ from starlette.routing import Route
 from billing.errors import BillingError
 from billing.plumbing.batching import Batcher
 from billing.plumbing.memory import configured_limit
+from billing.plumbing.outages import outage
 from billing.plumbing.redis import Redis, command, run_if_room
 from billing.plumbing.settings import Settings
 from billing.plumbing.streams import WEBHOOKS
@@ -147,5 +148,7 @@ def _checked(items: list[Any], now: int) -> tuple[list[tuple[Any, ...]], list[di
 
 
 async def _redis_is_away(request: Request, error: Exception) -> Response:
+    if not outage(error):
+        raise error
     log.warning("request refused", path=request.url.path, reason=f"Redis: {error}")
     return await answer_error(request, unavailable(f"{problem_of(error).message} Retry shortly."))

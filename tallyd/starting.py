@@ -9,7 +9,7 @@ import structlog
 
 from billing.catalog.model import Catalog
 from billing.context import Context, open_context
-from billing.plumbing.outages import outage
+from billing.plumbing.outages import may_pass
 from billing.plumbing.settings import Settings
 from worker.startup import prepare
 
@@ -30,7 +30,7 @@ async def started(
                 ctx = await stack.enter_async_context(open_context(settings))
                 await prepare(ctx, catalog, release=release)
             except Exception as error:
-                if not (reason := outage(error)) or monotonic() >= deadline:
+                if not (reason := may_pass(error)) or monotonic() >= deadline:
                     raise
                 log.warning("waiting for Postgres or Redis", reason=reason)
             else:

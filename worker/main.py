@@ -13,7 +13,7 @@ from billing.cache.upkeep import publish_left_behind, rebuild_if_lost
 from billing.context import Context
 from billing.operations.activation import conform_accounts
 from billing.plumbing.memory import publish_backlog_limit
-from billing.plumbing.outages import outage
+from billing.plumbing.outages import may_pass
 from jobs import find_job, job_names
 from worker.draining import Drains
 from worker.holding import Holder
@@ -48,7 +48,7 @@ class Loop:
                 await self._step()
                 failing = False
             except Exception as error:
-                if (reason := outage(error)) is None:
+                if (reason := may_pass(error)) is None:
                     log.exception("internal error in the worker")
                 elif not failing:
                     log.warning("waiting for Postgres or Redis", reason=reason)

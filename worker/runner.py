@@ -12,12 +12,17 @@ from billing.context import Context
 from billing.errors import BillingError, PassingFault
 from billing.journal.parking import park
 from billing.plumbing.backoff import backoff
-from billing.plumbing.outages import outage, timed_out
+from billing.plumbing.outages import (
+    TimedOut,
+    cannot_connect,
+    may_pass,
+    must_wait,
+    servers_answer,
+)
 from billing.plumbing.redis import write
 from jobs import UNREADABLE, find_job, is_own
 from tallyd_client.events import storable
 from tallyd_client.keys import PREFIX
-from tallyd_client.resets import is_reset
 from worker import runs
 from worker.formats import NUL, Failure
 from worker.history import count
@@ -25,13 +30,14 @@ from worker.runs import Attempt
 
 # About an hour of a service failing. Postgres or Redis being away uses up no tries.
 MAX_TRIES = 20
-# A lock or a busy moment passes, and a statement that is too slow does not.
+# A lock or a busy moment passes, and work that is too slow does not.
 MAX_TIMEOUTS = 5
 MAX_BACKOFF_SECONDS = 300
 MAX_OUTAGE_BACKOFF_SECONDS = 5
 # Only a backstop: every call to a server or service has a timeout of its own.
 JOB_SECONDS = 6 * 3600
-_TRIES = PREFIX + "tries:"
+# Counted apart, so that a service's bad hour does not use up the few tries for timeouts.
+_TRIES, _TIMEOUTS = PREFIX + "tries:", PREFIX + "timeouts:"
 
 log = structlog.get_logger()
 
@@ -53,12 +59,12 @@ class Runner:
         structlog.contextvars.bind_contextvars(job=attempt.job, job_id=attempt.id)
         try:
             result = await self._attempt(attempt)
-            await self._ctx.redis.delete(_TRIES + attempt.id)
+            await self._ctx.redis.delete(_TRIES + attempt.id, _TIMEOUTS + attempt.id)
         except Retry:
             raise
         except Exception as error:
             await count(self._ctx.redis, attempt, "retried")
-            log.warning("job will be retried", reason=outage(error) or repr(error))
+            log.warning("job will be retried", reason=may_pass(error) or repr(error))
             raise Retry(backoff(attempt.tries, MAX_OUTAGE_BACKOFF_SECONDS)) from None
         if attempt.run_id is not None:
             self._after_run()
@@ -69,23 +75,27 @@ class Runner:
             return None
         try:
             result = await self._perform(attempt)
+            await runs.succeed(self._ctx, attempt, result)
+        except TimedOut as fault:
+            return await self._put_off(attempt, fault.message, _TIMEOUTS)
         except PassingFault as fault:
-            return await self._put_off(attempt, fault.message, MAX_TRIES, fault.retry_after)
+            return await self._put_off(attempt, fault.message, _TRIES, fault.retry_after)
         except BillingError as error:
             return await self._park(attempt, error.message)
         except (Exception, SystemExit) as error:
-            reason = f"{type(error).__name__}: {error}"
-            if timed_out(error):
-                return await self._put_off(attempt, f"Postgres: {error}.", MAX_TIMEOUTS)
-            if not outage(error):
+            said, servers = (
+                f"{type(error).__name__}: {error}",
+                (self._ctx.settings, self._ctx.redis),
+            )
+            if not (reason := may_pass(error)):
                 log.exception("job raised an error")
-                return await self._park(attempt, reason)
-            if not (is_own(attempt.job) and (isinstance(error, OSError) or is_reset(error))):
+                return await self._park(attempt, said)
+            if is_own(attempt.job) and cannot_connect(error) and await servers_answer(*servers):
+                # It is the job's own service that is away, perhaps for good.
+                return await self._put_off(attempt, f"{said}.", _TRIES)
+            if await must_wait(error, *servers):
                 raise
-            # If Postgres answers, it is the job's own service that is away, perhaps for good.
-            await self._ctx.pool.execute("SELECT")
-            return await self._put_off(attempt, f"{reason}.", MAX_TRIES)
-        await runs.succeed(self._ctx, attempt, result)
+            return await self._put_off(attempt, f"{reason.rstrip('.')}.", _TIMEOUTS)
         await count(self._ctx.redis, attempt, "done")
         news = _without_blanks(result)
         # Most scheduled runs find nothing to do. Their history is in `tallyd jobs`.
@@ -112,15 +122,20 @@ class Runner:
                 result = to_json(await job.run(ctx, arguments), inf_nan_mode="null")
         except TimeoutError:
             if limit.expired():
-                raise PassingFault("timeout", "The job ran for too long.") from None
+                raise TimeoutError("The job ran for too long.") from None
             raise
         # Postgres stores neither NaN nor NUL.
         return from_json(NUL.sub(rb"\1\\ufffd", result))
 
-    async def _put_off(self, attempt: Attempt, reason: str, most: int, wait: float = 0) -> Failure:
-        tries = await write(self._ctx.redis, "INCR", _TRIES + attempt.id)
-        await self._ctx.redis.expire(_TRIES + attempt.id, 3 * MAX_BACKOFF_SECONDS)
-        if tries >= most:
+    async def _put_off(
+        self, attempt: Attempt, reason: str, counter: str, wait: float = 0
+    ) -> Failure:
+        tries = await write(self._ctx.redis, "INCR", counter + attempt.id)
+        # The count must outlast the longest try.
+        await self._ctx.redis.expire(
+            counter + attempt.id, int(JOB_SECONDS) + 3 * MAX_BACKOFF_SECONDS
+        )
+        if tries >= (MAX_TIMEOUTS if counter == _TIMEOUTS else MAX_TRIES):
             return await self._park(attempt, f"{reason} Gave up after {tries} tries.")
         await runs.put_off(self._ctx, attempt, self._clean(reason))
         await count(self._ctx.redis, attempt, "retried")

@@ -7,7 +7,7 @@ import structlog
 
 from billing.context import Context
 from billing.errors import PassingFault
-from billing.plumbing.outages import outage
+from billing.plumbing.outages import may_pass
 from billing.plumbing.tally import Tally
 from billing.stripe import reads
 from billing.stripe.client import StripeRefusal
@@ -56,7 +56,7 @@ async def reconcile(ctx: Context) -> Reconciled:
         try:
             differences = await work
         except Exception as error:
-            if outage(error):
+            if may_pass(error):
                 raise
             reason = failure_reason(ctx, error)
             passed_over.add(id)

@@ -14,7 +14,7 @@ from structlog.contextvars import bind_contextvars
 
 from billing.context import Context
 from billing.journal.parking import park, unpark
-from billing.plumbing.outages import outage
+from billing.plumbing.outages import may_pass
 from billing.plumbing.queue import enqueue
 from billing.plumbing.redis import is_full, run_script
 from billing.plumbing.streams import WEBHOOKS, Entry, InHand, written_ms
@@ -97,7 +97,7 @@ async def _process_or_park(ctx: Context, entries: Sequence[Entry]) -> list[Outco
     try:
         return await _process(ctx, entries)
     except Exception as error:
-        if outage(error):
+        if may_pass(error):
             raise
         if len(entries) == 1:
             [(entry_id, fields)] = entries

@@ -10,7 +10,7 @@ import structlog
 from billing.changes import changing
 from billing.context import Context
 from billing.errors import BillingError, NotFound, PassingFault
-from billing.plumbing.outages import outage, timed_out
+from billing.plumbing.outages import TimedOut, may_pass, must_wait
 from billing.stripe import payment_shapes, reads
 from billing.stripe.events import MOVEMENTS, Event
 from billing.stripe.fields import Unusable
@@ -51,6 +51,13 @@ class Outcome:
         if self.state == "failed":
             raise BillingError("event_failed", str(self.note))
         return self
+
+
+class _TimedOutOutcome(Outcome):
+    """It is retried too, but gets fewer tries than an event that waits for Stripe."""
+
+    def or_raise(self) -> Self:
+        raise TimedOut(str(self.note))
 
 
 async def process(ctx: Context, deliveries: Sequence[Delivery]) -> list[Outcome]:
@@ -183,14 +190,15 @@ async def _apply(ctx: Context, batch: Sequence[Delivery]) -> list[Outcome]:
 
 async def _set_aside(ctx: Context, event: Event, error: Exception) -> Outcome:
     """Stores an event that was not applied, with the reason."""
-    if outage(error) and not timed_out(error):
+    if await must_wait(error, ctx.settings, ctx.redis):
         raise error
+    is_timeout = bool(may_pass(error))
     state: State = "ignored"
     note = str(error)
     if not isinstance(error, Unusable):
-        state = "retrying" if isinstance(error, PassingFault) or timed_out(error) else "failed"
+        state = "retrying" if isinstance(error, PassingFault) or is_timeout else "failed"
         note = failure_reason(ctx, error)
-        bug = None if isinstance(error, BillingError) or timed_out(error) else error
+        bug = None if isinstance(error, BillingError) or is_timeout else error
         log.warning("event failed", event_id=event.id, reason=note, exc_info=bug)
     async with changing(ctx) as change:
         holder = await hold(change, event.party, event.id)
@@ -198,7 +206,8 @@ async def _set_aside(ctx: Context, event: Event, error: Exception) -> Outcome:
         if not holder.seen:
             await store(change, [(holder, event)], state, note)
     is_repeat = holder.seen and state == "ignored"
-    return Outcome(event.id, event.type, "repeat" if is_repeat else state, note=note)
+    kind = _TimedOutOutcome if is_timeout else Outcome
+    return kind(event.id, event.type, "repeat" if is_repeat else state, note=note)
 
 
 def failure_reason(ctx: Context, error: Exception) -> str:

@@ -5,16 +5,12 @@ from itertools import islice
 from time import monotonic
 
 import orjson
-from asyncpg import (
-    DataError,
-    IntegrityConstraintViolationError,
-    ProgramLimitExceededError,
-    QueryCanceledError,
-)
+from asyncpg import DataError, IntegrityConstraintViolationError, ProgramLimitExceededError
 
 from billing.changes import changing
 from billing.context import Context
 from billing.plumbing.lanes import side_by_side
+from billing.plumbing.outages import must_wait, timed_out
 from billing.plumbing.precedence import give_way
 from billing.plumbing.redis import run_script
 from billing.plumbing.streams import USAGE, Entry, written_ms
@@ -96,15 +92,16 @@ async def _count(ctx: Context, arrivals: list[Arrival]) -> Outcome:
     try:
         async with changing(ctx) as change:
             return await take_in(change, arrivals)
-    except QueryCanceledError:
-        # A smaller batch may fit into `statement_timeout`.
-        if len(arrivals) == 1:
-            raise
     except (DataError, IntegrityConstraintViolationError, ProgramLimitExceededError, TypeError):
         if len(arrivals) == 1:
             async with changing(ctx) as change:
                 bad = Arrival.unreadable(new_id(), repr(arrivals[0]), change.now)
                 return await take_in(change, [bad])
+    except Exception as error:
+        # A smaller batch may fit into the time limit.
+        may_fit = timed_out(error) and len(arrivals) > 1
+        if not may_fit or await must_wait(error, ctx.settings, ctx.redis):
+            raise
     half = len(arrivals) // 2
     outcome = await _count(ctx, arrivals[:half])
     outcome.add(await _count(ctx, arrivals[half:]))

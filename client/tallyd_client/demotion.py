@@ -3,6 +3,7 @@
 A failover moves the address, and leaves open connections on the old server.
 """
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from time import monotonic
@@ -17,15 +18,20 @@ from tallyd_client.keys import PREFIX
 # nothing. A full Redis takes it too.
 PROBE_SECONDS = 5.0
 PROBE = ("DEL", PREFIX + "probe")
-# Redis 6.2 puts these in the middle of a script's error.
 _REFUSALS = ("READONLY", "MASTERDOWN", "NOREPLICAS")
 _KINDS = (redis.ReadOnlyError, MasterDownError)
 
 
+def has_code(error: BaseException, *codes: str) -> bool:
+    """Whether Redis's reply has one of these error codes, and does not merely quote the word."""
+    # redis-py puts a pipeline's command first, and Redis 6.2 a script's name.
+    reply = re.split(r"of pipeline caused error: \W*", str(error))[-1]
+    code = rf"(?:^|\d: -|because of: )(?:{'|'.join(codes)})\b"
+    return isinstance(error, redis.ResponseError) and re.search(code, reply) is not None
+
+
 def is_demoted(error: BaseException) -> bool:
-    return isinstance(error, _KINDS) or (
-        isinstance(error, redis.ResponseError) and any(word in str(error) for word in _REFUSALS)
-    )
+    return isinstance(error, _KINDS) or has_code(error, *_REFUSALS)
 
 
 @contextmanager

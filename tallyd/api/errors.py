@@ -9,7 +9,7 @@ from redis import RedisError
 from starlette.exceptions import HTTPException
 
 from billing.errors import BillingError
-from billing.plumbing.outages import outage
+from billing.plumbing.outages import apology, may_pass
 from tallyd.api.paths import redirect_or_refuse
 from tallyd.web import answer_error, error_response, unavailable
 
@@ -46,12 +46,10 @@ async def _server_fault(request: Request, error: Exception) -> Response:
         message = "The request holds a value that cannot be stored, such as a NUL character."
         log.warning("request refused", path=request.url.path, reason=type(error).__name__)
         return error_response("invalid_request", message, 422)
-    if not (reason := outage(error)):
+    if not (reason := may_pass(error)):
         raise error
     log.warning("request refused", path=request.url.path, reason=reason)
-    return await answer_error(
-        request, unavailable("Postgres or Redis is unavailable. Try again shortly.")
-    )
+    return await answer_error(request, unavailable(apology(error)))
 
 
 def handle_errors(api: FastAPI) -> None:

@@ -4,7 +4,7 @@ from collections.abc import AsyncIterator, Callable
 
 from billing.context import Context, open_context
 from billing.errors import BillingError
-from billing.plumbing.outages import outage
+from billing.plumbing.outages import may_pass
 from billing.plumbing.redis import open_redis
 from billing.plumbing.settings import Settings
 from tallyd.doctor import checkout, clients, reach, servers, sources, stripe, work
@@ -35,7 +35,7 @@ async def _gathered(check: str, findings: AsyncIterator[Finding], fix: str) -> l
         async for finding in findings:
             found.append(finding)
     except Exception as error:
-        if not (reason := error.message if isinstance(error, BillingError) else outage(error)):
+        if not (reason := error.message if isinstance(error, BillingError) else may_pass(error)):
             raise
         found.append(Finding(check, "fault", reason, fix))
     return found
