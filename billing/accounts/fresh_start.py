@@ -1,58 +1,72 @@
-"""`trial.reset_on_subscribe`: usage from the trial is not held against the first paid window."""
+"""`trial.reset_on_subscribe`: a subscription that follows a trial begins the count anew.
+
+Only the moment is stored, in `Account.fresh_starts`. Counters and pack ledgers count from it as
+from a window's start, so it makes no difference when the usage or the webhook reaches a worker.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
-from datetime import datetime
+from datetime import datetime, timedelta
 
 from billing.catalog.model import Catalog
 from billing.changes import Change
 from billing.entitlements.account import Account
-from billing.entitlements.resolution import Holding
-from billing.plumbing.postgres import columns
+from billing.entitlements.resolution import LIVE, Holding
+from billing.packs.booking import backdate_terms
+from billing.quotas.figures import BACKDATING
+
+# Stripe's times are whole seconds. Usage in the subscription's own second is taken for the trial's.
+_SECOND = timedelta(seconds=1)
+
+# Up to 0.2.0, the trial's usage stayed in the counter and was granted on top of the quota.
+_DROP_TRIAL_GRANTS = """
+    DELETE FROM tallyd.grants
+    WHERE account_id = $1 AND granted_at >= $2 AND granted_at < $3
+      AND request_id LIKE concat('trial:', meter, ':____-__-__ %')
+"""
 
 
-def starts_afresh(
+def with_fresh_start(
     old: Account, new: Account, holdings: Sequence[Holding], catalog: Catalog, now: datetime
-) -> bool:
-    """Whether a subscription takes over from a trial whose usage is still in the window."""
+) -> Account:
+    """`new`, with a fresh start if a subscription takes over from a trial in the same window."""
     if not (catalog.trial and catalog.trial.reset_on_subscribe and old.trial_ends_at):
-        return False
-    if old.status not in ("trialing", "expired") or new.status not in ("trialing", "active"):
-        return False
+        return new
+    if old.status not in ("trialing", "expired"):
+        return new
     if (new.status, new.subscription_id) == (old.status, old.subscription_id):
-        return False
+        return new
+    holding = next((h for h in holdings if h.id == new.subscription_id and h.status in LIVE), None)
     # An old event can show a subscription as running long after it has ended.
-    is_current = any(
-        holding.id == new.subscription_id and (holding.current_period_end or now) >= now
-        for holding in holdings
-    )
-    return is_current and old.window(catalog, now).start < old.trial_ends_at
+    if holding is None or (holding.current_period_end or now) < now:
+        return new
+    began = min(_began(holding, old), now)
+    if began < now - BACKDATING or old.window(catalog, began).start >= old.trial_ends_at:
+        return new
+    new = replace(new, fresh_starts=[*new.fresh_starts, min(began + _SECOND, now)])
+    # The calendar fixes the other kinds of window, or the subscription does.
+    if catalog.window == "30d":
+        new.window_anchor = began.replace(microsecond=0)
+    return new
 
 
-def started_afresh(account: Account, catalog: Catalog, now: datetime) -> Account:
-    """The calendar fixes the other kinds of window, or the subscription does."""
-    if catalog.window != "30d":
-        return account
-    return replace(account, window_anchor=now.replace(microsecond=0))
+def _began(holding: Holding, account: Account) -> datetime:
+    """One that is older than the account, or has no date, began when it became the account's."""
+    began = (holding.status != "trialing" and holding.trial_end) or holding.created_at
+    return began if began + _SECOND > account.created_at else holding.counted_at
 
 
-async def forgive_trial_usage(change: Change, accounts: Sequence[Account]) -> None:
-    """What the window still counts, as a calendar month does, is granted on top of the quota."""
-    if not accounts:
-        return
-    windows = ((a.id, a.window(change.catalog, change.now).start) for a in accounts)
+async def store_fresh_start(change: Change, account: Account) -> None:
+    """For a locked account whose last fresh start is new. Its counters need `rewindow` too."""
+    since = account.fresh_starts[-1]
     await change.db.execute(
-        """INSERT INTO tallyd.grants (account_id, meter, quantity, granted_at, request_id)
-           SELECT c.account_id, c.meter, least(c.used, 2 ^ 52), $3,
-                  concat('trial:', c.meter, ':', c.window_start)
-           FROM unnest($1::text[], $2::timestamptz[]) AS w (account, since)
-           JOIN tallyd.counters c ON c.account_id = w.account AND c.window_start = w.since
-           WHERE c.used > 0 AND c.meter <> ALL ($4::text[])
-           ON CONFLICT (account_id, request_id) DO UPDATE SET quantity = excluded.quantity""",
-        *columns(windows, 2),
-        change.now,
-        change.catalog.meters_of("latest"),
+        "UPDATE tallyd.accounts SET fresh_starts = $2 WHERE id = $1",
+        account.id,
+        account.fresh_starts,
     )
-    for account in accounts:
-        message = "Usage during the trial does not count against the subscription's quota."
-        change.journal.audit(account.id, "trial_usage_reset", message)
+    await change.db.execute(_DROP_TRIAL_GRANTS, account.id, *account.window(change.catalog, since))
+    await backdate_terms(change, account, since)
+    message = (
+        f"Usage before {since:%Y-%m-%d %H:%M} UTC does not count against the subscription's quota."
+    )
+    change.journal.audit(account.id, "trial_usage_reset", message, {"counts_from": since})

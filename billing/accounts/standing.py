@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from operator import attrgetter
 
-from billing.accounts.fresh_start import forgive_trial_usage, started_afresh, starts_afresh
+from billing.accounts.fresh_start import store_fresh_start, with_fresh_start
 from billing.changes import Change
 from billing.entitlements.account import Account
 from billing.entitlements.resolution import LIVE, Holding, resolve
@@ -47,12 +47,8 @@ async def refresh_standing(change: Change, ids: Iterable[str]) -> dict[str, Acco
         holdings[account_id].append(Holding(*holding))
     catalog = change.catalog
     after = {id: resolve(old, holdings[id], catalog, change.now) for id, old in before.items()}
-    afresh = {
-        id: started_afresh(new, catalog, change.now)
-        for id, new in after.items()
-        if starts_afresh(before[id], new, holdings[id], catalog, change.now)
-    }
-    after |= afresh
+    for id, old in before.items():
+        after[id] = with_fresh_start(old, after[id], holdings[id], catalog, change.now)
     if changed := [new for id, new in after.items() if new != before[id]]:
         await change.db.execute(
             """UPDATE tallyd.accounts a
@@ -73,10 +69,11 @@ async def refresh_standing(change: Change, ids: Iterable[str]) -> dict[str, Acco
     await _tell_of_lone_addons(change, before, after, holdings)
     for new in changed:
         _tell(change, before[new.id], new)
-    await rewindow(
-        change, [a for a in changed if a.anchor(catalog) != before[a.id].anchor(catalog)]
-    )
-    await forgive_trial_usage(change, list(afresh.values()))
+    afresh = [a for a in changed if a.fresh_starts != before[a.id].fresh_starts]
+    for account in afresh:
+        await store_fresh_start(change, account)
+    moved = [a for a in changed if a.anchor(catalog) != before[a.id].anchor(catalog)]
+    await rewindow(change, list({a.id: a for a in moved + afresh}.values()))
     for account_id in after:
         change.touch(account_id)
     return after

@@ -1,6 +1,6 @@
 """An account's row, and what follows from it."""
 
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from typing import Any, Literal
 
@@ -47,6 +47,8 @@ class Account:
     window_end: datetime
     # The meters for which it has ever had a pack.
     pack_meters: list[str]
+    # The moments at which `trial.reset_on_subscribe` began its count anew.
+    fresh_starts: list[datetime] = field(default_factory=list)
 
     @property
     def on_own_trial(self) -> bool:
@@ -73,6 +75,10 @@ class Account:
 
     def window(self, catalog: Catalog, at: datetime) -> Window:
         return window_of(catalog.window, self.anchor(catalog), at)
+
+    def counts_from(self, window: Window) -> datetime:
+        """Usage in the window before this moment is a trial's, and is in no counter."""
+        return max([window.start, *(at for at in self.fresh_starts if at < window.end)])
 
     def quota(self, catalog: Catalog, meter: str) -> int | None:
         """Before grants. None is unlimited."""

@@ -153,11 +153,15 @@ async def _why_these_figures(
     lines = [
         f"The quota window ({catalog.window}) runs from {_when(window.start)} to {_when(window.end)}."
     ]
+    if (counts_from := account.counts_from(Window(window.start, window.end))) > window.start:
+        lines.append(
+            f"It counts usage from {_when(counts_from)}, when the trial gave way to a subscription."
+        )
     sums = await tx.db.fetch(
-        """SELECT meter, workspace, sum(quantity) FROM tallyd.usage_between($1, $2, $3)
+        """SELECT meter, workspace, sum(quantity) FROM tallyd.usage_in_span($1, $2, $3)
            GROUP BY 1, 2 ORDER BY 3 DESC""",
         account.id,
-        window.start,
+        counts_from,
         window.end,
     )
     for name, meter in catalog.meters.items():

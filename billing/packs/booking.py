@@ -9,11 +9,12 @@ from typing import Protocol
 from billing.context import Transaction
 from billing.entitlements.account import Account
 from billing.packs.ledger import Ledger, Lot
-from billing.packs.terms import Terms
+from billing.packs.terms import Terms, terms_of
 from billing.plumbing.postgres import columns
 
 # (account, meter)
 Key = tuple[str, str]
+_INSTANT = timedelta(microseconds=1)
 
 _LOTS = """
     SELECT account_id, meter, id, quantity, granted_at, expires_at,
@@ -24,6 +25,10 @@ _TERMS = """
     SELECT account_id, meter, since, window_rule, anchor, quota, granted, trial_ends_at,
            quota_after_trial, opening
     FROM tallyd.pack_terms WHERE account_id = ANY ($1::text[]) ORDER BY since
+"""
+_FRESH_STARTS = """
+    SELECT id, unnest(pack_meters), fresh_starts FROM tallyd.accounts
+    WHERE id = ANY ($1::text[]) AND fresh_starts <> '{}'
 """
 _ADD_USAGE = """
     WITH spans AS (
@@ -47,6 +52,25 @@ _STORE = """
         AS n (account, meter, since, drawn)
     WHERE (s.account_id, s.meter, s.since) = (n.account, n.meter, n.since) AND s.drawn <> n.drawn
 """
+_OPENING = """
+    SELECT coalesce(sum(quantity), 0) FROM tallyd.usage_in_span($1, $3, $4) WHERE meter = $2
+"""
+_GRANTED = """
+    SELECT coalesce(sum(quantity), 0) FROM tallyd.grants
+    WHERE account_id = $1 AND meter = $2 AND granted_at BETWEEN $3 AND $4
+"""
+_TAKE_OUT = """
+    WITH terms AS (
+        DELETE FROM tallyd.pack_terms WHERE account_id = $1 AND meter = $2 AND since >= $3
+    ), spans AS (
+        DELETE FROM tallyd.pack_spans WHERE account_id = $1 AND meter = $2 AND since >= $3
+        RETURNING used
+    ) SELECT coalesce(sum(used), 0) FROM spans
+"""
+_USAGE_BY_SPAN = """
+    SELECT ($4::timestamptz[])[width_bucket(at, $4::timestamptz[])], sum(quantity)
+    FROM tallyd.events_between($1, $3, 'infinity') WHERE meter = $2 GROUP BY 1
+"""
 
 
 async def _load(tx: Transaction, accounts: Collection[str]) -> dict[Key, Ledger]:
@@ -57,6 +81,8 @@ async def _load(tx: Transaction, accounts: Collection[str]) -> dict[Key, Ledger]
     for account, meter, *terms, opening in await tx.db.fetch(_TERMS, list(accounts)):
         opening = None if opening is None else int(opening)
         ledgers[account, meter].terms.append(replace(Terms(*terms), opening=opening))
+    for account, meter, fresh_starts in await tx.db.fetch(_FRESH_STARTS, list(accounts)):
+        ledgers[account, meter].fresh_starts = fresh_starts
     return ledgers
 
 
@@ -114,27 +140,56 @@ async def balance(tx: Transaction, present: Mapping[Key, Terms]) -> None:
         spans.update({(*key, since): 0 for since in ledger.usage})
         for draw in ledger.draws():
             lots[draw.lot] += draw.units
-            spans[*key, draw.span] += draw.units
+            # A span's `drawn` raises its window's limit, to make up for usage in the counter.
+            if not ledger.is_forgiven(draw.span):
+                spans[*key, draw.span] += draw.units
     await tx.db.execute(
         _STORE, *columns(lots.items(), 2), *columns(((*key, n) for key, n in spans.items()), 4)
     )
 
 
+async def backdate_terms(tx: Transaction, account: Account, since: datetime) -> None:
+    """Makes the account's present terms those from a recent moment on, which was heard of late."""
+    ledgers = await _load(tx, [account.id]) if account.pack_meters else {}
+    for key, old in ledgers.items():
+        new = replace(old, terms=[terms for terms in old.terms if terms.since < since])
+        booked = int(await tx.db.fetchval(_TAKE_OUT, *key, since))
+        for at in sorted({since, *(terms.since for terms in old.terms if terms.since > since)}):
+            start = account.window(tx.catalog, at).start
+            granted = int(await tx.db.fetchval(_GRANTED, *key, start, at))
+            terms = terms_of(account, tx.catalog, key[1], granted, at)
+            await _add_terms(tx, key, new, terms, at)
+        starts = {at for at in new.cuts if at >= since}
+        edge = since
+        while edge <= tx.now:
+            starts.add(edge := account.window(tx.catalog, edge).end)
+        spans = Counter(
+            {at: int(n) for at, n in await tx.db.fetch(_USAGE_BY_SPAN, *key, since, sorted(starts))}
+        )
+        # The span that is cut short gives up what it had of the time since.
+        if cut := old.span_of(since - _INSTANT):
+            spans[cut] = booked - spans.total()
+        rows = ((*key, at, units) for at, units in spans.items())
+        await tx.db.execute(_ADD_USAGE, *columns(rows, 4), *columns((), 4))
+
+
 async def _note_terms(tx: Transaction, key: Key, ledger: Ledger, terms: Terms) -> None:
-    last = ledger.terms[-1] if ledger.terms else None
-    if last:
+    if ledger.terms:
+        last = ledger.terms[-1]
         # A transaction that waited for the account's lock read the clock before the last one did.
-        terms = terms.as_of(max(terms.since, last.since + timedelta(microseconds=1)))
+        terms = terms.as_of(max(terms.since, last.since + _INSTANT))
         if last.as_of(terms.since) == terms:
             return
-    window = terms.window(terms.since)
-    if last is None or last.window(terms.since) != window:
-        total = await tx.db.fetchval(
-            """SELECT coalesce(sum(quantity), 0) FROM tallyd.usage_between($1, $3, $4)
-               WHERE meter = $2""",
-            *key,
-            *window,
-        )
+    # Usage that was dated ahead is in no later span, so the opening takes it.
+    await _add_terms(tx, key, ledger, terms, terms.window(terms.since).end)
+
+
+async def _add_terms(
+    tx: Transaction, key: Key, ledger: Ledger, terms: Terms, until: datetime
+) -> None:
+    """If the ledger begins here, or the window has moved, it opens with the usage before `until`."""
+    if not ledger.terms or ledger.terms[-1].window(terms.since) != terms.window(terms.since):
+        total = await tx.db.fetchval(_OPENING, *key, ledger.count_began(terms, terms.since), until)
         terms = replace(terms, opening=int(total))
     await tx.db.execute(
         "INSERT INTO tallyd.pack_terms VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",

@@ -1,8 +1,9 @@
 """Which units came from which pack, as a pure function of the ledger's facts.
 
-Time is cut into spans at every moment at which the answer could change: a new window or quota, and
-a pack's arrival, expiry or refund. Within a span the order of events makes no difference, so only
-its total is kept. Later changes start new spans, and so can never rewrite what was spent.
+Time is cut into spans at every moment at which the answer could change: a new window or quota, a
+fresh start, and a pack's arrival, expiry or refund. Within a span the order of events makes no
+difference, so only its total is kept.
+Later changes start new spans, and so can never rewrite what was spent.
 """
 
 from bisect import bisect_right
@@ -53,14 +54,18 @@ class Ledger:
     lots: list[Lot] = field(default_factory=list)
     # Each span's total, by its start.
     usage: dict[datetime, int] = field(default_factory=dict)
+    # The account's. The replay takes each for the start of a window.
+    fresh_starts: list[datetime] = field(default_factory=list)
 
     def terms_at(self, at: datetime) -> Terms | None:
         position = bisect_right(self.terms, at, key=attrgetter("since"))
         return self.terms[position - 1] if position else None
 
     @cached_property
-    def _cuts(self) -> list[datetime]:
+    def cuts(self) -> list[datetime]:
+        """Where spans begin, other than at a window's start."""
         cuts = [at for terms in self.terms for at in (terms.since, terms.trial_ends_at)]
+        cuts += self.fresh_starts
         for lot in self.lots:
             cuts += [lot.granted_at, lot.expires_at, *(at for at, _ in lot.reversals)]
         return sorted(filter(None, cuts))
@@ -69,13 +74,21 @@ class Ledger:
         """The start of the span that holds this time. None before the ledger began."""
         if (terms := self.terms_at(at)) is None:
             return None
-        return max(self._cuts[bisect_right(self._cuts, at) - 1], terms.window(at).start)
+        return max(self.cuts[bisect_right(self.cuts, at) - 1], terms.window(at).start)
+
+    def count_began(self, terms: Terms, at: datetime) -> datetime:
+        """The start of the window that holds this time, or a fresh start since."""
+        return max([terms.window(at).start, *(each for each in self.fresh_starts if each <= at)])
+
+    def is_forgiven(self, span: datetime) -> bool:
+        """Whether a fresh start has taken the span's usage out of its window's counter."""
+        return any(self.terms[-1].window(at).start <= span < at for at in self.fresh_starts)
 
     def openings(self) -> Iterator[tuple[datetime, datetime]]:
         """For each terms' `opening`, from when and until when it counts usage."""
         for terms in self.terms:
             if terms.opening is not None:
-                yield terms.window(terms.since).start, terms.since
+                yield self.count_began(terms, terms.since), terms.since
 
     def draws(self) -> list[Draw]:
         """What packs have paid for."""
@@ -83,7 +96,7 @@ class Ledger:
         for at in sorted({*self.usage, *(until for _, until in self.openings())}):
             if (terms := self.terms_at(at)) is None:
                 continue
-            start = terms.window(at).start
+            start = self.count_began(terms, at)
             if terms.since == at and terms.opening is not None:
                 replay.move_window(start, terms.opening)
             elif start != replay.window_start:

@@ -21,7 +21,7 @@ def runs_out_at(
         return None
     window = account.window(catalog, now)
     end = min(window.end, (account.on_own_trial and account.trial_ends_at) or window.end)
-    elapsed = max(now - max(window.start, account.created_at), _SHORTEST)
+    elapsed = max(now - max(account.counts_from(window), account.created_at), _SHORTEST)
     seconds = elapsed.total_seconds() * ((quota.limit or 0) - quota.used) / quota.used
     if seconds >= (end - now).total_seconds():
         return None

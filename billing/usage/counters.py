@@ -15,21 +15,26 @@ from billing.usage.caps import recount_caps
 Span = tuple[str, datetime, datetime]
 
 _SPANS = "unnest($1::text[], $2::timestamptz[], $3::timestamptz[]) AS w (account, since, until)"
+# As `Account.counts_from`.
+_COUNTS_FROM = """LATERAL (
+    SELECT greatest(w.since, max(at)) AS counts_from
+    FROM tallyd.accounts a, unnest(a.fresh_starts) at WHERE a.id = w.account AND at < w.until
+) f"""
 _USERS_OF_SPAN = """
     FROM tallyd.usage_by_user u
     WHERE u.account_id = w.account AND u.meter = ANY ($5::text[])
-      AND u.day > w.since - interval '24 hours' AND u.day < w.until
-      AND u.last_at >= w.since AND u.first_at < w.until
+      AND u.day > f.counts_from - interval '24 hours' AND u.day < w.until
+      AND u.last_at >= f.counts_from AND u.first_at < w.until
 """
 _DRIFT = f"""
     SELECT w.n, part.meter, sum(part.counted), sum(part.truth)
     FROM unnest($1::text[], $2::timestamptz[], $3::timestamptz[])
-        WITH ORDINALITY AS w (account, since, until, n), LATERAL (
+        WITH ORDINALITY AS w (account, since, until, n), {_COUNTS_FROM}, LATERAL (
         SELECT meter, used AS counted, NULL::numeric AS truth FROM tallyd.counters
         WHERE account_id = w.account AND window_start = w.since
           AND meter = ANY ($4::text[] || $5::text[])
         UNION ALL
-        SELECT meter, NULL, quantity FROM tallyd.usage_between(w.account, w.since, w.until, $6)
+        SELECT meter, NULL, quantity FROM tallyd.usage_in_span(w.account, f.counts_from, w.until, $6)
         WHERE meter = ANY ($4::text[])
         UNION ALL
         SELECT meter, NULL, count(DISTINCT user_id) {_USERS_OF_SPAN} AND cardinality($5) > 0
@@ -80,7 +85,7 @@ async def recount(change: Change, spans: Sequence[Span]) -> list[Drift]:
         )
         await change.db.execute(
             f"""INSERT INTO tallyd.window_users (account_id, window_start, meter, user_id)
-                SELECT w.account, w.since, found.* FROM {_SPANS},
+                SELECT w.account, w.since, found.* FROM {_SPANS}, {_COUNTS_FROM},
                 LATERAL (SELECT DISTINCT meter, user_id {_USERS_OF_SPAN.replace("$5", "$4")}) found""",
             *columns(spans, 3),
             of_users,

@@ -1,9 +1,11 @@
 """Adding new events to summaries and counters. The accounts are locked."""
 
+from bisect import bisect_left
 from collections import Counter
 from collections.abc import Mapping
 from datetime import datetime
 from functools import partial
+from operator import attrgetter
 
 from billing.catalog.windows import Window
 from billing.changes import Change
@@ -11,6 +13,7 @@ from billing.entitlements.account import Account
 from billing.packs.booking import book_usage
 from billing.plumbing.postgres import columns
 from billing.usage.caps import count_caps
+from billing.usage.events import Owned
 from billing.usage.grouping import Grouped, split, total
 
 # Of two readings the later stands; at the same microsecond, the higher.
@@ -87,6 +90,10 @@ async def _count(change: Change, accounts: Mapping[str, Account], batch: Grouped
             gauges[account, meter, workspace] = events[-1].at, events[-1].quantity
             continue
         for window, part in split(events, partial(accounts[account].window, catalog)):
+            if accounts[account].fresh_starts:
+                part = _after_the_trial(change, accounts[account], window, part)
+            if not part:
+                continue
             if kind == "sum":
                 added[account, meter, window] += total(part)
             else:
@@ -104,6 +111,18 @@ async def _count(change: Change, accounts: Mapping[str, Account], batch: Grouped
         await change.db.execute(_GAUGES, *columns((k + v for k, v in gauges.items()), 5))
         for account, meter, workspace in gauges:
             change.updates[account].gauges.append((meter, workspace))
+
+
+def _after_the_trial(
+    change: Change, account: Account, window: Window, events: list[Owned]
+) -> list[Owned]:
+    """Those of one meter's events that the window counts. The gate forgets the others' users."""
+    first = bisect_left(events, account.counts_from(window), key=attrgetter("at"))
+    if change.catalog.meters[events[0].meter].aggregation == "unique_users":
+        change.updates[account.id].doubted += [
+            (e.meter, e.workspace, int(e.at.timestamp()), e.user) for e in events[:first]
+        ]
+    return events[first:]
 
 
 def _tell_of_negative_total(

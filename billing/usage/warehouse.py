@@ -223,17 +223,29 @@ async def _parts(
         window = account.window(change.catalog, edge)
     if window.end <= max(pull.since, account.created_at) or window.start > pull.now:
         return []
+    if start := next((at for at in account.fresh_starts if hour < at < hour + _HOUR), None):
+        # The source cannot say which side of a fresh start its units are on, so the trial takes them.
+        after = await _counted(change, pull, account, workspace, start, hour + _HOUR)
+        excess = max(0, after - max(truth, 0))
+        return [(hour, truth - counted + excess), (start, -excess)]
     if edge is None:
         return [(hour, truth - counted)]
     # The old window keeps what it has of the hour, up to the truth; the new one gets the rest.
-    before = await change.db.fetchval(
+    before = await _counted(change, pull, account, workspace, hour, edge)
+    excess = max(0, before - max(truth, 0))
+    return [(hour, -excess), (edge, truth - counted + excess)]
+
+
+async def _counted(
+    change: Change, pull: _Pull, account: Account, workspace: str, since: datetime, until: datetime
+) -> int:
+    units = await change.db.fetchval(
         """SELECT coalesce(sum(quantity), 0) FROM tallyd.events_between($1, $2, $3)
            WHERE workspace = $4 AND meter = $5""",
         account.id,
-        hour,
-        edge,
+        since,
+        until,
         workspace,
         pull.meter,
     )
-    excess = max(0, int(before) - max(truth, 0))
-    return [(hour, -excess), (edge, truth - counted + excess)]
+    return int(units)

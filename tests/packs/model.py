@@ -39,6 +39,8 @@ class Model:
         for hour, kind, value in self._in_order(now):
             if kind == "window":
                 granted, paid_by, credit = 0, [], 0
+            elif kind == "subscription":
+                quota, paid_by, credit = value, [], 0
             elif kind == "quota":
                 quota = value
             elif kind == "grant":

@@ -20,6 +20,7 @@ START, HOUR = datetime(2027, 1, 1, tzinfo=UTC), timedelta(hours=1)
 HOURS = st.integers(1, 3 * WINDOW // 40).map(lambda n: n * 40)
 CHANGES = st.one_of(
     st.tuples(st.just("quota"), st.none() | st.integers(0, 12)),
+    st.tuples(st.just("subscription"), st.integers(0, 12)),
     st.tuples(st.just("pack"), st.tuples(st.integers(1, 15), st.none() | HOURS)),
     st.tuples(st.just("reversal"), st.integers(0, 15)),
 )
@@ -37,8 +38,9 @@ def at(hour):
 def test_each_pack_pays_for_what_the_model_says(changes, events):
     model, ledger = Model(5), Ledger([Terms(START, "30d", START, 5, opening=0)])
     for hour, (kind, value) in sorted(changes.items()):
-        if kind == "quota":
+        if kind in ("quota", "subscription"):
             ledger.terms.append(Terms(at(hour), "30d", START, value))
+            ledger.fresh_starts += [at(hour)] * (kind == "subscription")
         elif kind == "pack":
             value = value[0], value[1] and hour + value[1]
             ledger.lots.append(Lot(hour, value[0], at(hour), at(value[1])))

@@ -8,6 +8,7 @@ from billing.changes import changing
 from billing.usage import source
 from billing.usage.counters import rewindow
 from tallyd.doctor.sources import sources
+from tests.stripe.scenes import deliver, sub_event
 
 QUERY = "SELECT shop, hour, units FROM public.facts WHERE hour >= $1 AND hour < $2"
 
@@ -188,3 +189,24 @@ async def test_doctor_tries_the_query_without_running_it(system):
     for query, level in {f"{QUERY} AND 1 / 0 = 1": "ok", "SELECT 1": "fault"}.items():
         await system.deploy(catalog(query))
         assert [finding.level async for finding in sources(system.ctx)] == [level]
+
+
+async def test_what_a_source_adds_up_to_a_subscriptions_hour_is_the_trials(
+    start, urls, monkeypatch
+):
+    monkeypatch.setenv("WAREHOUSE_URL", urls["DATABASE_URL"])
+    trial = 'trial = { plan = "free", days = 7, reset_on_subscribe = true }'
+    paid = 'monthly = { amount = 900, prices = ["price_growth"] }'
+    system = await start(f'window = "calendar_month"\n{trial}\n{catalog()}{paid}')
+    await system.db.execute("CREATE TABLE public.facts (shop text, hour timestamptz, units int)")
+    await system.create("acme", "a")
+    began = await system.advance("150m")
+    await system.advance("2h")
+    await deliver(system, sub_event("created", 9000, created=began))
+    await system.use(8, "a", at="2027-01-01T02:45:00Z")
+    for in_its_hour, used in ((50, 13), (3, 8)):
+        await facts(
+            system, ("a", "01-01T01", 60), ("a", "01-01T02", in_its_hour), ("a", "01-01T03", 5)
+        )
+        await pull(system)
+        assert await system.used() == used
