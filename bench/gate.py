@@ -19,7 +19,7 @@ from tallyd_client import Gate
 from tallyd_client.questions import Asker, Consume, Question
 from tallyd_client.scripts import Script
 
-_SHORTCUT = "uses: shortcut", "leave_answer(account, bounds[1], answer)"
+_SHORTCUT = "uses: shortcut", "  cache_answer(account, bounds[1], answer)"
 
 
 class _WithoutShortcut(Gate):

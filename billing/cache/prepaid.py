@@ -16,6 +16,7 @@ def encode_packs(figures: Figures, catalog: Catalog) -> str:
         text += f"|{meter} {stock.as_of} {'' if quota is None else quota} "
         text += "".join(f"p{at}:{ends or ''}:{left}" for at, ends, left in stock.unspent)
         text += "".join(f"d{at}:{units}" for at, units in stock.draws)
+        text += "".join("q{}:{}:{}".format(*past) for past in stock.past_quotas)
         if quota is not None:
             window = account.window(catalog, now)
             limit = figures.quotas(catalog, now)[meter].limit or 0

@@ -19,7 +19,14 @@ def select_stocks(now: str, recent: str) -> str:
                   ORDER BY expires_at, id),
             ARRAY(SELECT ARRAY[floor(extract(epoch FROM since)), drawn]::bigint[]
                   FROM tallyd.pack_spans
-                  WHERE account_id = a.id AND meter = m AND since > {recent} AND drawn > 0)
+                  WHERE account_id = a.id AND meter = m AND since > {recent} AND drawn > 0),
+            ARRAY(SELECT ARRAY[floor(extract(epoch FROM q.since)), floor(extract(epoch FROM q.until)),
+                               q.quota]::bigint[]
+                  FROM (SELECT *, lead(since) OVER (ORDER BY since) AS until FROM tallyd.pack_terms
+                        WHERE account_id = a.id AND meter = m) t,
+                  LATERAL (VALUES (t.since, least(t.until, t.trial_ends_at), t.quota),
+                                  (t.trial_ends_at, t.until, t.quota_after_trial)) q (since, until, quota)
+                  WHERE q.until > q.since AND q.until > {recent} AND q.quota IS NOT NULL)
         )) FROM unnest(a.pack_meters) m) END
     """
 
@@ -33,6 +40,8 @@ class Stock:
     unspent: list[tuple[int, int | None, int]] = field(default_factory=list)
     # (span's start, units that packs paid for)
     draws: list[tuple[int, int]] = field(default_factory=list)
+    # (from, until, quota without grants), for usage that is dated back.
+    past_quotas: list[tuple[int, int, int]] = field(default_factory=list)
 
     @classmethod
     def from_column(cls, column: Any) -> dict[str, "Stock"]:

@@ -1,16 +1,17 @@
 -- uses: shortcut account snapshot bands charge counting repeats verdict stream
 
 -- For `shortcut.lua`, with gaps for `enforce`, `now` and `used`, and without the account's id. It
--- holds until the window, the terms or the band change.
-local function leave_answer(account, charge, answer)
+-- is right until the window, the trial or the band ends.
+local function cache_answer(account, charge, answer)
   local least, below = band_span(charge.used, charge.limit, charge.meter.grace)
   if not least then return end
   local from = math.max(charge.start, account.terms_from or -math.huge)
-  local before = math.min(charge.holds_until, not account.terms_from and account.terms.trial_ends or math.huge)
+  local before = math.min(charge.finish, not account.terms_from and account.terms.trial_ends or math.huge)
   answer = string.gsub(string.sub(answer, 1, -#account.id - 1),
     '^|%d|%d+|([^|]*|[^|]*|[^|]*)|[^|]*', '|%%s|%%d|%1|%%d')
-  redis.call('HSET', ACCOUNT .. account.id, 'again:' .. charge.meter.name, table.concat(
-    { whole(from), whole(before), whole(least), whole(below), charge.slot, account.born, answer }, ' '))
+  local _, fingerprint = read_inputs(account.id)
+  redis.call('HSET', ACCOUNT .. account.id, 'cached:' .. charge.meter.name, fingerprint .. table.concat(
+    { whole(from), whole(before), whole(least), whole(below), charge.slot, answer }, ' '))
 end
 
 local account, missing = open_account(ask)
@@ -41,8 +42,9 @@ end
 
 count(account, event, bounds)
 local answer = verdict(account, ask.workspace, bounds)
+-- Holds, caps, costs and unspent packs are judged by figures that the shortcut does not read.
 if meter.kind == 'sum' and account.born
-  and not (event.is_dated or account.no_access or account.holds or bounds.shares) then
-  leave_answer(account, bounds[1], answer)
+  and not (event.is_dated or account.no_access or account.holds or bounds.shares or bounds[1].pack_units) then
+  cache_answer(account, bounds[1], answer)
 end
 return answer

@@ -3,6 +3,7 @@
 --   |meter time quota    when the snapshot was taken, and the quota then, without grants
 --   pGRANTED:EXPIRY:LEFT for each unspent pack in the order of use, granted in microseconds
 --   dTIME:UNITS          what packs have paid for
+--   qFROM:UNTIL:QUOTA    each earlier quota, without grants
 --   ;meter time units    the same as a grant, for the client of 0.1.0
 -- Units in flight are drawn from the packs here as a worker will draw them, so the limit stays right
 -- across rollovers, expiries and a trial's end while no worker runs.
@@ -34,6 +35,15 @@ local function drawn_in(stock, start, finish)
     if at + 0 >= start and at + 0 < finish then sum = sum + units end
   end
   return sum
+end
+
+-- The quota with its grants, for usage at `since` in a closed window. The ledger will charge packs by
+-- the quota of that time, so a higher one today must not let in what only a pack can pay for.
+local function past_allowance(account, meter, stock, quota, start, finish, since)
+  for from, before, past in string.gmatch(stock.entries, 'q(%d+):(%d+):(%d+)') do
+    if from + 0 < finish and before + 0 > since then quota = math.min(quota, past + 0) end
+  end
+  return quota + granted_in(account, meter, start, since + 1)
 end
 
 -- The first moment after `since` at which a pack expires or the quota changes, or else `finish`.
@@ -81,7 +91,10 @@ local function draw_flight(account, meter, stock, start, finish)
     local quota = meter.limit
     if since < (account.terms_from or -math.huge) then quota = stock.quota end
     if quota and reached > seen then
-      local room = math.max(quota + granted_in(account, meter, start, finish) + drawn - seen, 0)
+      -- What is in flight for a window that a worker has seen close may be dated anywhere in it.
+      local allowance = finish <= stock.as_of and past_allowance(account, meter, stock, quota, start, finish, since)
+        or quota + granted_in(account, meter, start, finish)
+      local room = math.max(allowance + drawn - seen, 0)
       drawn = drawn + take(stock, math.max(reached - seen - room, 0), since, edge)
     end
     since, seen = edge, math.max(seen, reached)
@@ -89,11 +102,15 @@ local function draw_flight(account, meter, stock, start, finish)
   return drawn
 end
 
--- The limit with grants and packs, for usage at `micros`; and until when it holds.
+-- The limit with grants and packs, for usage at `micros`. If the snapshot has an unspent pack for that
+-- time, the second result is how many units of the limit are still in packs.
 local function raised_limit(account, meter, start, finish, used, micros)
   local limit = meter.limit + granted_in(account, meter, start, finish)
   local stock = meter.kind == 'sum' and read_stock(account, meter, micros)
   if not stock then return limit end
+  if micros and finish <= account.now then
+    limit = past_allowance(account, meter, stock, meter.limit, start, finish, floor(micros / 1000000))
+  end
   if not stock[1] or start > account.now then return limit + drawn_in(stock, start, finish) end
 
   local terms, at, left = account.terms, (micros or account.micros) / 1000000, 0
@@ -111,5 +128,5 @@ local function raised_limit(account, meter, start, finish, used, micros)
     local needed, share = used + left, 100 + meter.grace
     limit = math.max(limit + left, floor(needed / share) * 100 + math.ceil(needed % share * 100 / share))
   end
-  return limit, next_edge(account, stock, account.now, finish)
+  return limit, left
 end

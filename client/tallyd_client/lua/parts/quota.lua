@@ -1,7 +1,7 @@
 -- uses: numbers bands snapshot flight members packs
 -- A meter's live figure and its limit, in one window. `micros` is the time of a dated event.
 local function quota_of(account, meter, start, finish, micros)
-  local slot, limit, holds_until = meter.name .. ':' .. whole(start), meter.limit, nil
+  local slot, limit, pack_units = meter.name .. ':' .. whole(start), meter.limit, nil
   local used, in_flight
   if meter.kind == 'sum' then
     in_flight = (redis.call('HGET', FLIGHT .. account.id, slot) or 0) + 0
@@ -13,10 +13,10 @@ local function quota_of(account, meter, start, finish, micros)
     used = gauge_sum(GAUGE .. meter.name .. ':' .. account.id, has_released_entries(account.id))
   end
   if limit and account.grants ~= '' and not account.no_access then
-    limit, holds_until = raised_limit(account, meter, start, finish, used, micros)
+    limit, pack_units = raised_limit(account, meter, start, finish, used, micros)
   end
   return {
     meter = meter, slot = slot, start = start, finish = finish, used = used, in_flight = in_flight,
-    limit = limit, cap = limit and cap_of(limit, meter.grace), holds_until = holds_until or finish,
+    limit = limit, cap = limit and cap_of(limit, meter.grace), pack_units = pack_units,
   }
 end

@@ -10,7 +10,8 @@
 --   w:NAME    for each workspace: "version microseconds", the time from which it is the account's
 --   edges:METER   totals that `packs.lua` has noted
 --   holds     see `holds.lua`
---   again:METER   what `shortcut.lua` may answer again; a whole snapshot drops it
+--   cached:METER   what `shortcut.lua` may answer again
+--   again:METER, answer:METER   the same for the clients of 0.2.0 and 0.1.0, which a write must end
 local function read_terms(text)
   local status, plan, trial_ends, window, anchor, features, meters, created, costs, caps =
     string.match(text, '^([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|?([^|]*)|?([^|]*)|?([^|]*)')
