@@ -22,7 +22,7 @@ _STEPS = Script(
 )
 # Steps that take several commands for each item, which then counts this many times.
 _WEIGHTS = {"readings": 4, "correct_readings": 4, "end_holds": 4}
-_SCANS = ("disown", "replay", "prune_caps")
+_SCANS = ("disown", "replay", "prune_caps", "reprice_holds")
 
 # What the script wants done that needs Postgres: the arguments of each request, by its name.
 Requests = defaultdict[str, list[tuple[Any, ...]]]

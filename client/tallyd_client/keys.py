@@ -25,7 +25,9 @@ HOLDS = PREFIX + "holds:"
 HELD = PREFIX + "held:"
 # + workspace, meter and id, with newlines between: the user of a hold that expired.
 LAPSED = PREFIX + "lapsed:"
-# + workspace, newline, event id: the same, as the client of 0.1.0 writes it.
+# + the same: the account that has the hold, if its workspace has left that account.
+HOLD_OWNER = PREFIX + "hold-owner:"
+# + workspace, newline, event id: like CONSUMED, as the client of 0.1.0 writes it.
 SEEN = PREFIX + "seen:"
 # + bucket:workspace.
 RATE = PREFIX + "rate:"

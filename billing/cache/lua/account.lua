@@ -2,8 +2,9 @@
 local function drop_terms(account, old, new)
   if not old then return end
   local fields = { 'terms', 'terms_after_trial', 'allowances', 'allowances_after_trial', 'workspaces' }
-  -- Today's client and 0.1.0's leave answers here, which hold only under the terms they came from.
+  -- The clients of 0.1.0 and 0.2.0 cache answers here, which are right only under the terms they came from.
   for _, meter in ipairs(all_meters(old)) do
+    table.insert(fields, 'cached:' .. meter.name)
     table.insert(fields, 'again:' .. meter.name)
     table.insert(fields, 'answer:' .. meter.name)
     table.insert(fields, 'edges:' .. meter.name)
@@ -14,6 +15,27 @@ local function drop_terms(account, old, new)
   for key in pairs(member_keys(account, old)) do
     if not kept[key] then redis.call('UNLINK', key) end
   end
+end
+
+-- Makes the open holds count against the costs and caps that the account has now. Of a workspace
+-- that the terms no longer name, it notes where a settle will find the hold.
+function steps.reprice_holds(account, version, cursor)
+  local terms = terms_of(account)
+  if not terms or is_outdated(account, version) then return end
+  scan(HELD .. account, cursor, function(token, entry)
+    local workspace, meter = string.match(token, '^([^\n]*)\n([^\n]*)\n')
+    if not workspace then return end
+    local repriced = hold_entry(terms, workspace, meter, read_hold(entry))
+    if repriced ~= entry then
+      redis.call('HSET', HELD .. account, token, repriced)
+      add_held(HELD .. account, entry, '-')
+      add_held(HELD .. account, repriced, '')
+    end
+    local owned = redis.call('HGET', ACCOUNT .. account, 'w:' .. workspace) or '0'
+    if tonumber(string.match(owned, '%S+')) < tonumber(version) then
+      redis.call('SET', HOLD_OWNER .. token, account, 'EX', HOLDS_SECONDS)
+    end
+  end, 'reprice_holds', account, version)
 end
 
 -- `fields` begins with the terms. Returns them, and whether Redis held none for this account, or 0.1.0's.
@@ -52,6 +74,7 @@ function steps.snapshot(account, version, used, grants, fields, audit, lacks_cap
   if audit and (tonumber(held[2]) or 0) > tonumber(version) then later('ahead', account) end
   if fields and not is_outdated(account, version) and (terms or not lacks_caps) then
     terms, is_new = replace_terms(account, version, terms, fields)
+    if held[5] then steps.reprice_holds(account, version, '0') end
   elseif not (terms and terms.created) then
     if not is_outdated(account, version) then later('republish', account) end
     return
@@ -64,7 +87,8 @@ function steps.snapshot(account, version, used, grants, fields, audit, lacks_cap
   local may_settle = tonumber(string.match(held[4] or '0', '%d+')) <= newest
   if not held[3] or (may_settle and newest == tonumber(version)) then
     redis.call('HSET', key, 'version', version, 'used', used, 'grants', grants)
-    -- With packs, usage alone can move a limit: a late event spends what this window counted on.
+    -- For 0.1.0's and 0.2.0's clients. With packs, usage alone can move a limit: a late event spends
+    -- what this window counted on.
     for meter in string.gmatch(grants, '|(%S+)') do
       redis.call('HDEL', key, 'again:' .. meter, 'answer:' .. meter)
     end

@@ -43,7 +43,7 @@ function steps.correct_readings(account, _, meter, corrections)
 end
 
 function steps.end_holds(account, _, tokens)
-  for _, token in ipairs(tokens) do end_hold({ id = account }, token) end
+  for _, token in ipairs(tokens) do remove_hold(account, token) end
 end
 
 -- The starts of the windows that take usage, and that of the one before them.

@@ -1,9 +1,10 @@
 -- uses: account snapshot windows holds quota bounds charge verdict
 -- Ends a hold, if it is still there, and counts nothing.
 local account, missing = open_account(ask)
-if missing then return reply(account, missing) end
+if missing and missing ~= 'unknown_workspace' then return reply(account, missing) end
 local event = event_of(account, ask)
 event.user = select(2, end_hold(account, event.token)) or ''
+if missing then return reply(account, missing) end
 local meter = find_meter(account.terms, ask.meter)
 if not meter then return reply(account, 'unknown_meter') end
 local quota = quota_of(account, meter, window_of(account.terms.window, account.terms.anchor, account.now))

@@ -27,13 +27,8 @@ end
 -- Nothing would come to end a hold whose id has been counted.
 if settled or expires <= account.micros then return verdict(account, ask.workspace, bounds) end
 
-local entry, holders = ask.quantity, {}
 for _, bound in ipairs(bounds) do
-  local holder, units = bound.holder or bound.meter.name, weighed(ask.quantity, bound.weight or 1)
-  if not bound.lacks_user then
-    bound.held = (bound.held or 0) + units
-    if not holders[holder] then entry, holders[holder] = entry .. ';' .. holder .. '=' .. whole(units), true end
-  end
+  if not bound.lacks_user then bound.held = (bound.held or 0) + weighed(ask.quantity, bound.weight or 1) end
 end
-place_hold(account, event.token, entry .. '\n' .. ask.user, expires)
+place_hold(account, event.token, hold_entry(account.terms, ask.workspace, ask.meter, ask.quantity, ask.user), expires)
 return verdict(account, ask.workspace, bounds)

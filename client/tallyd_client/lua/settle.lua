@@ -1,10 +1,7 @@
 -- uses: account snapshot holds charge counting repeats verdict stream
 -- Ends a hold, if it is still there, and counts the real amount whether or not it fits.
 local account, missing = open_account(ask)
-if missing then return reply(account, missing) end
-local meter = find_meter(account.terms, ask.meter)
-if not meter then return reply(account, 'unknown_meter') end
-if meter.kind ~= 'sum' then return reply(account, 'invalid_request') end
+if missing and missing ~= 'unknown_workspace' then return reply(account, missing) end
 if backlog_is_full(account.backlog, account.max_backlog) then
   -- One that was put off, and so has a time, must wait again: as plain usage it would leave its hold.
   return reply(account, ask.at == '' and 'unavailable' or 'backlog_full')
@@ -12,6 +9,10 @@ end
 
 local event = event_of(account, ask)
 local reserved, user = end_hold(account, event.token)
+if missing then return reply(account, missing) end
+local meter = find_meter(account.terms, ask.meter)
+if not meter then return reply(account, 'unknown_meter') end
+if meter.kind ~= 'sum' then return reply(account, 'invalid_request') end
 if not reserved and event.user == '' then
   user = string.match(redis.call('GET', LAPSED .. event.token) or '', '^' .. (account.born or '0') .. ' (.*)')
 end

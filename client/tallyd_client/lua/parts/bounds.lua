@@ -1,4 +1,4 @@
--- uses: numbers snapshot shares quota
+-- uses: numbers windows snapshot shares quota
 -- All that an event must fit into: its meter's quota, the quotas of the meters that it costs, and caps.
 
 local function add_shares(account, bounds, event)
@@ -28,6 +28,14 @@ local function add_shares(account, bounds, event)
   end
 end
 
+-- Holds are in the current window, but the packs that they count on are those of a closed one too.
+local function spare_held_packs(account, bound, held)
+  local current = quota_of(account, bound.meter, window_of(account.terms.window, account.terms.anchor, account.now))
+  local taken = math.min(bound.pack_units - math.max(current.limit - current.used - held, 0), held)
+  -- Usage within the grace is charged to packs too, for as long as they have units.
+  if taken > 0 then bound.held, bound.cap = taken, bound.limit end
+end
+
 -- The first is the meter's own quota. Without an event, it is the only one.
 local function bounds_of(account, quota, event)
   local bounds = { quota }
@@ -40,7 +48,12 @@ local function bounds_of(account, quota, event)
     local holders = {}
     for i, bound in ipairs(bounds) do holders[i] = bound.holder or bound.meter.name end
     for i, held in ipairs(redis.call('HMGET', HELD .. account.id, unpack(holders))) do
-      if bounds[i].finish > account.now and not bounds[i].lacks_user then bounds[i].held = tonumber(held) end
+      local bound = bounds[i]
+      if bound.finish > account.now then
+        bound.held = not bound.lacks_user and tonumber(held) or nil
+      elseif held and bound.pack_units then
+        spare_held_packs(account, bound, held + 0)
+      end
     end
   end
   return bounds
