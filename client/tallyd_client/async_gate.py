@@ -22,6 +22,8 @@ class AsyncGate(BaseGate):
     def __init__(self, url: str, **options: Unpack[Options]) -> None:
         super().__init__(url, **options)
         self._link = AsyncLink(url, self._timeout)
+        # Calls to `reserve` whose task was cancelled, and which Redis has yet to answer.
+        self._abandoned: dict[asyncio.Task[Decision], tuple[str, str, str]] = {}
 
     async def check(
         self,
@@ -63,6 +65,7 @@ class AsyncGate(BaseGate):
         ttl_seconds: int = TTL_SECONDS,
         user: Id | None = None,
     ) -> Decision:
+        await self._wait_for_abandoned((str(workspace), meter, str(id)))
         return await self._ask(questions.reserve, workspace, meter, quantity, id, ttl_seconds, user)
 
     async def settle(
@@ -92,9 +95,17 @@ class AsyncGate(BaseGate):
         user: Id | None = None,
     ) -> AsyncIterator[AsyncHold]:
         id = new_id() if id is None else id
-        decision = await self.reserve(
-            workspace, meter, quantity, id=id, ttl_seconds=ttl_seconds, user=user
+        await self._wait_for_abandoned(key := (str(workspace), meter, str(id)))
+        # Redis may place the hold whether or not anyone waits, so the call outlives a cancelled task.
+        asking = asyncio.create_task(
+            self._ask(questions.reserve, workspace, meter, quantity, id, ttl_seconds, user)
         )
+        try:
+            decision = await asyncio.shield(asking)
+        except asyncio.CancelledError:
+            self._abandoned[asking] = key
+            asking.add_done_callback(self._release_abandoned)
+            raise
         hold = AsyncHold(self, workspace, meter, id, user, decision)
         try:
             yield hold
@@ -113,9 +124,11 @@ class AsyncGate(BaseGate):
         return self._entitle(question, await self._send(question))
 
     async def flush(self) -> bool:
+        await self._wait_for_abandoned()
         return await asyncio.to_thread(self._recorder.flush)
 
     async def close(self) -> None:
+        await self._wait_for_abandoned()
         await asyncio.to_thread(self._recorder.close)
         await self._link.close()
 
@@ -124,6 +137,18 @@ class AsyncGate(BaseGate):
 
     async def __aexit__(self, *_: object) -> None:
         await self.close()
+
+    def _release_abandoned(self, asking: asyncio.Task[Decision]) -> None:
+        key = self._abandoned.pop(asking)
+        if asking.cancelled() or asking.result() or asking.result().error == "unavailable":
+            self._release_later(*key)
+
+    async def _wait_for_abandoned(self, only: tuple[str, str, str] | None = None) -> None:
+        """Until their releases are queued. One that came after a retry would end the retry's hold."""
+        loop = asyncio.get_running_loop()
+        abandoned = self._abandoned.copy().items()
+        if calls := [c for c, key in abandoned if only in (None, key) and c.get_loop() is loop]:
+            await asyncio.wait(calls)
 
     async def _ask(self, put: Callable[..., Question], *arguments: object) -> Decision:
         try:

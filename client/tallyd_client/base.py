@@ -2,10 +2,11 @@
 
 import os
 from collections.abc import Generator, Mapping
+from contextlib import suppress
 from datetime import datetime
 from typing import Literal, Self, TypedDict, Unpack
 
-from tallyd_client import replies
+from tallyd_client import questions, replies
 from tallyd_client.answers import Decision, Entitlements, from_seconds
 from tallyd_client.breaker import Breaker
 from tallyd_client.events import Id, InvalidEvent, Quantity, make_event
@@ -138,6 +139,11 @@ class BaseGate:
         if reply.error and decision.allowed and (event := question.event):
             self._recorder.add(event)
         return decision
+
+    def _release_later(self, workspace: Id, meter: str, id: Id) -> None:
+        """Queues a release, for a caller that was interrupted and cannot wait for Redis."""
+        with suppress(InvalidEvent):
+            self._decide_alone(questions.release(workspace, meter, id))
 
     def _entitle(self, question: Question, text: str | None) -> Entitlements:
         if text is not None and (reply := replies.head(text)).error != "unavailable":

@@ -98,9 +98,14 @@ class Gate(BaseGate):
     ) -> Iterator[Hold]:
         """`reserve`, with a hold that is released at the end of the block unless it was settled."""
         id = new_id() if id is None else id
-        decision = self.reserve(
-            workspace, meter, quantity, id=id, ttl_seconds=ttl_seconds, user=user
-        )
+        try:
+            decision = self.reserve(
+                workspace, meter, quantity, id=id, ttl_seconds=ttl_seconds, user=user
+            )
+        except BaseException:
+            # An interrupt, such as a signal's or gevent's timeout, can come after Redis has the call.
+            self._release_later(workspace, meter, id)
+            raise
         hold = Hold(self, workspace, meter, id, user, decision)
         try:
             yield hold

@@ -1,12 +1,20 @@
 """Reserve, settle and release."""
 
 import asyncio
+import itertools
+import time
 from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
 from billing.accounts import adjustments
+from billing.accounts.packs import give_pack
 from tallyd_client import AsyncGate, Gate
+from tallyd_client.wire import read_reply
+from tests.catalogs import CREDITS
+
+LAST_WINDOW = "2027-01-20T00:00:00Z"
+WITH_PACKS = CREDITS + '[packs.small]\nmeter = "credits"\nquantity = 500\n'
 
 
 def other_gate(system):
@@ -129,8 +137,171 @@ async def test_a_hold_that_spans_a_rollover_moves_to_the_new_window(ai):
     ai.gate.reserve("a", "events", 600, id="r", ttl_seconds=7200)
     await ai.advance("1h")
     assert not ai.gate.consume("a", "events", 401)
-    assert ai.gate.consume("a", "events", 1000, at="2027-01-20T00:00:00Z")
+    assert ai.gate.consume("a", "events", 1000, at=LAST_WINDOW)
     assert figures(ai.gate.settle("a", "events", 500, id="r")) == (500, 0, 500)
+
+
+async def spend_a_window_beside_a_pack(system, catalog=WITH_PACKS, used=1000):
+    await system.deploy(catalog)
+    await give_pack(system.ctx, "acme", "small", "test")
+    await system.use(used, "a", "credits")
+    await system.advance("30d")
+
+
+@pytest.mark.parametrize(("meter", "weight"), [("credits", 1), ("large", 5)])
+@pytest.mark.parametrize(("held", "free"), [(1000, 500), (1300, 200), (1500, 0)])
+async def test_a_dated_call_cannot_take_the_pack_that_a_hold_counts_on(
+    ai, meter, weight, held, free
+):
+    await spend_a_window_beside_a_pack(ai, used=900)
+    assert ai.gate.reserve("a", meter, held // weight, id="r")
+    fits = (100 + free) // weight
+    refused = ai.gate.consume("b", meter, fits + 1, at=LAST_WINDOW)
+    assert (refused.error, refused.held) == ("quota_exceeded", 500 - free)
+    assert ai.gate.consume("b", meter, fits, at=LAST_WINDOW)
+    ai.gate.settle("a", meter, held // weight, id="r")
+    await ai.run("aggregate_usage")
+    credits = (await ai.account())["meters"]["credits"]
+    assert (credits["used"], credits["limit"]) == (held, held)
+
+
+@pytest.mark.parametrize("raised_by", ["override", "grant"])
+@pytest.mark.parametrize("worker_runs", [False, True])
+async def test_a_quota_that_rose_later_lets_no_dated_call_into_a_pack(ai, raised_by, worker_runs):
+    await ai.deploy(WITH_PACKS)
+    await give_pack(ai.ctx, "acme", "small", "test")
+    await ai.use(1000, "a", "credits")
+    await ai.advance("25d")
+    if raised_by == "grant":
+        await adjustments.grant_units(ai.ctx, "acme", "credits", 4000, reason="test")
+        await ai.advance("5d")
+        await adjustments.grant_units(ai.ctx, "acme", "credits", 4000, reason="test")
+    else:
+        await ai.advance("5d")
+        await adjustments.override_quota(ai.ctx, "acme", "credits", 5000, "test")
+    assert ai.gate.reserve("a", "credits", 5300, id="r")
+    assert [ai.gate.consume("a", "credits", n, at=LAST_WINDOW).allowed for n in (201, 200)] == [
+        False,
+        True,
+    ]
+    if worker_runs:
+        await ai.run("aggregate_usage")
+    assert not ai.gate.consume("a", "credits", 1)
+    assert figures(ai.gate.settle("a", "credits", 5300, id="r")) == (5300, 0, 0)
+    await ai.run("aggregate_usage")
+    assert (await ai.account())["meters"]["credits"]["limit"] == 5300
+
+
+async def test_a_closed_windows_grace_does_not_eat_a_held_pack(ai):
+    graceful = WITH_PACKS.replace("[meters.credits]", "[meters.credits]\ngrace_percent = 10")
+    await spend_a_window_beside_a_pack(ai, graceful)
+    assert ai.gate.reserve("a", "credits", 1650, id="r")
+    assert not ai.gate.consume("a", "credits", 1, at=LAST_WINDOW)
+    ai.gate.release("a", "credits", id="r")
+    assert ai.gate.consume("a", "credits", 650, at=LAST_WINDOW)
+
+
+@pytest.mark.parametrize("each", ["account", "workspace", "user"])
+async def test_open_holds_count_against_a_cap_that_came_later(ai, each):
+    for n in range(400):
+        ai.gate.reserve("a", "small", 1, id=n, user="u")
+    cap = f'caps = [{{ meter = "credits", per = "hour", each = "{each}", limit = 400 }}]'
+    await ai.deploy(CREDITS.replace("[plans.free]", f"[plans.free]\n{cap}"))
+    refused = ai.gate.reserve("a", "credits", 1, id="more", user="u")
+    assert (refused.refused_by, refused.held) == ({"per": "hour", "each": each}, 400)
+    for n in range(400):
+        ai.gate.release("a", "small", id=n)
+    assert await ai.redis.keys("tallyd:h[eo]ld*") == []
+
+
+@pytest.mark.parametrize(("cost", "held"), [("credits = 9", 900), ("credits = 2", 200), ("", 0)])
+async def test_an_open_hold_costs_what_its_settle_will(ai, cost, held):
+    ai.gate.reserve("a", "large", 100, id="r")
+    await ai.deploy(CREDITS.replace("credits = 5", cost))
+    assert figures(ai.gate.check("a", "credits")) == (0, held, 1000 - held)
+    ai.gate.settle("a", "large", 100, id="r")
+    assert figures(ai.gate.check("a", "credits")) == (held, 0, 1000 - held)
+
+
+@pytest.mark.parametrize("ending", ["settle", "release"])
+@pytest.mark.parametrize("fate", ["removed", "a gauge", "workspace removed", "workspace moved"])
+async def test_a_hold_ends_whatever_became_of_its_meter_or_workspace(ai, fate, ending):
+    ai.gate.reserve("a", "large", 100, id="r")
+    if "workspace" in fate:
+        (await ai.http.delete("/v1/accounts/acme/workspaces/a")).raise_for_status()
+        if fate == "workspace moved":
+            await ai.create("buyer", "a")
+        assert ai.gate.check("b", "credits").held == 500
+    else:
+        gauge = '[meters.large]\naggregation = "latest"' * (fate == "a gauge")
+        await ai.deploy(CREDITS.replace("[meters.large]\ncosts = { credits = 5 }", gauge))
+    quantity = [7] * (ending == "settle")
+    assert getattr(other_gate(ai), ending)("a", "large", *quantity, id="r").allowed
+    assert figures(ai.gate.check("b", "credits")) == (0, 0, 1000)
+    assert await ai.redis.keys("tallyd:h[eo]ld*") == []
+
+
+@pytest.mark.parametrize("again_and_again", [False, True])
+async def test_a_task_that_is_cancelled_at_any_await_leaves_no_hold(ai, again_and_again):
+    """anyio, and so Starlette, cancels again at every await until the task has ended."""
+    reached = set()
+
+    async def work(gate):
+        async with gate.reserving("a", "events", 900) as hold:
+            reached.add("block")
+            assert hold.allowed
+            await asyncio.sleep(0)
+
+    async with AsyncGate.from_url(ai.variables["REDIS_URL"], timeout=10) as gate:
+        for turns in itertools.count():
+            task = asyncio.create_task(work(gate))
+            for _ in range(turns):
+                await asyncio.sleep(0)
+                # Time for Redis to answer, so that each turn of the loop gets further.
+                time.sleep(0.001)
+            if task.done():
+                break
+            while task.cancel() and again_and_again:
+                await asyncio.sleep(0)
+            await asyncio.wait([task])
+            assert task.cancelled() and await gate.flush()
+            assert ai.gate.check("a", "events").held == 0, turns
+    assert reached and task.result() is None
+
+
+async def test_a_retry_of_a_cancelled_reserve_keeps_its_hold(ai):
+    async with AsyncGate.from_url(ai.variables["REDIS_URL"], timeout=10) as gate:
+        await gate.check("a", "events")
+        await ai.redis.client_pause(200)
+        with pytest.raises(TimeoutError):
+            async with asyncio.timeout(0.01), gate.reserving("a", "events", 900, id="r"):
+                pass
+        assert await gate.reserve("a", "events", 900, id="r")
+    assert ai.gate.check("a", "events").held == 900
+
+
+async def test_a_cancelled_reserve_that_was_refused_leaves_anothers_hold_alone(ai):
+    ai.gate.reserve("a", "events", 5, id="r")
+    async with AsyncGate.from_url(ai.variables["REDIS_URL"], timeout=10) as gate:
+        await ai.redis.client_pause(200)
+        with pytest.raises(TimeoutError):
+            async with asyncio.timeout(0.01), gate.reserving("a", "events", 900, id="r"):
+                pass
+    assert ai.gate.check("a", "events").held == 5
+
+
+async def test_a_blocking_reserve_that_is_interrupted_leaves_no_hold(ai, monkeypatch):
+    def interrupted(link):
+        monkeypatch.undo()
+        read_reply(link)
+        raise KeyboardInterrupt
+
+    ai.gate.reserve("a", "events", 1, id="loads the script")
+    monkeypatch.setattr("tallyd_client.links.read_reply", interrupted)
+    with pytest.raises(KeyboardInterrupt), ai.gate.reserving("a", "events", 900):
+        pass
+    assert ai.gate.flush()
+    assert ai.gate.check("a", "events").held == 1
 
 
 async def test_the_block_releases_unless_it_settles(ai):
