@@ -3,6 +3,8 @@
 An action reads Stripe, decides, and writes a state ("this price", "ends then"). So a repeat finds
 nothing left to do, and needs no help from Stripe's replay of a key. Keys last one turn: a retry
 within it is replayed, while a deliberate repeat, or one after a stored 500, is a new request.
+
+Each write to Stripe during a turn first renews the turn's lock, and is not sent if that fails.
 """
 
 import asyncio
@@ -20,8 +22,9 @@ from billing.entitlements.account import Account, get_account
 from billing.errors import PassingFault
 from billing.journal import Data
 from billing.plumbing.lanes import meanwhile
+from billing.plumbing.outages import may_pass
 from billing.purchases.made import for_sale
-from billing.stripe.client import Stripe
+from billing.stripe.client import Stripe, before_each_write
 
 LEASE = timedelta(seconds=15)
 # Longer than the lease, so that a caller outwaits a process that was killed.
@@ -33,6 +36,10 @@ _TAKE = """
     ON CONFLICT (account_id) DO UPDATE SET holder = $2, until = excluded.until
     WHERE old.holder = $2 OR old.until < clock_timestamp()
     RETURNING true
+"""
+_RENEW = """
+    UPDATE tallyd.turns SET until = clock_timestamp() + $3
+    WHERE account_id = $1 AND holder = $2 RETURNING true
 """
 
 
@@ -66,8 +73,9 @@ async def taking_turn(ctx: Context, account_id: str) -> AsyncIterator[Turn]:
             message = f"Another change to {account_id!r} is under way. Try again shortly."
             raise PassingFault("account_busy", message, retry_after=5)
         await asyncio.sleep(0.1)
+    lease = _Lease(ctx, account_id, holder)
     try:
-        with meanwhile(_renew(ctx, account_id, holder)):
+        with meanwhile(lease.keep()), before_each_write(lease.confirm):
             yield Turn(ctx, stripe, account, await for_sale(ctx, tx.catalog), holder)
     finally:
         # If this fails the lease runs out, and the action's own outcome matters more.
@@ -77,14 +85,38 @@ async def taking_turn(ctx: Context, account_id: str) -> AsyncIterator[Turn]:
             )
 
 
-async def _renew(ctx: Context, account_id: str, holder: UUID) -> None:
-    while True:
-        await asyncio.sleep(LEASE.total_seconds() / 4)
-        with suppress(Exception):
-            await ctx.pool.execute(
-                """UPDATE tallyd.turns SET until = clock_timestamp() + $3
-                   WHERE account_id = $1 AND holder = $2""",
-                account_id,
-                holder,
-                LEASE,
+class _Lease:
+    """A turn's lock on its account, which another process may take once it has run out."""
+
+    def __init__(self, ctx: Context, account_id: str, holder: UUID) -> None:
+        self._pool, self._account_id, self._holder = ctx.pool, account_id, holder
+        self._has_written = False
+
+    async def keep(self) -> None:
+        while True:
+            await asyncio.sleep(LEASE.total_seconds() / 4)
+            with suppress(Exception):
+                await self._renew()
+
+    async def confirm(self) -> None:
+        """Raises unless the lock is still this turn's, with most of a lease to go."""
+        try:
+            async with asyncio.timeout(LEASE.total_seconds() / 3):
+                trouble = None if await self._renew() else "it lost its lock on the account"
+        except Exception as error:
+            if not may_pass(error):
+                raise
+            trouble = "Postgres did not confirm its lock on the account"
+        if trouble:
+            effect = (
+                "What it had sent to Stripe before may have taken effect."
+                if self._has_written
+                else "It changed nothing at Stripe."
             )
+            message = f"The change to {self._account_id!r} was stopped, because {trouble}. {effect}"
+            raise PassingFault("account_busy", f"{message} Try again shortly.", retry_after=5)
+        self._has_written = True
+
+    async def _renew(self) -> bool:
+        """Whoever takes the lock replaces the holder, so a lease that merely ran out is still good."""
+        return bool(await self._pool.fetchval(_RENEW, self._account_id, self._holder, LEASE))

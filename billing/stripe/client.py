@@ -2,9 +2,11 @@
 
 import asyncio
 import random
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
 from time import monotonic
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from billing.context import Context
 from billing.errors import BillingError, NotConfigured, PassingFault
@@ -14,7 +16,7 @@ from tallyd_client.keys import PREFIX
 from tallyd_client.scripts import Script
 
 if TYPE_CHECKING:
-    from stripe import StripeClient, StripeError
+    from stripe import HTTPXClient, StripeClient, StripeError
     from stripe._v1_services import V1Services
 
 T = TypeVar("T")
@@ -44,6 +46,33 @@ _TAKE_TURN = Script(f"""
     return turn - now
 """)
 
+_write_check: ContextVar[Callable[[], Awaitable[None]] | None] = ContextVar("check", default=None)
+
+
+@contextmanager
+def before_each_write(check: Callable[[], Awaitable[None]]) -> Iterator[None]:
+    """In this block, and in the tasks it starts, `check` can stop any write to Stripe by raising."""
+    token = _write_check.set(check)
+    try:
+        yield
+    finally:
+        _write_check.reset(token)
+
+
+def _http_client(timeout: float) -> "HTTPXClient":
+    """Every request leaves through this, after any wait for the rate limit and at every retry."""
+    from stripe import HTTPXClient
+
+    class Checking(HTTPXClient):
+        async def request_async(
+            self, method: str, url: str, headers: Mapping[str, str], post_data: Any = None
+        ) -> tuple[bytes, int, Mapping[str, str]]:
+            if method.lower() != "get" and (check := _write_check.get()):
+                await check()
+            return await super().request_async(method, url, headers, post_data)
+
+    return Checking(timeout=timeout)
+
 
 class StripeRefusal(BillingError):
     """Stripe said no, and would again. `stripe_code` is its own, such as `resource_missing`."""
@@ -66,7 +95,7 @@ class Stripe:
 
         stripe.enable_telemetry = False
         self._redis, self._redact = ctx.redis, ctx.settings.redact
-        self._http = [stripe.HTTPXClient(timeout=each) for each in (TIMEOUT_SECONDS, SLOW_SECONDS)]
+        self._http = [_http_client(each) for each in (TIMEOUT_SECONDS, SLOW_SECONDS)]
         self._quick, self._slow = (
             stripe.StripeClient(
                 key.get_secret_value(),
