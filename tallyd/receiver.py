@@ -30,6 +30,7 @@ from tallyd.web import (
     json_response,
     parse_json,
     read_body,
+    refuse_unknown,
     unavailable,
 )
 from tallyd_client import keys, scripts
@@ -99,6 +100,7 @@ class Receiver:
 
     async def _usage(self, request: Request) -> Response:
         self._keys.require(request)
+        refuse_unknown("parameter", request.query_params)
         body = parse_json(await read_body(request, MAX_USAGE_BYTES))
         items = body if isinstance(body, list) else [body]
         if len(items) > MAX_EVENTS:

@@ -3,7 +3,7 @@
 import hashlib
 import hmac
 import json
-from collections.abc import Mapping
+from collections.abc import Collection, Iterable, Mapping
 from http import HTTPStatus
 from typing import Any, Literal
 
@@ -14,7 +14,7 @@ from starlette.exceptions import HTTPException
 from starlette.requests import Request
 from starlette.responses import Response
 
-from billing.errors import BillingError
+from billing.errors import BillingError, InvalidInput
 from billing.plumbing.settings import Settings
 from tallyd.bodies import BYTES_PER_VALUE, MAX_CONTAINERS, holds_too_much
 from tallyd_client.events import storable
@@ -126,6 +126,15 @@ def parse_json(body: bytes) -> Any:
         return json.loads(body)
     except (ValueError, RecursionError) as error:
         raise _not_json(error) from None
+
+
+def refuse_unknown(kind: str, given: Iterable[str], known: Collection[str] = ()) -> None:
+    """`kind` is "field" or "parameter". `?dryrun=true` must not refund in earnest."""
+    for name in given:
+        if name not in known:
+            takes = ", ".join(known) or "none"
+            message = f"Unknown {kind} {name[:40]!a}; this route takes {takes}."
+            raise InvalidInput("invalid_request", message)
 
 
 def _not_json(error: Exception) -> Refusal:

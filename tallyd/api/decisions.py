@@ -18,7 +18,7 @@ from tallyd.api.gate_shapes import (
     Usage,
 )
 from tallyd.api.routing import BEARER, Body, Route
-from tallyd.web import json_response, parse_json
+from tallyd.web import json_response, parse_json, refuse_unknown
 from tallyd_client import AsyncGate, Decision
 
 # Longer than an app's, since this process may share its loop with a busy worker.
@@ -66,9 +66,7 @@ async def _fields(request: Request, shape: Any) -> Any:
     if not isinstance(body, dict):
         raise InvalidInput("invalid_request", "The body must be one JSON object.")
     if len(fields := known | body) > len(known):
-        unknown = next(name for name in body if name not in known)
-        message = f"Unknown field {unknown[:40]!a}; this route takes {', '.join(known)}."
-        raise InvalidInput("invalid_request", message)
+        refuse_unknown("field", body, known)
     return fields
 
 

@@ -1,5 +1,6 @@
 """What routes are declared with."""
 
+from contextlib import suppress
 from typing import Annotated, Generic, TypeVar
 
 from fastapi import APIRouter, Depends, Request
@@ -12,7 +13,7 @@ from starlette.types import Receive, Scope, Send
 from billing.context import Context
 from billing.errors import InvalidInput
 from tallyd.api.paths import unescape_parameters
-from tallyd.web import Refusal
+from tallyd.web import Refusal, parse_json, refuse_unknown
 from tallyd_client.events import MAX_QUANTITY
 
 # Only for the OpenAPI document: the guard has checked the key.
@@ -34,19 +35,27 @@ class Body(BaseModel):
 
 
 class Route(APIRoute):
-    """An unknown parameter is refused too: `?dryrun=true` must not refund in earnest."""
+    """Refuses an unknown parameter, and any field if the route takes no body."""
 
     async def handle(self, scope: Scope, receive: Receive, send: Send) -> None:
-        if scope["query_string"] and scope["method"] in (self.methods or ()):
-            known = [field.alias for field in self.dependant.query_params]
-            if unknown := [
-                name for name in QueryParams(scope["query_string"]) if name not in known
-            ]:
-                takes = ", ".join(known) or "none"
-                message = f"Unknown parameter {unknown[0][:40]!a}; this route takes {takes}."
-                raise InvalidInput("invalid_request", message)
+        if scope["method"] in (self.methods or ()):
+            if scope["query_string"]:
+                known = [field.alias for field in self.dependant.query_params]
+                refuse_unknown("parameter", QueryParams(scope["query_string"]), known)
+            if self.body_field is None and "requestBody" not in (self.openapi_extra or {}):
+                _refuse_fields(await Request(scope, receive).body())
         unescape_parameters(scope)
         await super().handle(scope, receive, send)
+
+
+def _refuse_fields(body: bytes) -> None:
+    """The clients send `{}` when they have nothing to say."""
+    if not body.strip():
+        return None
+    with suppress(Refusal):
+        if isinstance(fields := parse_json(body), dict | None):
+            return refuse_unknown("field", fields or ())
+    raise InvalidInput("invalid_request", "This route takes no body.")
 
 
 Row = TypeVar("Row")
