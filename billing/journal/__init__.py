@@ -7,6 +7,7 @@ from typing import Any, Literal
 import structlog
 
 from billing.context import Transaction
+from billing.journal.ops_alerts import clear_alerts
 from billing.plumbing.postgres import columns
 
 MailKind = Literal[
@@ -44,6 +45,7 @@ class Journal:
     _audit: list[tuple[str, str, str, str, Data]] = field(default_factory=list)
     _notices: list[tuple[str, str, str, str | None, Data]] = field(default_factory=list)
     _alerts: dict[str, tuple[str, str | None, str]] = field(default_factory=dict)
+    _mended: set[str] = field(default_factory=set)
 
     def audit(self, account: str, kind: str, message: str, data: Data | None = None) -> None:
         """`message` is a sentence for the account's timeline."""
@@ -62,6 +64,11 @@ class Journal:
         """The same key again updates one alert."""
         self._alerts[key] = (key, account, message)
 
+    def clear_alert(self, key: str) -> None:
+        """Its cause is gone. That holds also for one that this same change has raised."""
+        self._alerts.pop(key, None)
+        self._mended.add(key)
+
     async def write(self, tx: Transaction) -> None:
         if self._audit or self._notices:
             await tx.db.execute(
@@ -79,6 +86,8 @@ class Journal:
                 *columns(self._audit, 5),
                 *columns(self._notices, 5),
             )
+        if mended := self._mended - self._alerts.keys():
+            await clear_alerts(tx, *mended)
         if self._alerts:
             await tx.db.execute(
                 """INSERT INTO tallyd.ops_alerts AS old (key, account_id, message, first_at, last_at)

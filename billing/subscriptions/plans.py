@@ -83,6 +83,13 @@ def named_plans(terms: Terms, catalog: Catalog) -> list[Named]:
     return named
 
 
+def _plans_billed(terms: Terms, catalog: Catalog) -> list[str]:
+    """The plans that the prices of a subscription's items stand for."""
+    prices = (price for price in _less_addons(terms, catalog) if price.quantity)
+    named = (catalog.find_plan(p.plan_key or "") or catalog.find_price(p.id) for p in prices)
+    return sorted({each[0] for each in named if each})
+
+
 def plan_price(terms: Terms, catalog: Catalog) -> Price | None:
     """That of the item which stands for the plan."""
 
@@ -148,7 +155,12 @@ def choose(
     named, trouble = named_plans(state.terms, catalog), None
     if named:
         plans = Plans(*named[0])
-        if len({each.plan for each in named}) > 1:
+        if len(billed := _plans_billed(state.terms, catalog)) > 1:
+            trouble = (
+                f"The subscription {state.id} charges for several plans at once: "
+                f"{', '.join(billed)}. Only {plans.plan} counts, so remove the other items in Stripe."
+            )
+        elif len({each.plan for each in named}) > 1:
             said = ", ".join(f"{each.source} says {each.plan}" for each in named)
             trouble = (
                 f"The subscription {state.id} points to different plans: {said}. The first "

@@ -7,6 +7,7 @@ from billing.accounts.standing import refresh_standing
 from billing.changes import Change, changing
 from billing.context import Context
 from billing.entitlements.account import Account
+from billing.entitlements.resolution import ADDON, LIVE
 from billing.plumbing.postgres import columns
 from billing.plumbing.tally import Tally
 from billing.subscriptions.arrears import arrears, next_review
@@ -39,7 +40,31 @@ async def settle(
     for case in cases:
         await tell_of_failures(change, case, accounts[str(case.row.account_id)], reported)
     await flag(change, accounts, cases)
+    await _tell_of_two_plans(change, list(accounts))
     return accounts
+
+
+async def _tell_of_two_plans(change: Change, account_ids: list[str]) -> None:
+    """By Stripe's status: a subscription that has lapsed here is still charged for there."""
+    rows = await change.db.fetch(
+        """SELECT account_id, string_agg(format('%s (%s)', id, plan), ', ' ORDER BY id)
+           FROM tallyd.subscriptions
+           WHERE account_id = ANY ($1::text[]) AND status = ANY ($2::text[]) AND plan_source <> $3
+           GROUP BY account_id HAVING count(*) > 1""",
+        account_ids,
+        list(LIVE),
+        ADDON,
+    )
+    running = {row[0]: row[1] for row in rows}
+    for id in account_ids:
+        if id in running:
+            message = (
+                f"The account {id!r} has several running subscriptions to plans: {running[id]}. "
+                "Only one counts. In Stripe, cancel what is not wanted, and refund it if need be."
+            )
+            change.journal.tell_ops(f"two_plans:{id}", message, id)
+        else:
+            change.journal.clear_alert(f"two_plans:{id}")
 
 
 async def _store(change: Change, cases: list[Case]) -> None:
