@@ -1,5 +1,7 @@
 """The day, in UTC. The catalog's `[schedules]` can give any job another line, or "off"."""
 
+from billing.plumbing.streams import USAGE, WEBHOOKS
+
 TIMETABLE = {
     "send_notices": "* * * * *",
     "expire_trials": "0 * * * *",
@@ -25,4 +27,15 @@ AFTER = {
     "recompute_counters": "roll_over_windows",
     "send_quota_alerts": "recompute_counters",
     "reconcile_subscriptions": "catch_up_events",
+}
+
+# These jobs tell customers or the app what has happened, so each first waits for the news that has
+# already arrived in its stream, as after a time with no worker.
+BEHIND = {
+    "send_notices": WEBHOOKS,
+    "expire_trials": WEBHOOKS,
+    "review_unpaid": WEBHOOKS,
+    "apply_retention": WEBHOOKS,
+    "expire_packs": USAGE,
+    "roll_over_windows": USAGE,
 }

@@ -79,7 +79,7 @@ async def work(ctx: Context, stop: asyncio.Event) -> None:
     for job in job_names():
         find_job(job)
     name = f"{socket.gethostname()}.{os.getpid()}.{secrets.token_hex(2)}"
-    runner = Runner(ctx, after_run=lambda: ticker.wake())
+    runner = Runner(ctx, after_run=lambda: ticker.wake(), stop=stop)
     holder = Holder(ctx.redis, runner, name)
     pool, drains = Pool(ctx.redis, holder), Drains(ctx.redis, holder, name)
 

@@ -21,6 +21,7 @@ from billing.plumbing.outages import (
 )
 from billing.plumbing.redis import write
 from jobs import UNREADABLE, find_job, is_own
+from schedules.timetable import BEHIND
 from tallyd_client.events import storable
 from tallyd_client.keys import PREFIX
 from worker import runs
@@ -49,8 +50,10 @@ def _without_blanks(result: object) -> object:
 
 
 class Runner:
-    def __init__(self, ctx: Context, after_run: Callable[[], None]) -> None:
-        self._ctx, self._after_run = ctx, after_run
+    def __init__(
+        self, ctx: Context, after_run: Callable[[], None], stop: asyncio.Event | None = None
+    ) -> None:
+        self._ctx, self._after_run, self._stop = ctx, after_run, stop or asyncio.Event()
         # When each job was last parked here, so that the tick does not queue it again at once.
         self.parked_at: dict[str, float] = {}
 
@@ -58,6 +61,7 @@ class Runner:
         """The job's result, or a `Failure` if it was parked. Raises nothing but `Retry`."""
         structlog.contextvars.bind_contextvars(job=attempt.job, job_id=attempt.id)
         try:
+            await self._let_news_in(attempt)
             result = await self._attempt(attempt)
             await self._ctx.redis.delete(_TRIES + attempt.id, _TIMEOUTS + attempt.id)
         except Retry:
@@ -69,6 +73,13 @@ class Runner:
         if attempt.run_id is not None:
             self._after_run()
         return result
+
+    async def _let_news_in(self, attempt: Attempt) -> None:
+        # The app's events are not checked again before they go, so waiting would only delay them.
+        if (stream := BEHIND.get(attempt.job)) and attempt.arguments.get("channel") != "app":
+            await stream.worked_off(self._ctx.redis, self._stop)
+            if self._stop.is_set():
+                raise Retry(0)
 
     async def _attempt(self, attempt: Attempt) -> object:
         if attempt.run_id is not None and not await runs.begin(self._ctx, attempt):

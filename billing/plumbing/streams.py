@@ -20,6 +20,8 @@ Entry = tuple[bytes, dict[bytes, bytes]]
 _CONSUMER = "worker"
 # A reader that finishes nothing for this long stops keeping its entries.
 STALLED_SECONDS = 15
+# Long enough for a stalled reader's entries to be taken over.
+_STUCK_SECONDS = 3 * STALLED_SECONDS
 _IDS_PER_CALL = 500
 # ARGV: the stream, the group, the idle time.
 _WAITING = Script("""
@@ -63,6 +65,18 @@ class Stream:
         """The number of entries, and the age of the oldest in seconds."""
         count, age_ms = await run_script(redis, _BACKLOG, self.key)
         return count, max(age_ms, 0) / 1000
+
+    async def worked_off(self, redis: Redis, stop: asyncio.Event) -> None:
+        """Waits until readers have dealt with the entries that are there now, or have got stuck."""
+        if not (newest := await redis.xrevrange(self.key, count=1)):
+            return
+        oldest, deadline = None, monotonic() + _STUCK_SECONDS
+        while left := await redis.xrange(self.key, max=newest[0][0], count=1):
+            if left[0][0] != oldest:
+                oldest, deadline = left[0][0], monotonic() + _STUCK_SECONDS
+            if stop.is_set() or monotonic() > deadline:
+                return
+            await asyncio.sleep(0.05)
 
     async def read(self, redis: Redis, count: int) -> list[Entry]:
         """Up to `count` entries: first those that a dead worker left, then new ones."""
