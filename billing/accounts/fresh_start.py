@@ -1,5 +1,6 @@
-"""`trial.reset_on_subscribe`: a subscription that follows a trial begins the count anew.
+"""What goes by the moment a subscription began: `trial.reset_on_subscribe`, and packs' use.
 
+A subscription that follows a trial begins the count anew, which is a fresh start.
 Only the moment is stored, in `Account.fresh_starts`. Counters and pack ledgers count from it as
 from a window's start, so it makes no difference when the usage or the webhook reaches a worker.
 """
@@ -54,6 +55,19 @@ def _began(holding: Holding, account: Account) -> datetime:
     """One that is older than the account, or has no date, began when it became the account's."""
     began = (holding.status != "trialing" and holding.trial_end) or holding.created_at
     return began if began + _SECOND > account.created_at else holding.counted_at
+
+
+async def backdate_subscription(
+    change: Change, old: Account, new: Account, holdings: Sequence[Holding]
+) -> None:
+    """No pack pays for usage that a new subscriber's quota covered before tallyd heard of it."""
+    if not new.pack_meters or (old.status in LIVE and not old.on_own_trial):
+        return
+    for holding in holdings:
+        is_new = holding.id == new.subscription_id and holding.counted_at == change.now
+        since = _began(holding, old) + _SECOND
+        if is_new and holding.status in LIVE and change.now - BACKDATING <= since < change.now:
+            await backdate_terms(change, new, since)
 
 
 async def store_fresh_start(change: Change, account: Account) -> None:

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping
 from operator import attrgetter
 
-from billing.accounts.fresh_start import store_fresh_start, with_fresh_start
+from billing.accounts.fresh_start import backdate_subscription, store_fresh_start, with_fresh_start
 from billing.changes import Change
 from billing.entitlements.account import Account
 from billing.entitlements.resolution import LIVE, Holding, resolve
@@ -69,11 +69,16 @@ async def refresh_standing(change: Change, ids: Iterable[str]) -> dict[str, Acco
     await _tell_of_lone_addons(change, before, after, holdings)
     for new in changed:
         _tell(change, before[new.id], new)
-    afresh = [a for a in changed if a.fresh_starts != before[a.id].fresh_starts]
-    for account in afresh:
-        await store_fresh_start(change, account)
-    moved = [a for a in changed if a.anchor(catalog) != before[a.id].anchor(catalog)]
-    await rewindow(change, list({a.id: a for a in moved + afresh}.values()))
+    recounted = []
+    for new in changed:
+        old = before[new.id]
+        if is_afresh := new.fresh_starts != old.fresh_starts:
+            await store_fresh_start(change, new)
+        else:
+            await backdate_subscription(change, old, new, holdings[new.id])
+        if is_afresh or new.anchor(catalog) != old.anchor(catalog):
+            recounted.append(new)
+    await rewindow(change, recounted)
     for account_id in after:
         change.touch(account_id)
     return after

@@ -184,3 +184,16 @@ async def test_the_end_of_stripes_trial_replaces_the_grant_that_an_older_version
     await system.use(40, meter="credits")
     await deliver(system, await subscribes(system, period_end=ends + timedelta(days=30), **trial))
     assert await figures(system) == (40, 1000)
+
+
+@pytest.mark.parametrize(("window", "used"), [("30d", 2300), ("billing_month", 1200)])
+async def test_without_a_reset_no_pack_pays_for_what_the_new_quota_covered(start, window, used):
+    system = await start(catalog(window).replace("subscribe = true", "subscribe = false"))
+    await system.create()
+    await give(system)
+    await system.use(1100, meter="credits")
+    webhook = await subscribes(system, "price_pro")
+    await system.use(1200, meter="credits")
+    await deliver(system, webhook)
+    assert (await system.used(meter="credits"), await left(system)) == (used, [400])
+    assert await room(system) == {"30d": 3200, "billing_month": 4200}[window]

@@ -138,15 +138,15 @@ async def test_a_window_that_moves_neither_refills_a_pack_nor_charges_it_twice(s
     await system.advance("2d")
     await use(system, 50)
     await system.advance("1d")
-    # The subscription began a day before tallyd hears of it, so its window holds those 50.
+    # The subscription began a day before tallyd hears of it, so its window and quota hold those 50.
     began = T0 + 86_400 * 2 - 60
     await deliver(system, sub_event("created", 86_400 * 3, price="price_pro", created=began))
     assert (await system.account())["window"]["start"] == "2027-01-02T23:59:00Z"
-    assert (await figures(system), await left(system)) == ((50, 5250), [250])
+    assert (await figures(system), await left(system)) == ((50, 5300), [300])
     await use(system, 10, "2027-01-01T12:00:00Z")
-    assert drain(system.gate) == 5190
+    assert drain(system.gate) == 5240
     await system.run("aggregate_usage")
-    assert (await figures(system), await left(system)) == ((5240, 5240), [0])
+    assert (await figures(system), await left(system)) == ((5290, 5290), [0])
 
 
 async def test_the_released_client_spends_packs_and_no_more(system):
