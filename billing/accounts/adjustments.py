@@ -152,7 +152,7 @@ async def grant_units(
 
 
 async def set_exemption(ctx: Context, account_id: str, meter: str, enabled: bool) -> None:
-    """An exempt meter is counted, and neither enforced nor alerted."""
+    """An exempt meter is counted, with no quota, caps or alerts. It still pays its `costs`."""
     async with changing(ctx) as change:
         exempt = set((await change.lock_one(account_id)).exemptions)
         change.catalog.require_meter(meter)
@@ -164,6 +164,8 @@ async def set_exemption(ctx: Context, account_id: str, meter: str, enabled: bool
             sorted(exempt ^ {meter}),
         )
         message = f"The meter {meter} is {'now' if enabled else 'no longer'} exempt."
+        if enabled and (paid_in := sorted(change.catalog.meters[meter].costs.keys() - exempt)):
+            message += f" It still costs {' and '.join(paid_in)}, whose limits can refuse it."
         data = {"meter": meter, "enabled": enabled}
         change.journal.audit(account_id, "exemption_changed", message, data)
         change.touch(account_id)

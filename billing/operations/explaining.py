@@ -175,6 +175,8 @@ async def _why_these_figures(
             made_of = ", ".join(shares[:10] + ["and more"] * (len(shares) > 10)) or "no usage"
         if name in account.exemptions:
             limit = "The account is exempt, so there is no limit"
+            if paid_in := sorted(meter.costs.keys() - set(account.exemptions)):
+                limit += f" of its own. It still costs {' and '.join(paid_in)}, whose limits apply"
         elif base is None or quota.limit is None:
             limit = "There is no limit"
         else:

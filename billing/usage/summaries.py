@@ -128,9 +128,12 @@ def _after_the_trial(
 def _tell_of_negative_total(
     change: Change, account: str, meter: str, start: datetime, used: int
 ) -> None:
+    is_paid_in = any(meter in each.costs for each in change.catalog.meters.values())
     change.journal.tell_ops(
         f"negative_usage:{meter}:{account}",
         f"Corrections took {account}'s {meter} to {used} in the window from {start:%Y-%m-%d}, so it "
-        "can use that much more than its quota. Check the negative quantities that the app sends.",
+        "can use that much more than its quota. Check the negative quantities that the app sends. "
+        "Give each correction the `at` of the event that it corrects. Without one it counts in the "
+        f"present window{', at the present `costs`' if is_paid_in else ''}.",
         account,
     )

@@ -59,7 +59,7 @@ export class Api {
     return this.#on<"start_trial">(account, "POST", ["trial"]);
   }
 
-  /** An exempt meter is counted, and neither enforced nor alerted. */
+  /** An exempt meter is counted, with no quota, caps or alerts. It still pays its `costs`. */
   setExemption(account: Id, meter: string, fields: Body<"set_exemption">) {
     return this.#on<"set_exemption">(account, "PUT", ["exemptions", meter], fields);
   }

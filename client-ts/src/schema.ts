@@ -288,7 +288,7 @@ export interface paths {
         get?: never;
         /**
          * Set Exemption
-         * @description Usage of an exempt meter is counted, but is never blocked and triggers no quota emails.
+         * @description An exempt meter is counted, with no quota, caps or emails. It still pays its `costs`.
          */
         put: operations["set_exemption"];
         post?: never;

@@ -114,7 +114,7 @@ async def start_trial(ctx: Ctx, id: str) -> AccountView:
 
 @router.put("/{id}/exemptions/{meter}")
 async def set_exemption(ctx: Ctx, id: str, meter: str, body: Exemption) -> AccountView:
-    """Usage of an exempt meter is counted, but is never blocked and triggers no quota emails."""
+    """An exempt meter is counted, with no quota, caps or emails. It still pays its `costs`."""
     await adjustments.set_exemption(ctx, id, meter, body.enabled)
     return await show_account(ctx, id)
 

@@ -2,9 +2,12 @@
 
 import pytest
 
+from billing.accounts.adjustments import set_exemption
 from billing.catalog.loader import parse_catalog
 from billing.errors import ConfigError
+from billing.operations.explaining import explain
 from tests.catalogs import CREDITS
+from tests.stripe.scenes import alerts, column
 from tests.upgrade.released_client import ReleasedGate
 
 DEARER = CREDITS.replace("credits = 5", "credits = 7")
@@ -68,6 +71,32 @@ async def test_a_changed_cost_never_reprices_the_past(ai):
     await ai.use(3, "a", "events")
     await ai.run("recompute_counters")
     assert await ai.used(meter="credits") == ai.gate.check("a", "credits").used == 75 + 70 + 6
+
+
+async def test_an_undated_correction_is_at_todays_cost_and_the_alert_says_how_to_date_it(ai):
+    then = (await ai.advance("1h")).isoformat()
+    await ai.use(100, "a", "large", at=then)
+    await ai.advance("1d")
+    await ai.deploy(CREDITS.replace("credits = 5", "credits = 10"))
+    await ai.use(-100, "a", "large")
+    assert await ai.used(meter="credits") == -500
+    said = await alerts(ai)
+    assert "the `at` of the event that it corrects" in said and "the present `costs`" in said
+    await ai.use(100, "a", "large")
+    await ai.use(-100, "a", "large", at=then)
+    assert (await ai.used(meter="large"), await ai.used(meter="credits")) == (0, 0)
+
+
+async def test_an_exempt_meter_pays_its_costs_until_the_credits_are_exempt_too(ai):
+    await set_exemption(ai.ctx, "acme", "large", True)
+    assert ai.gate.consume("a", "large", 200)
+    assert ai.gate.consume("a", "large", 1).meter == "credits"
+    assert not ai.gate.consume("a", "large", 1)
+    [line] = await column(ai, "SELECT message FROM tallyd.audit WHERE kind = 'exemption_changed'")
+    assert "It still costs credits" in line
+    assert "It still costs credits" in str(await explain(ai.ctx, "acme"))
+    await set_exemption(ai.ctx, "acme", "credits", True)
+    assert ai.gate.consume("a", "large", 1000)
 
 
 async def test_a_source_pays_for_its_corrections(start, urls):

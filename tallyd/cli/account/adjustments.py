@@ -79,8 +79,8 @@ def exempt(
     off: Annotated[bool, typer.Option("--off", help="End the exemption.")] = False,
     as_json: AsJson = False,
 ) -> None:
-    """Exempt the account from a meter's quota.
+    """Exempt the account from a meter's quota and caps.
 
-    Its usage is still counted, but is never blocked and triggers no quota emails.
+    Its usage is still counted. If it costs credits, they are still charged and can run out.
     """
     change_and_show(id, as_json, lambda ctx: adjustments.set_exemption(ctx, id, meter, not off))
