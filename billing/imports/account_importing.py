@@ -61,6 +61,8 @@ class Counts:
     assigned_with_customer: Tally = field(default_factory=Tally)
     # Why Stripe could not be read.
     stripe_error: str | None = None
+    # "customers" or "subscriptions", for a file that Stripe's dashboard exported.
+    stripe_export: str | None = None
 
 
 @dataclass
@@ -78,6 +80,7 @@ async def import_accounts(
     total = ImportedAccounts(
         encoding=table.encoding, ignored_columns=table.ignored_columns, dry_run=ctx.dry_run
     )
+    total.stripe_export = reader.stripe_export
     if ctx.settings.stripe_secret_key and "customer" in table.given and not ctx.dry_run:
         pasts = (item.registration.past for item in reader if isinstance(item, AccountRow))
         try:
@@ -135,6 +138,14 @@ async def _fit(ctx: Context, rows: list[AccountRow], remarks: list[Remark]) -> l
             if (id := row.registration.id) in erased:
                 raise Conflict(
                     "erased", f"the account {id!r} was erased; it cannot be imported again"
+                )
+            # The nearest key would be a bad hint: an assigned plan outlasts the subscription.
+            plan = row.registration.past.plan or ""
+            if plan.startswith(("price_", "plan_", "prod_")) and not tx.catalog.find_plan(plan):
+                raise InvalidInput(
+                    "unknown_plan",
+                    f"the plan {plan[:40]!r} is an id of Stripe's. A subscription brings its own "
+                    "plan, so leave the cell empty, or give --column plan=ignore",
                 )
             checked_past(tx, row.registration.past)
         except (Conflict, InvalidInput) as error:

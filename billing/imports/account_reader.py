@@ -1,19 +1,29 @@
 """A file as checked registrations."""
 
 import json
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import closing, suppress
+from dataclasses import replace
 from datetime import datetime
 from typing import BinaryIO, NamedTuple
 
 from billing.accounts.past import Past
 from billing.accounts.registration import Registration, checked_name, checked_registration
 from billing.errors import BillingError, InvalidInput
-from billing.imports.cells import identifier
-from billing.imports.layouts import Layout
+from billing.imports.cells import SUMS, identifier
+from billing.imports.layouts import IGNORE, Layout, Sample, bare
 from billing.imports.remarks import BadLine, Remark, doubt
 from billing.imports.seen import Seen
+from billing.imports.stripe_exports import (
+    CUSTOMERS,
+    ENDED,
+    ID_PREFIXES,
+    SUBSCRIPTIONS,
+    Export,
+    recognise,
+)
 from billing.imports.tables import Options, Table
+from billing.imports.text import Row, unreadable
 from billing.subscriptions.customers import checked_customer
 from tallyd_client.events import InvalidEvent
 
@@ -55,8 +65,9 @@ LAYOUT = Layout(
         "trial_ends_at": "trial",
         "customer": "stripe",
     },
+    advice="That is your app's own id for the account, and not Stripe's for the customer. "
+    "If its column has another title, name it like this: --column shop=id.",
 )
-_SUMS = ("total", "totals", "grand total", "sum")
 
 
 class AccountRow(NamedTuple):
@@ -67,16 +78,85 @@ class AccountRow(NamedTuple):
 class AccountReader:
     """Raises InvalidInput for a fault of the whole file. Iterating raises none."""
 
-    def __init__(self, file: BinaryIO, options: Options) -> None:
-        self.table = Table(file, LAYOUT, options)
-        self._strict = options.strict
+    def __init__(
+        self, file: BinaryIO, options: Options, account_key: Callable[[], str] = lambda: "user_id"
+    ) -> None:
+        """`account_key` gives the catalog's, and is called only for one of Stripe's exports."""
+        self._strict, self._account_key = options.strict, account_key
+        self._chosen = {bare(title): name for title, name in options.columns.items()}
+        self._export: Export | None = None
+        self._id_title = "id"
+        self._in_utc: set[str] = set()
+        self.table = Table(file, LAYOUT, options, self._layout_of_export)
+
+    @property
+    def stripe_export(self) -> str | None:
+        """What the file lists, if Stripe's dashboard exported it."""
+        return self._export.kind if self._export else None
+
+    def _layout_of_export(self, sample: Sample) -> Layout | None:
+        if (export := recognise(sample)) is None:
+            return None
+        if export.kind not in (CUSTOMERS, SUBSCRIPTIONS) and "id" not in self._chosen.values():
+            raise unreadable(
+                f"The file is Stripe's export of {export.kind}. "
+                "Export the customers or the subscriptions instead."
+            )
+        fields = export.fields(LAYOUT.renamed({}).titles)
+        if not export.has_own_ids and "id" not in self._chosen.values():
+            fields = self._with_id_from_metadata(export, fields)
+        # What --column says comes first, both for its title and for its field.
+        fields = {
+            title: self._chosen.get(bare(title), IGNORE if name in self._chosen.values() else name)
+            for title, name in fields.items()
+        }
+        self._export = export
+        self._id_title = next((title for title, name in fields.items() if name == "id"), "id")
+        self._in_utc = {name for title, name in fields.items() if bare(title).endswith("utc")}
+        return replace(
+            LAYOUT,
+            fields=(*LAYOUT.fields, "status"),
+            titles={**LAYOUT.titles, **{bare(title): name for title, name in fields.items()}},
+            dispensable=LAYOUT.dispensable | {"status"},
+        )
+
+    def _with_id_from_metadata(self, export: Export, fields: dict[str, str]) -> dict[str, str]:
+        key = self._account_key()
+        wanted = f"{key} (metadata)"
+        # Stripe's keys are exact, but a file may have been retyped.
+        alike = (title for title in fields if bare(title) == bare(wanted))
+        if found := wanted if wanted in fields else next(alike, None):
+            return {t: IGNORE if name == "id" else name for t, name in fields.items()} | {
+                found: "id"
+            }
+        if "id" in fields.values():
+            return fields
+        others = [
+            title
+            for title in export.metadata_titles
+            if not any(cell.startswith(tuple(ID_PREFIXES)) for cell in export.sample[title])
+        ]
+        advice = (
+            f"Its metadata columns are {', '.join(map(repr, others))}. If one holds that id, "
+            "set account_key under [stripe] to its key, or name it like this: "
+            "--column 'KEY (metadata)=id'."
+            if others
+            else "Export it again with the metadata columns. If Stripe does not have your ids, "
+            "add them in a column titled account_id."
+        )
+        raise unreadable(
+            f"The file is a list of Stripe's {export.kind}, and lacks the column {wanted!r}, "
+            f"which gives your app's own id for each account. {advice}"
+        )
 
     def __iter__(self) -> Iterator[AccountRow | Remark]:
-        """Each row gives a registration or a bad line. Its warnings come first."""
+        """A row gives a registration or a bad line, unless it is covered. Its warnings come first."""
         with closing(Seen()) as seen:
-            for line, fields in self.table:
+            for line, fields in self._rows():
                 if isinstance(fields, str):
                     yield BadLine(line, fields)
+                    continue
+                if self.stripe_export == SUBSCRIPTIONS and _is_covered(fields, seen):
                     continue
                 try:
                     wanted = self._registration(fields)
@@ -88,12 +168,27 @@ class AccountReader:
                 if not (found and self._strict):
                     yield _unless_repeated(AccountRow(line, wanted), seen)
 
+    def _rows(self) -> Iterator[Row]:
+        """Stripe may have several customers for one account. The one that pays comes first."""
+        if self._export is None:
+            return iter(self.table)
+        return (row for rank in range(3) for row in self.table if _rank(row[1]) == rank)
+
+    def _id(self, value: object) -> str:
+        if value is None and self._export:
+            raise InvalidEvent(f"has no {self._id_title}, which gives the account's id")
+        id = checked_name("id", identifier(value))
+        outright = any(n == "id" and not t.endswith("metadata") for t, n in self._chosen.items())
+        if id.strip().startswith(tuple(ID_PREFIXES)) and not outright:
+            raise InvalidEvent(f"{id[:40]!r} is an id of Stripe's; an account needs your app's own")
+        return id
+
     def _registration(self, fields: Mapping[str, object]) -> Registration:
-        id = checked_name("id", identifier(fields.get("id")))
+        id = self._id(fields.get("id"))
         email, name, locale, customer, plan = (
             _text(key, fields.get(key)) for key in ("email", "name", "locale", "customer", "plan")
         )
-        if id.lower() in _SUMS and not (email or customer):
+        if id.lower() in SUMS and not (email or customer):
             raise InvalidEvent(f"{id!r} looks like a totals row, not an account")
         created_at, trial_ends_at = (self._time(key, fields.get(key)) for key in LAYOUT.times)
         past = Past(created_at, trial_ends_at, False, plan, customer and checked_customer(customer))
@@ -101,7 +196,7 @@ class AccountReader:
         return checked_registration(id, email, workspaces, name, locale, past)
 
     def _time(self, name: str, value: object) -> datetime | None:
-        return None if value is None else self.table.time(name, value)
+        return None if value is None else self.table.time(name, value, utc=name in self._in_utc)
 
     def _doubt(self, wanted: Registration) -> tuple[str, str] | None:
         if joined := [each for each in wanted.workspaces if "," in each or ";" in each]:
@@ -128,6 +223,23 @@ def _workspaces(value: object) -> list[str]:
         value = [name for part in value.split("|") if (name := part.strip())]
     names = value if isinstance(value, list) else [] if value is None else [value]
     return [checked_name("workspace", identifier(name)) for name in names]
+
+
+def _rank(fields: Mapping[str, object] | str) -> int:
+    """0 for a row of Stripe's with a running subscription, 1 without, and 2 if it names no account."""
+    if isinstance(fields, str) or fields.get("id") is None:
+        return 2
+    return int(str(fields.get("status") or "").lower() in ENDED)
+
+
+def _is_covered(fields: Mapping[str, object], seen: Seen) -> bool:
+    """Whether an earlier row has said all that this subscription says about an account."""
+    account = seen.get(f"the id {identifier(fields.get('id'))!r}")
+    customer = seen.get(f"the customer {fields.get('customer')}")
+    if fields.get("id") is None:
+        return customer is not None
+    has_ended = fields.get("status") is not None and _rank(fields) == 1
+    return account is not None and (account == customer or has_ended or not fields.get("customer"))
 
 
 def _unless_repeated(row: AccountRow, seen: Seen) -> AccountRow | BadLine:

@@ -4,6 +4,10 @@ import re
 
 # What databases and data frames write for a missing value.
 MISSING = frozenset({"NULL", "null", "\\N", "N/A", "#N/A", "NaN"})
+# Stands for a workbook's cell that holds an error such as #DIV/0!, or a date out of all range.
+ERROR = "#\ufffd"
+# The label of a row that adds up the others.
+SUMS = ("total", "totals", "grand total", "sum")
 # What a spreadsheet makes of a long number.
 ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
 _STARTS = ("=", "+", "-", "@", "'", "\uff1d", "\uff0b", "\uff0d", "\uff20", "\ufeff", "\x1a", "#")

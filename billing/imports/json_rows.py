@@ -3,9 +3,10 @@
 import json
 import re
 from collections.abc import Iterator
+from itertools import islice
 from typing import TextIO
 
-from billing.imports.layouts import IGNORE, Layout
+from billing.imports.layouts import IGNORE, Layout, Sample
 from billing.imports.text import MAX_LINE, Lines, Row, damage, unreadable
 
 _TOO_MUCH = "JSON with too long a number, or nested too deeply"
@@ -21,13 +22,22 @@ def is_document(start: str) -> bool:
     return bool(_LIST.match(start) or _INDENTED.match(start))
 
 
-def line_rows(lines: Lines, layout: Layout) -> Iterator[Row]:
+def sample(rows: Iterator[Row]) -> Sample:
+    """Of rows that were read without a layout, and so have the file's own keys."""
+    columns: dict[str, list[str]] = {}
+    for _, fields in islice(rows, 100):
+        for key, value in () if isinstance(fields, str) else fields.items():
+            columns.setdefault(key, []).extend([] if value in (None, "") else [str(value).strip()])
+    return columns
+
+
+def line_rows(lines: Lines, layout: Layout | None) -> Iterator[Row]:
     for number, line in lines:
         if line.strip():
             yield number, damage(line) or _line_fields(line, layout)
 
 
-def _line_fields(line: str, layout: Layout) -> dict[str, object] | str:
+def _line_fields(line: str, layout: Layout | None) -> dict[str, object] | str:
     try:
         return _fields(json.loads(line.strip()), layout)
     except json.JSONDecodeError as error:
@@ -36,7 +46,7 @@ def _line_fields(line: str, layout: Layout) -> dict[str, object] | str:
         return _TOO_MUCH
 
 
-def document_rows(text: TextIO, layout: Layout) -> Iterator[Row]:
+def document_rows(text: TextIO, layout: Layout | None) -> Iterator[Row]:
     """Reads a piece at a time, so a list may be of any length, on any number of lines."""
     piece, at, line = "", 0, 1
     # The brackets that have yet to close.
@@ -73,7 +83,9 @@ def _value(piece: str, at: int, line: int) -> tuple[object, int]:
     raise unreadable(f"Line {line}: {cause}.")
 
 
-def _fields(body: object, layout: Layout) -> dict[str, object] | str:
+def _fields(body: object, layout: Layout | None) -> dict[str, object] | str:
+    if layout is None:
+        return body if isinstance(body, dict) else {}
     if not isinstance(body, dict):
         return f"{layout.noun} must be a JSON object"
     fields: dict[str, object] = {}

@@ -9,6 +9,8 @@ from functools import lru_cache
 from billing.imports.text import unreadable
 
 IGNORE = "ignore"
+# A file's titles, each with the filled cells of its first rows.
+Sample = Mapping[str, list[str]]
 
 
 @lru_cache(256)
@@ -35,6 +37,14 @@ class Layout:
     suspects: Mapping[str, str] = field(default_factory=dict)
     # A field that completes another, and stands for it where that one is absent.
     completes: Mapping[str, str] = field(default_factory=dict)
+    # Fields that an option gives for every row, so that the file needs no column for them.
+    supplied: frozenset[str] = frozenset()
+    # What to do about a file in which no header is found.
+    advice: str = ""
+
+    def fits(self, titles: Sequence[str]) -> bool:
+        known = set(self.names(titles)) - {None}
+        return bool(known) and (known | self.supplied).issuperset(self.required)
 
     def renamed(self, columns: Mapping[str, str]) -> "Layout":
         known = (*self.fields, *self.completes)
@@ -57,7 +67,7 @@ class Layout:
     def columns(self, line: int, titles: Sequence[str]) -> list[str]:
         """An unknown column is left out, unless it may be one whose absence would do harm."""
         names = self.names(titles)
-        absent = [name for name in self.fields if name not in names]
+        absent = [name for name in self.fields if name not in (*names, *self.supplied)]
         for title, name in zip(titles, names, strict=True):
             if name not in (None, IGNORE) and names.count(name) > 1:
                 raise unreadable(
@@ -65,9 +75,13 @@ class Layout:
                     f"--column '{title}={IGNORE}'."
                 )
             if name is None and bare(title) and (meant := self._meant(bare(title), absent)):
+                others = [t for t, n in zip(titles, names, strict=True) if n is None and t != title]
+                listed = ", ".join(repr(other) for other in others[:20] if other)
                 raise unreadable(
                     f"Line {line}: the column {title!r} is not known, and there is no {meant}. "
                     f"Give --column '{title}={meant}' or --column '{title}={IGNORE}'."
+                    + f" Other unknown columns: {listed}."
+                    * bool(listed)
                 )
         return [name or IGNORE for name in names]
 

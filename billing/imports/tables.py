@@ -1,16 +1,17 @@
 """A file as rows of fields. It is surveyed first, so that what is ambiguous imports nothing."""
 
-from collections.abc import Generator, Iterator, Mapping
+from collections.abc import Callable, Generator, Iterator, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, tzinfo
+from itertools import chain
 from typing import BinaryIO
 from zoneinfo import ZoneInfo
 
 from billing.imports import delimited, json_rows, numbers, times, workbooks
 from billing.imports.archives import unpacked
-from billing.imports.layouts import Layout
-from billing.imports.text import Row, find_encoding, numbered_lines, opened, unreadable
+from billing.imports.layouts import Layout, Sample
+from billing.imports.text import Row, empty, find_encoding, numbered_lines, opened, unreadable
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,9 @@ class Options:
     sheet: str | None = None
     # A row that would need a warning is a bad line.
     strict: bool = False
+    # For every row of a usage file that has no such column.
+    workspace: str | None = None
+    meter: str | None = None
 
 
 @dataclass
@@ -56,18 +60,31 @@ class _Question:
 class Table:
     """Raises InvalidInput for a fault of the whole file. Iterating raises none."""
 
-    def __init__(self, file: BinaryIO, layout: Layout, options: Options) -> None:
+    def __init__(
+        self,
+        file: BinaryIO,
+        layout: Layout,
+        options: Options,
+        adapt: Callable[[Sample], Layout | None],
+    ) -> None:
+        """`adapt` sees the first rows, and may refuse them or answer with a layout for them."""
         self._layout = layout.renamed(options.columns)
         self._zone = _zone(options.timezone)
         self._file = unpacked(file)
         self._sheet, self.encoding = None, "utf-8"
         if workbooks.is_workbook(self._file):
-            self._sheet = workbooks.find_sheet(self._file, options.sheet, self._layout)
+            self._sheet = workbooks.find_sheet(self._file, options.sheet, self._has_header)
         else:
             self.encoding = find_encoding(self._file, options.encoding)
         with closing(self._lines()) as lines:
             head = delimited.first_lines(lines)
+            if not any(line.strip().strip(',;| \t"') for _, line in chain(head, lines)):
+                raise empty()
         self._is_document = json_rows.is_document("".join(line for _, line in head[:5]))
+        self._header = None
+        sample = {} if self._is_document else delimited.sample(head, self._layout)
+        if adapted := adapt(sample or json_rows.sample(self._rows(None))):
+            self._layout = adapted.renamed(options.columns)
         self._header = None if self._is_document else self._find_header(head)
         self.ignored_columns = self._header.ignored if self._header else []
         # The number of rows, and the fields that any of them gives.
@@ -77,30 +94,37 @@ class Table:
 
     def _lines(self) -> Generator[tuple[int, str], None, None]:
         if self._sheet is not None:
-            return workbooks.sheet_lines(self._sheet)
+            return self._sheet.lines()
         return numbered_lines(self._file, self.encoding)
 
+    def _has_header(self, head: list[tuple[int, str]]) -> bool:
+        return delimited.has_header(head, self._layout)
+
     def _find_header(self, head: list[tuple[int, str]]) -> delimited.Header | None:
-        """None for JSON Lines, and for a file with nothing in it."""
-        header = delimited.find_header(head, self._layout)
-        if header or not head or any(line.lstrip().startswith("{") for _, line in head):
+        """None for JSON Lines."""
+        layout = self._layout
+        header = delimited.find_header(head, layout)
+        if header or any(line.lstrip().startswith("{") for _, line in head):
             return header
-        required = self._layout.required
+        wanted = " and ".join(name for name in layout.required if name not in layout.supplied)
         raise unreadable(
-            f"Line {head[0][0]}: found neither JSON nor a header with {' and '.join(required)}. "
-            f"If a column has another title, name it like this: --column shop={required[0]}."
+            f"Line {head[0][0]}: found neither JSON nor a header with {wanted or 'a known title'}. "
+            f"{layout.advice}"
         )
 
     def __iter__(self) -> Iterator[Row]:
+        return self._rows(self._layout)
+
+    def _rows(self, layout: Layout | None) -> Iterator[Row]:
         if self._is_document:
             with opened(self._file, self.encoding) as text:
-                yield from json_rows.document_rows(text, self._layout)
+                yield from json_rows.document_rows(text, layout)
             return
         with closing(self._lines()) as lines:
             if self._header:
                 yield from delimited.csv_rows(lines, self._header)
             else:
-                yield from json_rows.line_rows(lines, self._layout)
+                yield from json_rows.line_rows(lines, layout)
 
     def _survey(self, options: Options) -> tuple[str | None, str | None]:
         order, decimal = _Question("--date-order"), _Question("--decimal")
@@ -127,9 +151,11 @@ class Table:
             options.decimal or decimal.answer("point" if only_commas else None),
         )
 
-    def time(self, name: str, value: object, clock: object = None) -> datetime:
+    def time(
+        self, name: str, value: object, clock: object = None, *, utc: bool = False
+    ) -> datetime:
         clock = None if clock is None else str(clock)
-        return times.read_time(name, str(value), clock, self._order, self._zone)
+        return times.read_time(name, str(value), clock, self._order, UTC if utc else self._zone)
 
     def quantity(self, value: object) -> object:
         return numbers.read_quantity(value, self._decimal) if isinstance(value, str) else value

@@ -30,6 +30,16 @@ Lines = Iterator[tuple[int, str]]
 Row = tuple[int, dict[str, object] | str]
 
 
+class EmptyFile(InvalidInput):
+    """The call was right, and whatever wrote the file has failed."""
+
+    exit_code = 1
+
+
+def empty(what: str = "The file") -> EmptyFile:
+    return EmptyFile("empty_file", f"{what} is empty. Nothing was imported.")
+
+
 def unreadable(message: str) -> InvalidInput:
     return InvalidInput("unreadable_file", f"{message} Nothing was imported.")
 

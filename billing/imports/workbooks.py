@@ -1,62 +1,93 @@
-"""A workbook's sheet as lines of CSV, one for each row."""
+"""A workbook's sheet as lines of CSV, one for each row that has a filled cell."""
 
 import csv
 import io
-from collections.abc import Generator
-from datetime import date, time
+import shutil
+import sqlite3
+import subprocess
+import sys
+import tempfile
+import weakref
+from collections.abc import Callable, Generator
+from itertools import groupby
+from operator import itemgetter
+from pathlib import Path
 from typing import BinaryIO
-
-from python_calamine import CalamineError, CalamineSheet, CalamineWorkbook, SheetVisibleEnum
 
 from billing.errors import suggestion
 from billing.imports.archives import first_bytes
-from billing.imports.delimited import find_header, first_lines
-from billing.imports.layouts import Layout
-from billing.imports.text import unreadable
+from billing.imports.cells import ERROR
+from billing.imports.delimited import first_lines
+from billing.imports.text import empty, unreadable
+
+_PROGRAM = Path(__file__).with_name("workbook_cells.py")
 
 
 def is_workbook(file: BinaryIO) -> bool:
     return first_bytes(file).startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0"))
 
 
-def find_sheet(file: BinaryIO, name: str | None, layout: Layout) -> CalamineSheet:
-    """The sheet of that name, or else the one that has the header."""
-    try:
-        book = CalamineWorkbook.from_filelike(file)
-        if name is not None and name not in book.sheet_names:
-            hint = suggestion(name, book.sheet_names)
-            raise unreadable(f"--sheet: the workbook has no sheet {name!r}. {hint}")
-        shown = [s.name for s in book.sheets_metadata if s.visible == SheetVisibleEnum.Visible]
-        sheets = [book.get_sheet_by_name(each) for each in ([name] if name else shown)]
-    except CalamineError as error:
-        raise unreadable(f"The file is a workbook that cannot be opened: {error}.") from None
+class _Cells:
+    """A workbook's filled cells, on disk for as long as one of its sheets is in use."""
+
+    def __init__(self, file: BinaryIO, only: str | None) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            workbook, database = Path(folder, "workbook"), Path(folder, "cells")
+            with workbook.open("wb") as copy:
+                shutil.copyfileobj(file, copy)
+            # Without -P, the modules beside the program would hide Python's own, such as `numbers`.
+            command = [sys.executable, "-P", str(_PROGRAM), str(workbook), str(database)]
+            done = subprocess.run([*command, *filter(None, [only])], capture_output=True)
+            if done.returncode:
+                cause = done.stdout.decode().strip(". \n") or "its reader was stopped"
+                raise unreadable(f"The file is a workbook that cannot be opened: {cause}.")
+            # An open file outlives its folder.
+            self.db = sqlite3.connect(database, check_same_thread=False)
+        weakref.finalize(self, self.db.close)
+
+
+class Sheet:
+    def __init__(self, cells: _Cells, id: int, name: str) -> None:
+        self._cells, self._id, self.name = cells, id, name
+        used = cells.db.execute("SELECT DISTINCT col FROM cells WHERE sheet = ? ORDER BY 1", (id,))
+        # Empty columns are left out, so a stray cell widens each row by one.
+        self._places = {col: place for place, (col,) in enumerate(used)}
+        (self.size,) = cells.db.execute(
+            "SELECT count(*) FROM cells WHERE sheet = ?", (id,)
+        ).fetchone()
+
+    def lines(self) -> Generator[tuple[int, str], None, None]:
+        filled = self._cells.db.execute(
+            "SELECT row, col, text FROM cells WHERE sheet = ? ORDER BY row, col", (self._id,)
+        )
+        for number, row in groupby(filled, itemgetter(0)):
+            cells = [""] * len(self._places)
+            for _, col, text in row:
+                cells[self._places[col]] = ERROR if text is None else text
+            # A comment has no other cells, in a sheet as in a file.
+            if cells[0].startswith("#") and not any(cells[1:]):
+                continue
+            line = io.StringIO()
+            csv.writer(line).writerow(cells)
+            yield number, line.getvalue()
+
+
+def find_sheet(
+    file: BinaryIO, name: str | None, has_header: Callable[[list[tuple[int, str]]], bool]
+) -> Sheet:
+    """The sheet of that name, or else the one whose first lines have the header."""
+    cells = _Cells(file, name)
+    listed = cells.db.execute("SELECT id, name, visible FROM sheets").fetchall()
+    sheets = [Sheet(cells, id, n) for id, n, visible in listed if (n == name if name else visible)]
+    if name and not sheets:
+        hint = suggestion(name, [each for _, each, _ in listed])
+        raise unreadable(f"--sheet: the workbook has no sheet {name!r}. {hint}")
     if not sheets:
         raise unreadable("The file is a workbook with no visible sheet. Name one with --sheet.")
-    fitting = [sheet for sheet in sheets if find_header(first_lines(sheet_lines(sheet)), layout)]
+    if len(sheets) < len(listed) and not any(sheet.size for sheet in sheets):
+        raise empty(f"The sheet {name!r}" if name else "Every visible sheet")
+    fitting = [sheet for sheet in sheets if has_header(first_lines(sheet.lines()))]
     if len(fitting) > 1:
         names = ", ".join(repr(sheet.name) for sheet in fitting)
         raise unreadable(f"The sheets {names} all have the header. Import each with --sheet.")
-    return fitting[0] if fitting else max(sheets, key=lambda sheet: sheet.height)
-
-
-def sheet_lines(sheet: CalamineSheet) -> Generator[tuple[int, str], None, None]:
-    for number, row in enumerate(sheet.iter_rows() if sheet.start else (), 1):
-        cells = [_text(cell) for cell in row]
-        # A comment has no other cells, in a sheet as in a file.
-        if cells[0].startswith("#") and not any(cells[1:]):
-            continue
-        line = io.StringIO()
-        csv.writer(line).writerow(cells)
-        yield number, line.getvalue() if any(cells) else ""
-
-
-def _text(cell: object) -> str:
-    if isinstance(cell, date | time):
-        return cell.isoformat()
-    if not isinstance(cell, float):
-        return str(cell)
-    # A spreadsheet keeps 15 digits. Beyond them an id is lost, and this form says so.
-    if abs(cell) >= 1e15:
-        return f"{cell:.15E}"
-    # Never three decimals, which could be taken for thousands.
-    return str(int(cell)) if cell.is_integer() else f"{cell:.10f}"
+    return fitting[0] if fitting else max(sheets, key=lambda sheet: sheet.size)

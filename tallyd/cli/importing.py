@@ -100,9 +100,10 @@ def reading(
             stack.enter_context(bar)
         task = bar.add_task("Checking", total=None)
         try:
-            reader = read(file, options)
+            with writing_to(tempfile.gettempdir()):
+                reader = read(file, options)
         except InvalidInput as error:
-            raise InvalidInput(error.code, f"{path}: {error.message}") from None
+            raise type(error)(error.code, f"{path}: {error.message}") from None
         bar.update(task, description="Importing", total=reader.table.length)
 
         def after_batch(rows: int, remarks: list[Remark]) -> None:

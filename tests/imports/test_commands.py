@@ -5,6 +5,8 @@ import resource
 import subprocess
 import sys
 
+import pytest
+
 from billing import reports
 from billing.imports.importing import import_usage
 from billing.imports.reader import Reader
@@ -108,3 +110,24 @@ async def test_the_commands_print_what_the_routes_answer(system):
     assert "2027-01-01" in await system.cli("usage", "history", "acme")
     assert "\\x1b[31mann   1,200" in await system.cli("usage", "breakdown", "acme")
     assert [e["id"] for e in await system.cli("usage", "export", "acme", "--json")] == ["e1"]
+
+
+async def test_one_customers_file_is_counted_for_the_workspace_and_meter_that_are_given(system):
+    await system.create()
+    await system.create("beta")
+    text = (
+        "Date,Model,Output Tokens,Total Tokens,Cost\n"
+        '"2027-01-01T00:00:00.000Z","auto","300","21500","0.02"\n'
+        '"2027-01-01T00:00:00.000Z","auto","1400","16000","0.03"\n'
+    )
+    command = ("usage", "import", "-", "--meter", "events", "--column", "Total Tokens=quantity")
+    for workspace, counted in (("acme", 2), ("acme", 0), ("beta", 2)):
+        done = await system.cli(*command, "--workspace", workspace, "--json", stdin=text)
+        assert (done["counted"], done["repeats"]) == (counted, 2 - counted)
+        assert system.gate.check(workspace, meter="events").used == 37_500
+
+
+@pytest.mark.parametrize("group", ["usage", "account", "webhooks"])
+async def test_an_empty_file_fails_and_says_so(system, group):
+    (system.folder / "nothing").write_bytes(b"")
+    assert "file is empty" in await system.cli(group, "import", "nothing", expect=1)

@@ -3,15 +3,16 @@ import gzip
 import io
 import json
 import lzma
-import zipfile
 from datetime import date, datetime, time
 
 import openpyxl
 import pytest
 
 from billing.errors import InvalidInput
+from billing.imports.account_reader import AccountReader
 from billing.imports.reader import Reader
 from billing.imports.tables import Options
+from tests.imports.workbooks import FORMATS, grid, xlsx, zipped
 
 CSV = b"id,workspace,meter,quantity,at\n007,17,events,1200,2027-01-25 10:00\nb,17,events,-3,2027-01-05\n"
 TITLES = ["id", "workspace", "meter", "quantity", "at"]
@@ -34,14 +35,6 @@ def workbook(**sheets):
         for row in rows:
             sheet.append(row)
     book.save(saved)
-    return saved.getvalue()
-
-
-def zipped(files):
-    saved = io.BytesIO()
-    with zipfile.ZipFile(saved, "w", zipfile.ZIP_DEFLATED) as archive:
-        for name, data in files.items():
-            archive.writestr(name, data)
     return saved.getvalue()
 
 
@@ -110,3 +103,32 @@ def test_of_two_sheets_with_events_one_must_be_named():
 def test_a_damaged_file_is_refused_whole(data, cause):
     with pytest.raises(InvalidInput, match=cause):
         read(data)
+
+
+@pytest.mark.parametrize("reader", [Reader, AccountReader])
+@pytest.mark.parametrize(
+    "data",
+    [
+        *(b"", b" \r\n\n", b",,\n,,\n", "".encode("utf-8-sig"), "\r\n".encode("utf-16")),
+        *(pack(b"") for pack in (gzip.compress, bz2.compress, lzma.compress)),
+        *(zipped({}), zipped({"usage.csv": b""})),
+        *(save(Usage={}) for save in FORMATS),
+    ],
+    ids=lambda data: "",
+)
+def test_an_empty_file_is_a_failure_in_every_format(reader, data):
+    with pytest.raises(InvalidInput, match="The file is empty") as refusal:
+        reader(io.BytesIO(data), Options())
+    assert refusal.value.exit_code == 1
+
+
+def test_an_empty_sheet_is_not_called_an_empty_file():
+    data = xlsx(Jan={}, Feb=grid(TITLES, *ROWS), hidden=["Feb"])
+    with pytest.raises(InvalidInput, match="The sheet 'Jan' is empty"):
+        read(data, sheet="Jan")
+    with pytest.raises(InvalidInput, match="Every visible sheet is empty"):
+        read(data)
+
+
+def test_a_header_alone_is_an_export_of_no_events():
+    assert read(",".join(TITLES)) == []

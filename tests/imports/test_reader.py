@@ -195,3 +195,46 @@ def test_any_bytes_give_a_result_or_a_clear_error(mark, body, tail):
                 assert item.line > 0 and item.error
             elif isinstance(item, Event):
                 assert json.dumps(item, ensure_ascii=False).encode() and item.workspace
+
+
+def test_a_workspace_or_meter_from_an_option_gives_the_ids_that_a_column_would():
+    full = read("workspace,meter,quantity\na,events,5\na,events,5\n")
+    assert read("quantity\n5\n5\n", workspace="a", meter=" events ") == full
+    assert read("meter;qty\nevents;5\nevents;5\n", workspace="a") == full
+    assert read('{"workspace": "a", "quantity": 5}\n' * 2, meter="events") == full
+    assert read("workspace,meter,quantity\n,events,5\n,events,5\n", workspace="a") == full
+    others = [read("quantity\n5\n", workspace=w, meter=m)[0].id for w in "ab" for m in "mn"]
+    assert len(set(others)) == 4
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Workspace ID,meter\nb,events\n",
+        '{"meter": "events"}\n' * 200 + '{"meter": "events", "Workspace ID": "b"}\n',
+    ],
+    ids=["csv", "late in json"],
+)
+def test_an_option_overrules_the_files_workspace_only_if_that_is_ignored(text):
+    with pytest.raises(InvalidInput, match="--workspace is for a file that names no workspace"):
+        read(text, workspace="a")
+    events = read(text, workspace="a", columns={"Workspace ID": "ignore"})
+    assert {event.workspace for event in events} == {"a"}
+
+
+def test_a_totals_row_is_not_counted_though_options_give_it_a_workspace_and_a_meter():
+    given = {"workspace": "a", "meter": "events"}
+    for text in ("date,quantity\n2027-01-05,5\n,5\n", "model,quantity\nx,5\nTotal:,5\n"):
+        event, total = read(text, columns={"model": "ignore"}, **given)
+        assert (event.quantity, type(total), total.line) == (5, BadLine, 3)
+
+
+def test_what_options_leave_missing_is_named():
+    with pytest.raises(InvalidInput, match=r"a header with meter\. .*--meter"):
+        read("quantity\n5\n", workspace="a")
+    with pytest.raises(InvalidInput, match="--column tokens=quantity"):
+        read("Kind,Tokens\nx,5\n", workspace="a", meter="events")
+    with pytest.raises(InvalidInput, match=r"no quantity.*Other unknown columns: 'Tokens'"):
+        read("Date,Kind,Tokens\n2027-01-05,x,5\n", workspace="a", meter="events")
+    with pytest.raises(InvalidInput, match="--workspace: "):
+        read("quantity\n5\n", workspace=" ", meter="events")

@@ -4,11 +4,13 @@ import json
 import shutil
 import sys
 import tempfile
+from functools import partial
 from typing import IO
 
 import typer
 from pydantic_core import to_jsonable_python
 
+from billing.context import Context
 from billing.imports.account_importing import ImportedAccounts, Moved, import_accounts
 from billing.imports.account_reader import AccountReader
 from billing.imports.tables import Options
@@ -37,7 +39,8 @@ def import_file(
 ) -> None:
     """Import existing accounts from a file.
 
-    They keep their dates and Stripe customers. No email is sent.
+    They keep their dates and Stripe customers. No email is sent. The file can be your own, or
+    Stripe's export of customers or of subscriptions.
     """
     options = Options(
         encoding, date_order, None, timezone, importing.renamed(column), sheet, strict
@@ -49,7 +52,8 @@ def import_file(
             with importing.writing_to(tempfile.gettempdir()):
                 rows.writelines(f"{_as_json(m) if as_json else _line(m)}\n" for m in moved)
 
-        with importing.reading(path, AccountReader, options) as (reader, after_batch):
+        read = partial(AccountReader, account_key=lambda: call(_account_key))
+        with importing.reading(path, read, options) as (reader, after_batch):
             done = call(
                 lambda ctx: import_accounts(
                     ctx.because(ctx.cause, dry_run=dry_run),
@@ -64,6 +68,10 @@ def import_file(
             raise typer.Exit(bool(done.bad))
         shutil.copyfileobj(rows, sys.stdout)
     importing.finish(done, as_json, _show)
+
+
+async def _account_key(ctx: Context) -> str:
+    return (await ctx.catalog()).stripe.account_key
 
 
 def _as_json(value: object) -> str:
@@ -100,6 +108,8 @@ def _show(done: ImportedAccounts) -> None:
         f"{done.created:,} created, {done.updated:,} updated, {done.unchanged:,} unchanged, "
         f"{done.bad:,} bad line(s)."
     )
+    if done.stripe_export:
+        say(f"The file was read as Stripe's export of {done.stripe_export}.")
     _tell(done.without_plan, "without a plan")
     _tell(done.over_quota, "at or over quota")
     _tell(

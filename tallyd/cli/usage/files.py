@@ -27,6 +27,12 @@ Format = StrEnum("Format", ["csv", "jsonl"])
 @app.command("import")
 def import_file(
     path: importing.File,
+    workspace: Annotated[
+        str | None, typer.Option(help="The workspace of every row, for a file that names none.")
+    ] = None,
+    meter: Annotated[
+        str | None, typer.Option(help="The meter of every row, for a file that names none.")
+    ] = None,
     no_mail: Annotated[
         bool,
         typer.Option(
@@ -51,7 +57,9 @@ def import_file(
     It is idempotent: importing the same file again counts nothing twice.
     """
     columns = importing.renamed(column)
-    options = Options(encoding, date_order, decimal, timezone, columns, sheet, strict)
+    options = Options(
+        encoding, date_order, decimal, timezone, columns, sheet, strict, workspace, meter
+    )
     with importing.reading(path, Reader, options) as (reader, after_batch):
         done = call(
             lambda ctx: import_usage(
