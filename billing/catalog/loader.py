@@ -18,7 +18,9 @@ VARIABLE = re.compile(r"\$\{(\w+)\}")
 
 
 def load_catalog(path: Path, variables: Mapping[str, str]) -> Catalog:
-    return parse_catalog(read_text(path), variables, str(path))
+    if not (text := read_text(path)).strip():
+        raise ConfigError(f"{path}: the file is empty.")
+    return parse_catalog(text, variables, str(path))
 
 
 def parse_catalog(text: str, variables: Mapping[str, str], origin: str = "catalog") -> Catalog:

@@ -1,6 +1,6 @@
 import pytest
 
-from billing.catalog.loader import parse_catalog
+from billing.catalog.loader import load_catalog, parse_catalog
 from billing.errors import ConfigError
 
 
@@ -16,3 +16,9 @@ from billing.errors import ConfigError
 def test_a_pasted_character_that_breaks_the_catalog_is_named(line, named):
     with pytest.raises(ConfigError, match=named):
         parse_catalog(f"# Plans\n{line}\n[plans.free]\n", {})
+
+
+def test_an_empty_catalog_file_is_called_empty(tmp_path):
+    (path := tmp_path / "tallyd.toml").write_text("\n", encoding="utf-8-sig")
+    with pytest.raises(ConfigError, match=r"tallyd\.toml: the file is empty"):
+        load_catalog(path, {})
