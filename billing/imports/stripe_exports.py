@@ -88,6 +88,6 @@ def recognise(sample: Sample) -> Export | None:
             return Export(kind, sample, is_certain=is_marked)
     # One telling title may be in anyone's file.
     if any(map(_METADATA.search, sample)) or (is_marked and len(_TELLING & set(titles)) > 1):
-        kind = SUBSCRIPTIONS if "customerid" in titles else CUSTOMERS
+        kind = SUBSCRIPTIONS if "customerid" in titles and "email" not in titles else CUSTOMERS
         return Export(kind, sample, has_own_ids=bool(ids))
     return None

@@ -168,6 +168,7 @@ def test_the_id_may_come_from_other_metadata_or_from_a_column_that_was_added():
     other = CUSTOMERS.replace("user_id", "team")
     assert links(other, columns={"team (metadata)": "id"}) == expected
     assert links(CUSTOMERS.replace("user_id (metadata)", "account_id")) == expected
+    assert read(CUSTOMERS.replace("id,", "Customer ID,", 1)) == read(CUSTOMERS)
     by_hand = {"id": "customer", "user_id (metadata)": "id", "Created (UTC)": "created_at"}
     assert read(CUSTOMERS, columns=by_hand) == read(CUSTOMERS)
 
