@@ -8,6 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 from billing.catalog.model import Catalog
 from billing.errors import ConfigError
+from billing.plumbing.installation import refuse_foreign_redis
 from billing.plumbing.pool import close_pool, open_pool
 from billing.plumbing.postgres import Connection, Pool
 from billing.plumbing.redis import Redis, open_redis
@@ -96,11 +97,13 @@ class Context:
 
 @asynccontextmanager
 async def open_context(settings: Settings, cause: str = "tallyd") -> AsyncIterator[Context]:
+    """Raises `ConfigError` if the Redis belongs to another installation."""
     database_url = settings.required("database_url")
     redis = open_redis(settings.required("redis_url"))
     pool = await open_pool(database_url, settings.postgres_connections)
     ctx = Context(settings, pool, redis, cause)
     try:
+        await refuse_foreign_redis(pool, redis)
         yield ctx
     finally:
         await ctx.close_services()

@@ -6,6 +6,7 @@ from redis import RedisError
 from starlette.responses import Response
 
 from billing.plumbing.redis import Redis, command, is_full
+from billing.plumbing.redis_owner import ForeignRedis
 from tallyd.web import json_response
 from tallyd_client import keys
 
@@ -26,6 +27,7 @@ FULL = Problem(
 )
 READ_ONLY = Problem("redis_read_only", "Redis is read-only: REDIS_URL points to a replica.")
 AWAY = Problem("redis_away", "Redis is unavailable.")
+FOREIGN = Problem("redis_foreign", "Redis belongs to another installation of tallyd.")
 BACKLOG_FULL = Problem(
     "backlog_full",
     "The usage queue is full, so new usage is rejected. Start a worker. If one is "
@@ -36,6 +38,8 @@ BACKLOG_FULL = Problem(
 
 
 def problem_of(error: Exception) -> Problem:
+    if isinstance(error, ForeignRedis):
+        return FOREIGN
     if is_full(error):
         return FULL
     said = str(error).lower().replace("-", " ")

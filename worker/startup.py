@@ -8,14 +8,31 @@ from billing.context import Context
 from billing.errors import ConfigError
 from billing.migrations import migrate
 from billing.operations.activation import activate, conform_accounts
+from billing.plumbing.installation import claim_redis, refuse_foreign_redis
+from billing.plumbing.pool import close_pool, open_pool
+from billing.plumbing.redis import open_redis
+from billing.plumbing.settings import Settings
 
 log = structlog.get_logger()
+
+
+async def take_over_redis(settings: Settings) -> list[str]:
+    """Claims the Redis, whoever has it. Returns the migrations applied, which give the identity."""
+    async with open_redis(settings.required("redis_url")) as redis:
+        pool = await open_pool(settings.required("database_url"), 1)
+        try:
+            applied = await migrate(pool)
+            await claim_redis(pool, redis, take_over=True)
+        finally:
+            await close_pool(pool)
+    return applied
 
 
 async def prepare(ctx: Context, catalog: Catalog, *, release: bool) -> list[str]:
     """Returns the migrations applied. Only a release can go back to an earlier catalog."""
     if applied := await migrate(ctx.pool):
         log.info("schema migrated", count=len(applied), latest=applied[-1])
+    await refuse_foreign_redis(ctx.pool, ctx.redis)
     if ctx.settings.live_mode and await ctx.pool.fetchval(
         "SELECT clock_offset_micros <> 0 FROM tallyd.state"
     ):

@@ -17,7 +17,7 @@ from bench.rig.seeding import CATALOG, seed_accounts, seed_history
 from bench.rig.traffic import API_KEY, WEBHOOK_SECRET
 from billing.catalog.loader import parse_catalog
 from billing.context import Context, open_context
-from billing.plumbing.redis import command
+from billing.plumbing.redis import command, open_redis
 from billing.plumbing.settings import load_settings
 from billing.plumbing.streams import Stream
 from schedules.timetable import TIMETABLE
@@ -113,7 +113,6 @@ class Lab:
             self.database(name, redis_db) as variables,
             open_context(load_settings(variables)) as ctx,
         ):
-            await ctx.redis.flushdb()
             await prepare(ctx, parse_catalog(catalog, variables), release=True)
             await seed_accounts(ctx, accounts)
             yield Site(ctx, accounts, variables, folder, self.options.profile)
@@ -130,6 +129,8 @@ class Lab:
             "STRIPE_WEBHOOK_SECRET": WEBHOOK_SECRET,
             "APP_URL": "https://app.example.com",
         }
+        async with open_redis(variables["REDIS_URL"]) as client:
+            await client.flushdb()
         await self._admin.pool.execute(f'CREATE DATABASE "{name}"')
         try:
             yield variables

@@ -10,6 +10,7 @@ from billing.cache import heartbeat, losses
 from billing.cache.publishing import republish
 from billing.cache.rebuilding import CHUNK, cached_versions, rebuild
 from billing.context import Context
+from billing.plumbing.installation import claim_redis
 from billing.plumbing.lanes import side_by_side
 from billing.plumbing.memory import backlog_limit
 from billing.plumbing.redis import command, run_script, write
@@ -66,6 +67,8 @@ async def is_ready(ctx: Context) -> bool:
 
 async def rebuild_if_lost(ctx: Context) -> bool:
     """True if this process rebuilt the cache."""
+    # Again, since a restore can bring another identity, and a restart renames the database.
+    await claim_redis(ctx.pool, ctx.redis)
     await heartbeat.beat(ctx)
     built, wanted = await _built_and_wanted(ctx)
     if built == wanted or not await run_script(ctx.redis, _TAKE, token := secrets.token_hex(8)):

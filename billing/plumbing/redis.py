@@ -9,6 +9,7 @@ from redis.exceptions import NoScriptError
 
 from billing.errors import ConfigError
 from billing.plumbing.files import require_files
+from billing.plumbing.redis_owner import checking_owner
 from billing.plumbing.redis_primary import following_primary
 from tallyd_client.addresses import Sentinels, connection_options
 from tallyd_client.keys import PREFIX
@@ -36,7 +37,7 @@ def open_redis(url: str, timeout: float = 5) -> Redis:
         ) from None
     require_files("REDIS_URL", options, "ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
     plain = noticing_resets(options["connection_class"])
-    options["connection_class"] = following_primary(plain, sentinels)
+    options["connection_class"] = checking_owner(following_primary(plain, sentinels))
     # One more try, for a connection that was closed while idle, or led to a demoted primary.
     retry = Retry(NoBackoff(), 1, (redis.ConnectionError,))
     pool = redis.asyncio.ConnectionPool(

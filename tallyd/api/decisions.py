@@ -6,6 +6,7 @@ from fastapi import APIRouter, Request, Response
 
 from billing.context import Context
 from billing.errors import InvalidInput
+from billing.plumbing.installation import OwnerCheck
 from tallyd.api.errors import Problem
 from tallyd.api.gate_shapes import (
     Check,
@@ -18,7 +19,8 @@ from tallyd.api.gate_shapes import (
     Usage,
 )
 from tallyd.api.routing import BEARER, Body, Route
-from tallyd.web import json_response, parse_json, refuse_unknown
+from tallyd.health import FOREIGN
+from tallyd.web import json_response, parse_json, refuse_unknown, unavailable
 from tallyd_client import AsyncGate, Decision
 
 # Longer than an app's, since this process may share its loop with a busy worker.
@@ -40,8 +42,14 @@ class _ProcessGate(AsyncGate):
     aclose = AsyncGate.close
 
 
-def _gate(request: Request) -> AsyncGate:
+def _owner_check(ctx: Context) -> OwnerCheck:
+    return OwnerCheck(ctx.redis)
+
+
+async def _gate(request: Request) -> AsyncGate:
     ctx: Context = request.app.state.ctx
+    if await ctx.service(_owner_check).refusal():
+        raise unavailable(FOREIGN.message)
     return ctx.service(_ProcessGate)
 
 
@@ -79,13 +87,15 @@ async def consume(request: Request) -> Response:
     """Checks the quota and counts the usage in one atomic step. If it does not all fit, nothing is
     counted.
     """
-    return _answer(await _gate(request).consume(**await _fields(request, Usage)))
+    gate = await _gate(request)
+    return _answer(await gate.consume(**await _fields(request, Usage)))
 
 
 @router.post("/reserve", **_takes(Reserve))
 async def reserve(request: Request) -> Response:
     """Reserves quota if enough is left, until you settle or release it or the reservation expires."""
-    return _answer(await _gate(request).reserve(**await _fields(request, Reserve)))
+    gate = await _gate(request)
+    return _answer(await gate.reserve(**await _fields(request, Reserve)))
 
 
 @router.post("/settle", **_takes(Settle))
@@ -95,13 +105,15 @@ async def settle(request: Request) -> Response:
     It is idempotent, and always allowed: even over the quota, or after the reservation has
     expired.
     """
-    return _answer(await _gate(request).settle(**await _fields(request, Settle)))
+    gate = await _gate(request)
+    return _answer(await gate.settle(**await _fields(request, Settle)))
 
 
 @router.post("/release", **_takes(Release))
 async def release(request: Request) -> Response:
     """Cancels a reservation without counting any usage."""
-    return _answer(await _gate(request).release(**await _fields(request, Release)))
+    gate = await _gate(request)
+    return _answer(await gate.release(**await _fields(request, Release)))
 
 
 @router.post("/check", **_takes(Check))
@@ -110,13 +122,15 @@ async def check(request: Request) -> Response:
 
     Without `meter`, the meter with the worst status decides.
     """
-    return _answer(await _gate(request).check(**await _fields(request, Check)))
+    gate = await _gate(request)
+    return _answer(await gate.check(**await _fields(request, Check)))
 
 
 @router.post("/rate-limit", **_takes(RateLimit))
 async def rate_limit(request: Request) -> Response:
     """Counts one request against the workspace's limit per minute."""
-    return _answer(await _gate(request).rate_limit(**await _fields(request, RateLimit)))
+    gate = await _gate(request)
+    return _answer(await gate.rate_limit(**await _fields(request, RateLimit)))
 
 
 @router.get(
@@ -126,5 +140,6 @@ async def rate_limit(request: Request) -> Response:
 )
 async def entitlements(request: Request, workspace: str) -> Response:
     """The plan, features, limits and live usage of the workspace's account."""
-    answer = await _gate(request).entitlements(workspace)
+    gate = await _gate(request)
+    answer = await gate.entitlements(workspace)
     return json_response(answer.to_dict(), answer.http_status)

@@ -4,8 +4,12 @@ from collections.abc import Callable
 from typing import Annotated
 
 import typer
+import uvloop
 
 from billing.errors import PassingFault
+from billing.plumbing.installation import refuse_foreign_redis_if_known
+from billing.plumbing.redis import open_redis
+from billing.plumbing.settings import Settings
 from tallyd.cli.output import AsJson, report
 from tallyd.instance import current_settings
 from tallyd_client import Decision, Gate
@@ -19,9 +23,15 @@ User = Annotated[
 ]
 
 
+async def _check_installation(settings: Settings) -> None:
+    async with open_redis(settings.required("redis_url")) as redis:
+        await refuse_foreign_redis_if_known(settings, redis)
+
+
 def _ask(question: Callable[[Gate], Decision], as_json: bool) -> None:
     settings = current_settings()
     url = settings.required("redis_url")
+    uvloop.run(_check_installation(settings))
     with Gate.from_url(url, timeout=5, enforce=settings.enforce) as gate:
         decision = question(gate)
         if not gate.flush():

@@ -3,15 +3,27 @@
 import asyncio
 import logging
 import math
+from typing import Annotated
 
 import structlog
+import typer
 import uvloop
 
+from billing.plumbing.lanes import meanwhile
 from billing.plumbing.settings import Settings, environment, misspelt
 from tallyd.cli.output import AsJson, report, say
 from tallyd.instance import current_settings
 from tallyd.logs import configure_logs
 from tallyd.serving import bind, serve, stop_on_signal, tune_collector
+
+TakeOverRedis = Annotated[
+    bool,
+    typer.Option(
+        "--take-over-redis",
+        help="Claim a Redis that belongs to another installation. Its cache is replaced, and the "
+        "work that waits in it becomes this installation's.",
+    ),
+]
 
 log = structlog.get_logger()
 
@@ -27,15 +39,17 @@ def _settings(level: str | None = None) -> Settings:
 
 
 def receiver() -> None:
+    from billing.plumbing.installation import follow_installation, refuse_foreign_redis_if_known
     from billing.plumbing.redis import open_redis
     from tallyd.receiver import Receiver
 
     async def main(settings: Settings) -> None:
         stop, redis = stop_on_signal(), open_redis(settings.required("redis_url"), timeout=3)
-        with bind(settings) as listener:
-            log.info("receiver started", url=settings.own_url)
-            await serve(Receiver(settings, redis).app, listener, stop)
-        await redis.aclose()
+        async with redis:
+            with bind(settings) as listener, meanwhile(follow_installation(settings, redis)):
+                await refuse_foreign_redis_if_known(settings, redis)
+                log.info("receiver started", url=settings.own_url)
+                await serve(Receiver(settings, redis).app, listener, stop)
 
     uvloop.run(main(_settings()))
 
@@ -70,6 +84,7 @@ async def run_worker(settings: Settings, *, until_idle: bool = False) -> None:
 
 
 def api() -> None:
+    from billing.plumbing.installation import follow_installation
     from tallyd.api import create_api
     from tallyd.catalog_file import read_catalog
     from tallyd.starting import started
@@ -79,20 +94,22 @@ def api() -> None:
         with bind(settings) as listener:
             async with started(settings, read_catalog(settings)) as ctx:
                 log.info("api started", url=settings.own_url)
-                await serve(create_api(ctx), listener, stop)
+                with meanwhile(follow_installation(settings, ctx.redis)):
+                    await serve(create_api(ctx), listener, stop)
 
     uvloop.run(main(_settings()))
 
 
-def migrate(as_json: AsJson = False) -> None:
+def migrate(as_json: AsJson = False, take_over: TakeOverRedis = False) -> None:
     from billing.context import open_context
     from tallyd.catalog_file import catalog_path, read_catalog
-    from worker.startup import prepare
+    from worker.startup import prepare, take_over_redis
 
     async def main(settings: Settings) -> list[str]:
         catalog = read_catalog(settings)
+        applied = await take_over_redis(settings) if take_over else []
         async with open_context(settings) as ctx:
-            return await prepare(ctx, catalog, release=True)
+            return applied + await prepare(ctx, catalog, release=True)
 
     settings = _settings("warning")
     applied = uvloop.run(main(settings))

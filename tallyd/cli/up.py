@@ -8,8 +8,10 @@ import uvloop
 from billing.plumbing.settings import Settings, environment, misspelt
 from tallyd import catalog_file, daemon
 from tallyd.cli.output import say, table
+from tallyd.cli.processes import TakeOverRedis
 from tallyd.logs import configure_logs
 from tallyd.serving import stop_on_signal, tune_collector
+from worker.startup import take_over_redis
 
 log = structlog.get_logger()
 
@@ -40,7 +42,7 @@ def greet(settings: Settings) -> None:
         log.info("tallyd is up", **facts)
 
 
-def up() -> None:
+def up(take_over: TakeOverRedis = False) -> None:
     """Run all of tallyd in one process, on one port.
 
     This applies migrations, then runs the worker, the receiver and the API. If DATABASE_URL or
@@ -50,6 +52,8 @@ def up() -> None:
 
     async def main(site: daemon.Site) -> None:
         stop = stop_on_signal()
+        if take_over:
+            await take_over_redis(site.settings)
         async with daemon.running(site):
             greet(site.settings)
             await stop.wait()

@@ -49,6 +49,13 @@ async def examine(settings: Settings) -> list[Finding]:
         "Check DATABASE_URL, and that Postgres is running.",
     )
     async with open_redis(redis_url) as client:
+        if not any(f.level == "fault" and f.check == "postgres" for f in found):
+            fix = "Check DATABASE_URL and REDIS_URL."
+            pairing = servers.installation(database_url, client)
+            found += (verdict := await _gathered("installation", pairing, fix))
+            # The check of Redis writes to it.
+            if any(f.level == "fault" for f in verdict):
+                return found
         found += await _gathered(
             "redis", servers.redis(client), "Check REDIS_URL, and that Redis is running."
         )

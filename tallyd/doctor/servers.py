@@ -2,15 +2,17 @@
 
 from collections.abc import AsyncIterator
 
-from redis import ResponseError
+from redis import RedisError, ResponseError
 
 from billing import migrations
 from billing.cache.upkeep import why_stale
 from billing.context import Context
 from billing.errors import ConfigError
+from billing.plumbing.installation import claim_redis, installation_id
 from billing.plumbing.pool import close_pool, open_pool
 from billing.plumbing.postgres import READ_ONLY
 from billing.plumbing.redis import Redis
+from billing.plumbing.redis_owner import ForeignRedis
 from tallyd import health
 from tallyd.doctor.findings import Finding
 
@@ -36,6 +38,21 @@ async def postgres(url: str) -> AsyncIterator[Finding]:
             yield Finding("migrations", "fault", error.message, fix)
         else:
             yield Finding("migrations", "ok", "The schema is up to date.")
+    finally:
+        await close_pool(pool)
+
+
+async def installation(database_url: str, client: Redis) -> AsyncIterator[Finding]:
+    pool = await open_pool(database_url, 1)
+    try:
+        await claim_redis(pool, client)
+    except ForeignRedis as error:
+        yield Finding("installation", "fault", error.problem, error.fix)
+    except RedisError:
+        pass  # The check of Redis reports it.
+    else:
+        if id := installation_id(client):
+            yield Finding("installation", "ok", f"Postgres and Redis belong to installation {id}.")
     finally:
         await close_pool(pool)
 
