@@ -8,19 +8,15 @@ from collections.abc import AsyncIterator, Iterable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
-import structlog
-
 from billing.cache import snapshots
 from billing.cache.publishing import publish
 from billing.cache.snapshots import Update
 from billing.context import Context, Transaction
 from billing.entitlements.account import COLUMNS, Account, from_row, unknown_account
 from billing.journal import Journal
-from billing.plumbing.outages import may_pass
+from billing.plumbing.outages import log_wait, may_pass
 from billing.quotas.alerts import announce
 from billing.quotas.prepaid import balance_packs
-
-log = structlog.get_logger()
 
 
 @dataclass
@@ -67,6 +63,6 @@ async def changing(ctx: Context) -> AsyncIterator[Change]:
     try:
         await publish(ctx, tx.catalog, tx.now, fresh)
     except Exception as error:
-        if not (reason := may_pass(error)):
+        if not may_pass(error):
             raise
-        log.warning("the cache will be updated later", reason=reason)
+        log_wait("the cache will be updated later", error)

@@ -52,6 +52,13 @@ class PassingFault(BillingError):
         self.retry_after = retry_after
 
 
+class NewerVersion(Exception):
+    """A newer tallyd stored something that this one cannot read.
+
+    It is no `BillingError`, since the work is not at fault: it waits, as in an outage.
+    """
+
+
 def suggestion(name: str, known: Iterable[str]) -> str:
     """The sentence that follows an unknown name: its nearest match, else the choices."""
     choices = list(known)

@@ -1,4 +1,4 @@
-"""The receiver checks, enqueues and answers. It never opens Postgres or calls out."""
+"""The receiver checks, enqueues and answers. No request reaches Postgres or calls out."""
 
 import time
 from collections.abc import Sequence

@@ -9,7 +9,8 @@ import structlog
 
 from billing.catalog.model import Catalog
 from billing.context import Context, open_context
-from billing.plumbing.outages import may_pass
+from billing.errors import NewerVersion
+from billing.plumbing.outages import log_wait, may_pass
 from billing.plumbing.settings import Settings
 from worker.startup import prepare
 
@@ -28,7 +29,11 @@ async def started(
         async with AsyncExitStack() as stack:
             try:
                 ctx = await stack.enter_async_context(open_context(settings))
-                await prepare(ctx, catalog, release=release)
+                try:
+                    await prepare(ctx, catalog, release=release, keep_newer=True)
+                except NewerVersion as newer:
+                    # The gate's routes and the receiver need no catalog, so the process starts.
+                    log_wait("waiting", newer)
             except Exception as error:
                 if not (reason := may_pass(error)) or monotonic() >= deadline:
                     raise

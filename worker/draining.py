@@ -24,6 +24,11 @@ class Drains:
         self._redis, self._holder, self._worker = redis, holder, worker
         self._runs: dict[str, asyncio.Task[object]] = {}
         self._lane = 0
+        self._unpaused = asyncio.Event()
+        self._unpaused.set()
+
+    def pause(self, paused: bool) -> None:
+        (self._unpaused.clear if paused else self._unpaused.set)()
 
     async def usage(self) -> None:
         if await USAGE.has_waiting(self._redis):
@@ -42,6 +47,7 @@ class Drains:
 
     async def _run(self, job: str, lane: int, seconds: float | None = None) -> bool:
         """False if it is still running after `seconds`."""
+        await self._unpaused.wait()
         id = f"{PREFIX}{job}:{self._worker}:{lane}"
         if (task := self._runs.get(id)) is None or task.done():
             task = self._runs[id] = self._holder.start(Attempt(id, job, {}))

@@ -11,9 +11,10 @@ import structlog
 
 from billing.cache.upkeep import publish_left_behind, rebuild_if_lost
 from billing.context import Context
+from billing.errors import NewerVersion
 from billing.operations.activation import conform_accounts
 from billing.plumbing.memory import publish_backlog_limit
-from billing.plumbing.outages import may_pass
+from billing.plumbing.outages import log_wait, may_pass
 from jobs import find_job, job_names
 from worker.draining import Drains
 from worker.holding import Holder
@@ -48,10 +49,10 @@ class Loop:
                 await self._step()
                 failing = False
             except Exception as error:
-                if (reason := may_pass(error)) is None:
+                if may_pass(error) is None:
                     log.exception("internal error in the worker")
-                elif not failing:
-                    log.warning("waiting for Postgres or Redis", reason=reason)
+                elif not failing or isinstance(error, NewerVersion):
+                    log_wait("waiting for Postgres or Redis", error)
                 failing = True
             if pause := 1.0 if failing else self._seconds:
                 timer = asyncio.get_running_loop().call_later(pause, self._woken.set)
@@ -83,7 +84,19 @@ async def work(ctx: Context, stop: asyncio.Event) -> None:
     holder = Holder(ctx.redis, runner, name)
     pool, drains = Pool(ctx.redis, holder), Drains(ctx.redis, holder, name)
 
-    ticker = Loop(TICK_SECONDS, lambda: tick(ctx, name, runner.parked_at))
+    async def tick_or_pause() -> None:
+        """A worker that cannot read the catalog leaves the work to one that can."""
+        paused = False
+        try:
+            await tick(ctx, name, runner.parked_at)
+        except NewerVersion:
+            paused = True
+            raise
+        finally:
+            pool.pause(paused)
+            drains.pause(paused)
+
+    ticker = Loop(TICK_SECONDS, tick_or_pause)
     intake = [
         ticker,
         Loop(0, drains.webhooks),

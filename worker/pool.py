@@ -54,6 +54,7 @@ class Pool:
         own: dict[str, Any] = {"redis_pool": Queue(redis), "ctx": {"holder": holder}}
         self._options = arq_options() | own
         self._worker = _Worker(**self._options)
+        self._is_stopping = False
 
     async def run(self) -> None:
         """Raises when Redis is away or full, which ends arq's worker. Call it again for a new one."""
@@ -66,7 +67,11 @@ class Pool:
             asyncio.gather(*ended.tasks.values(), return_exceptions=True)
             raise
 
+    def pause(self, paused: bool) -> None:
+        self._worker.allow_pick_jobs = not (paused or self._is_stopping)
+
     def take_no_more(self) -> None:
+        self._is_stopping = True
         self._worker.allow_pick_jobs = False
 
     async def handed_back(self) -> None:

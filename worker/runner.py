@@ -15,6 +15,7 @@ from billing.plumbing.backoff import backoff
 from billing.plumbing.outages import (
     TimedOut,
     cannot_connect,
+    log_wait,
     may_pass,
     must_wait,
     servers_answer,
@@ -68,7 +69,7 @@ class Runner:
             raise
         except Exception as error:
             await count(self._ctx.redis, attempt, "retried")
-            log.warning("job will be retried", reason=may_pass(error) or repr(error))
+            log_wait("job will be retried", error)
             raise Retry(backoff(attempt.tries, MAX_OUTAGE_BACKOFF_SECONDS)) from None
         if attempt.run_id is not None:
             self._after_run()

@@ -28,8 +28,13 @@ async def take_over_redis(settings: Settings) -> list[str]:
     return applied
 
 
-async def prepare(ctx: Context, catalog: Catalog, *, release: bool) -> list[str]:
-    """Returns the migrations applied. Only a release can go back to an earlier catalog."""
+async def prepare(
+    ctx: Context, catalog: Catalog, *, release: bool, keep_newer: bool = False
+) -> list[str]:
+    """Returns the migrations applied. Only a release can go back to an earlier catalog.
+
+    With `keep_newer`, even a release raises `NewerVersion` for a catalog that it cannot read.
+    """
     if applied := await migrate(ctx.pool):
         log.info("schema migrated", count=len(applied), latest=applied[-1])
     await refuse_foreign_redis(ctx.pool, ctx.redis)
@@ -39,7 +44,9 @@ async def prepare(ctx: Context, catalog: Catalog, *, release: bool) -> list[str]
         raise ConfigError(
             "This database's test clock has been moved: it cannot be used with a live Stripe key."
         )
-    if not await activate(ctx, catalog, even_if_replaced=release):
+    if not await activate(
+        ctx, catalog, even_if_replaced=release, even_if_newer=release and not keep_newer
+    ):
         log.warning(
             "A newer catalog has been deployed, and this process will use it. To go "
             "back to this file's catalog, run `tallyd migrate`."

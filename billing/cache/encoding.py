@@ -6,6 +6,7 @@ from operator import itemgetter
 
 import orjson
 
+from billing.cache import snapshots
 from billing.cache.prepaid import encode_packs
 from billing.cache.snapshots import Snapshot
 from billing.cache.steps import ITEMS, Step, in_pieces
@@ -68,7 +69,7 @@ class Encoder:
         if account.status == "trialing" and account.trial_ends_at:
             after = account.as_of(account.trial_ends_at, self._catalog)
             fields += self._entitled(after, costs, "_after_trial")
-        return fields
+        return [*fields, "format", str(snapshots.FORMAT)]
 
     def _entitled(self, account: Account, costs: str, suffix: str) -> list[str]:
         catalog = self._catalog

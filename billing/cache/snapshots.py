@@ -13,6 +13,9 @@ from billing.context import Transaction
 from billing.plumbing.postgres import REAL_MICROS, columns
 from billing.quotas.figures import BACKDATING, SELECT_FIGURES, SHORT_BACKDATING, Figures
 
+# Of a snapshot in Redis, and of a note in `cache_updates`. One without a number has format 1.
+# Raise it when an older daemon would misread either, or lose something by writing over it.
+FORMAT = 1
 # (meter, per, each, period's start in seconds, workspace or user)
 CapSlot = tuple[str, str, str, int, str]
 
@@ -35,7 +38,9 @@ class Update:
     caps: list[CapSlot] = field(default_factory=list)
 
     def stored(self) -> dict[str, Any] | None:
-        return {name: value for name in _STORED if (value := getattr(self, name))} or None
+        stored = {name: value for name in _STORED if (value := getattr(self, name))}
+        # 0.2.0 fails on a key that it does not know, so format 1 goes unsaid.
+        return (stored | {"format": FORMAT} if FORMAT > 1 else stored) or None
 
     def add(self, stored: Mapping[str, Any]) -> None:
         for name, value in stored.items():
@@ -61,6 +66,8 @@ class Snapshot:
     has_caps: bool
     # For a whole snapshot: (meter, paid in, weight, since, until), in microseconds.
     costs: list[tuple[str, str, int, int, int]]
+    # A newer version left a note that this one cannot read, so the snapshot must not be published.
+    has_newer_note: bool = False
 
 
 # An assignment that has the next hourly sweeps visit the account: `billing/usage/sweeps.py`.
@@ -105,7 +112,7 @@ _COSTS = f"""
 
 # One statement, so that it sees one moment even without a lock.
 _TAKE = f"""
-    SELECT {SELECT_FIGURES}, wanted, n.notes, n.settled, n.whole, /* caps */
+    SELECT {SELECT_FIGURES}, wanted, n.notes, n.settled, n.whole, n.newer, /* caps */
            CASE WHEN n.whole THEN ARRAY({_COSTS}) END AS costs,
            coalesce(a.version, (extract(epoch FROM statement_timestamp()) * 1000000)::bigint) AS v,
            CASE WHEN n.whole THEN ARRAY(
@@ -115,8 +122,12 @@ _TAKE = f"""
     LEFT JOIN LATERAL (SELECT * FROM tallyd.accounts WHERE id = wanted OFFSET 0) a ON true,
     LATERAL (
         SELECT array_agg(id) AS notes, $3 OR coalesce(bool_or(whole), false) AS whole,
-               jsonb_agg(settled) FILTER (WHERE settled IS NOT NULL) AS settled
-        FROM tallyd.cache_updates WHERE account_id = wanted
+               jsonb_agg(settled - 'format') FILTER (WHERE NOT newer) AS settled,
+               coalesce(bool_or(newer), false) AS newer
+        FROM tallyd.cache_updates, LATERAL (
+            SELECT coalesce((settled -> 'format')::int, 1) > $4
+                   OR settled - '{{format,{",".join(_STORED)}}}'::text[] <> '{{}}') f (newer)
+        WHERE account_id = wanted
     ) n
 """
 _TAKE_WITH_CAPS = _TAKE.replace("/* caps */", _OF_CAPS)
@@ -131,14 +142,14 @@ async def note(tx: Transaction, updates: Mapping[str, Update]) -> list[str]:
 async def take(tx: Transaction, ids: Collection[str], *, whole: bool = False) -> list[Snapshot]:
     snapshots = []
     query = _TAKE_WITH_CAPS if tx.catalog.cap_kinds else _TAKE
-    for row in await tx.db.fetch(query, list(ids), tx.now, whole):
+    for row in await tx.db.fetch(query, list(ids), tx.now, whole, FORMAT):
         update = Update(row["whole"], audit=whole)
         for settled in row["settled"] or ():
             update.add(settled)
         figures = None if row["id"] is None else Figures.from_row(row)
         workspaces, notes = row["workspaces"] or [], row["notes"] or []
         rules = row.get("caps", []), row.get("has_caps", False), row["costs"] or []
-        snapshots.append(
-            Snapshot(row["wanted"], row["v"], figures, update, workspaces, notes, *rules)
-        )
+        snapshot = Snapshot(row["wanted"], row["v"], figures, update, workspaces, notes, *rules)
+        snapshot.has_newer_note = row["newer"]
+        snapshots.append(snapshot)
     return snapshots

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import orjson
 
+from billing.cache import snapshots
 from billing.context import Context
 from billing.plumbing.redis import run_script
 from tallyd_client.scripts import Script
@@ -18,7 +19,7 @@ ITEMS = 250
 _FILES = ("steps", "workspaces", "merging", "caps", "landing", "account")
 _STEPS = Script(
     "".join((files(__package__) / "lua" / f"{name}.lua").read_text("utf-8") for name in _FILES),
-    takes=("now", "items", "steps"),
+    takes=("now", "items", "format", "steps"),
 )
 # Steps that take several commands for each item, which then counts this many times.
 _WEIGHTS = {"readings": 4, "correct_readings": 4, "end_holds": 4}
@@ -62,7 +63,7 @@ async def perform(ctx: Context, now: datetime, steps: Iterable[Step]) -> Request
     while True:
         scans = []
         for calls in _calls(steps):
-            arguments = int(now.timestamp()), ITEMS, orjson.dumps(calls)
+            arguments = int(now.timestamp()), ITEMS, snapshots.FORMAT, orjson.dumps(calls)
             for words in await run_script(ctx.redis, _STEPS, *arguments):
                 name, *rest = (word.decode() if isinstance(word, bytes) else word for word in words)
                 if name in _SCANS:

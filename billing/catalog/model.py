@@ -12,9 +12,10 @@ from pydantic import (
     ConfigDict,
     Field,
     StringConstraints,
+    ValidationError,
 )
 
-from billing.errors import InvalidInput, suggestion
+from billing.errors import InvalidInput, NewerVersion, suggestion
 from billing.plumbing.locales import format_number, parse_locale
 from tallyd_client.events import MAX_QUANTITY
 
@@ -217,9 +218,19 @@ class Catalog(Section):
 
     @classmethod
     def stored(cls, body: str) -> Self:
-        return cls.model_validate(orjson.loads(body))
+        """It was checked when it was deployed, so whatever fails now is a newer version's."""
+        try:
+            return cls.model_validate(orjson.loads(body))
+        except ValidationError as error:
+            places = dict.fromkeys(".".join(map(str, fault["loc"])) for fault in error.errors())
+            raise NewerVersion(
+                "The deployed catalog comes from a newer version of tallyd, and this one cannot "
+                f"read {', '.join(list(places)[:5])}. Upgrade this process, or run "
+                "`tallyd migrate` with a catalog that it can read."
+            ) from None
 
     def to_store(self) -> str:
+        """Without defaults, so that older versions can read a catalog that uses no new key."""
         return self.model_dump_json(exclude_defaults=True)
 
     def rank(self, plan: str | None) -> int:

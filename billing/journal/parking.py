@@ -16,7 +16,11 @@ async def park(
     tries: int = 1,
     seconds: float = 0,
 ) -> None:
-    """The same work is parked once, under its newest reason. A dry run only reports its fault."""
+    """The same work is parked once, under its newest reason. A dry run only reports its fault.
+
+    Raises `NewerVersion` under a newer version's catalog, since that version may know the work.
+    """
+    await ctx.catalog()
     async with ctx.pool.acquire() as db, db.transaction():
         if not ctx.dry_run:
             await unpark(db, job, [arguments])

@@ -10,7 +10,7 @@ from billing.catalog.goods import tariffs
 from billing.catalog.model import Catalog
 from billing.changes import changing
 from billing.context import Context
-from billing.errors import ConfigError
+from billing.errors import ConfigError, NewerVersion
 from billing.migrations import CATALOG_LOCK
 from billing.plumbing.postgres import Connection
 from billing.subscriptions.conforming import conform_subscriptions
@@ -30,8 +30,13 @@ _ADD = """
 log = structlog.get_logger()
 
 
-async def activate(ctx: Context, catalog: Catalog, *, even_if_replaced: bool) -> bool:
-    """False if this catalog was active before, has been replaced, and is left so."""
+async def activate(
+    ctx: Context, catalog: Catalog, *, even_if_replaced: bool, even_if_newer: bool = False
+) -> bool:
+    """False if this catalog was active before, has been replaced, and is left so.
+
+    Without `even_if_newer`, raises `NewerVersion` if this version cannot read the active catalog.
+    """
     body = catalog.to_store()
     async with ctx.pool.acquire() as db, db.transaction():
         if await _active_body(db) == body:
@@ -39,6 +44,13 @@ async def activate(ctx: Context, catalog: Catalog, *, even_if_replaced: bool) ->
         await db.execute("SELECT pg_advisory_xact_lock($1)", CATALOG_LOCK)
         if (active := await _active_body(db)) == body:
             return True
+        former = None
+        try:
+            former = Catalog.stored(active) if active else None
+        except NewerVersion:
+            if not even_if_newer:
+                raise
+            log.warning("replacing a catalog that a newer version of tallyd deployed")
         catalog_id = await db.fetchval("SELECT id FROM tallyd.catalogs WHERE body = $1", body)
         if catalog_id and not even_if_replaced:
             return False
@@ -49,11 +61,11 @@ async def activate(ctx: Context, catalog: Catalog, *, even_if_replaced: bool) ->
                SET catalog_id = $1, conform_after = '', conform_subscriptions_after = '',
                    conform_recounts = conform_recounts OR $2""",
             catalog_id,
-            active is not None and _counting(Catalog.stored(active)) != _counting(catalog),
+            active is not None and (former is None or _counting(former) != _counting(catalog)),
         )
         await record_costs(db, catalog)
         await _write_tables(db, catalog)
-    if active and (gone := _prices(Catalog.stored(active)) - _prices(catalog)):
+    if former and (gone := _prices(former) - _prices(catalog)):
         log.warning(
             "These prices are no longer in the catalog. Is a variable unset?", prices=sorted(gone)
         )

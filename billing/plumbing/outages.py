@@ -1,6 +1,6 @@
 """Telling a server that is away from a fault in the work itself.
 
-- An outage is waited out, however long it lasts.
+- An outage is waited out, however long it lasts. So is a catalog or snapshot of a newer version.
 - A timeout, or a clash with other work, may pass, and earns a few more tries.
 - Any other error is a bug, and would only happen again.
 
@@ -12,13 +12,15 @@ import asyncio
 import errno
 import socket
 import ssl
+from time import monotonic
 from traceback import walk_tb
 
 import asyncpg
 import redis
+import structlog
 from redis.exceptions import NoPermissionError
 
-from billing.errors import PassingFault
+from billing.errors import NewerVersion, PassingFault
 from billing.plumbing.postgres import READ_ONLY, connect
 from billing.plumbing.redis import Redis
 from billing.plumbing.settings import Settings
@@ -27,6 +29,8 @@ from tallyd_client.resets import is_reset
 
 # Short, so that a server which has thawed meanwhile is not taken to have answered all along.
 ANSWER_SECONDS = 3.0
+# How often a process says that it waits for a newer version.
+REMIND_SECONDS = 60
 
 # Prefixes of SQLSTATEs: https://www.postgresql.org/docs/current/errcodes-appendix.html
 # The connection, a lack of resources, a full disk, no free connection, a shutdown, a failing disk.
@@ -44,6 +48,10 @@ _NO_ROUTE = frozenset(
 _REDIS_CODES = (r"BUSY \w+ is busy", "LOADING", "MISCONF", "NOPERM", "OOM", "UNBLOCKED")
 # An ACL's refusal as Redis 6.2, 7 and Valkey word it inside a script. Work waits until it is mended.
 _DENIALS = ("ACL failure in script", "The user executing the script")
+
+_reminded_at: dict[str, float] = {}
+
+log = structlog.get_logger()
 
 
 class TimedOut(PassingFault):
@@ -82,9 +90,21 @@ def may_pass(error: BaseException) -> str | None:
 
 def apology(error: BaseException) -> str:
     """What a caller over HTTP is told of an error that may pass."""
+    if isinstance(error, NewerVersion):
+        return str(error)
     if outage(error):
         return "Postgres or Redis is unavailable. Try again shortly."
     return "The request timed out, or clashed with another. Try again shortly."
+
+
+def log_wait(event: str, error: BaseException, **fields: object) -> None:
+    """Logs why work is put off. All work meets a newer version, so that is said only now and then."""
+    reason = may_pass(error) or repr(error)
+    if not isinstance(error, NewerVersion):
+        log.warning(event, **fields, reason=reason)
+    elif reason not in _reminded_at or monotonic() - _reminded_at[reason] >= REMIND_SECONDS:
+        _reminded_at[reason] = monotonic()
+        log.warning("waiting for an upgrade", reason=reason)
 
 
 async def must_wait(error: BaseException, settings: Settings, client: Redis) -> bool:
@@ -126,6 +146,8 @@ def cannot_connect(error: BaseException) -> bool:
 
 def _lost(error: BaseException) -> str | None:
     """The reason, if no fault of the work can have caused the error."""
+    if isinstance(error, NewerVersion):
+        return str(error)
     if isinstance(error, asyncpg.PostgresError):
         # Postgres ends the connection of a transaction that is over its limit.
         is_late = error.__cause__ is not None and _has_state(error.__cause__, _TIMEOUT_STATES)

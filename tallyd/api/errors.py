@@ -8,8 +8,8 @@ from pydantic import BaseModel, Field
 from redis import RedisError
 from starlette.exceptions import HTTPException
 
-from billing.errors import BillingError
-from billing.plumbing.outages import apology, may_pass
+from billing.errors import BillingError, NewerVersion
+from billing.plumbing.outages import apology, log_wait, may_pass
 from tallyd.api.paths import redirect_or_refuse
 from tallyd.web import answer_error, error_response, unavailable
 
@@ -46,9 +46,9 @@ async def _server_fault(request: Request, error: Exception) -> Response:
         message = "The request holds a value that cannot be stored, such as a NUL character."
         log.warning("request refused", path=request.url.path, reason=type(error).__name__)
         return error_response("invalid_request", message, 422)
-    if not (reason := may_pass(error)):
+    if not may_pass(error):
         raise error
-    log.warning("request refused", path=request.url.path, reason=reason)
+    log_wait("request refused", error, path=request.url.path)
     return await answer_error(request, unavailable(apology(error)))
 
 
@@ -61,6 +61,7 @@ def handle_errors(api: FastAPI) -> None:
         asyncpg.PostgresError,
         asyncpg.InterfaceError,
         asyncpg.InternalClientError,
+        NewerVersion,
         RedisError,
         OSError,
     ):

@@ -6,6 +6,7 @@ from fastapi import APIRouter, Response
 
 from billing.cache.upkeep import why_stale
 from billing.context import Context
+from billing.errors import NewerVersion
 from billing.plumbing.postgres import READ_ONLY
 from tallyd.api.routing import Ctx
 from tallyd.health import Problem, health_response, redis_problem
@@ -39,7 +40,11 @@ class _PostgresCheck:
         try:
             if await self._ctx.pool.fetchval(f"SELECT {READ_ONLY}"):
                 return _READ_ONLY
+            catalog_id = await self._ctx.pool.fetchval("SELECT catalog_id FROM tallyd.state")
+            await self._ctx.catalog_by_id(self._ctx.pool, catalog_id)
             reason = await why_stale(self._ctx)
+        except NewerVersion as error:
+            return Problem("newer_version", f"{error} {_MEANWHILE}", is_down=False)
         except Exception:  # A refused password or a missing schema is no reason to answer 500.
             return _AWAY
         message = f"{reason}. A running worker fixes this automatically."

@@ -12,7 +12,7 @@ from typing import Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from billing.errors import BillingError, suggestion
+from billing.errors import BillingError, NewerVersion, suggestion
 
 # name: (module in this package, its function or Typer group, help)
 COMMANDS = {
@@ -131,6 +131,8 @@ def explaining_errors() -> Iterator[None]:
 def _explain(error: Exception) -> tuple[str, int]:
     if isinstance(error, BillingError):
         return error.message, error.exit_code
+    if isinstance(error, NewerVersion):
+        return str(error), 1
     if isinstance(error, OSError) and error.filename:
         return f"{error.filename}: {error.strerror}.", 2
     import asyncpg

@@ -18,7 +18,7 @@ from markupsafe import Markup
 
 from billing.errors import BillingError
 from billing.plumbing.locales import DEFAULT
-from billing.plumbing.outages import apology, may_pass
+from billing.plumbing.outages import apology, log_wait, may_pass
 from billing.plumbing.templates import BrokenTemplate, naming_faults, open_templates
 from tallyd.pages.wording import filters
 
@@ -107,10 +107,10 @@ def _explained(error: Exception) -> BillingError:
         return BillingError("invalid_request", f"{fault['loc'][-1]}: {fault['msg']}.")
     if isinstance(error, asyncpg.DataError):
         return BillingError("invalid_request", "The request holds a value that cannot be stored.")
-    if not (reason := may_pass(error)):
+    if not may_pass(error):
         raise error
     # Not with the path, which may be a signed link.
-    log.warning("page refused", reason=reason)
+    log_wait("page refused", error)
     away = BillingError("unavailable", apology(error))
     away.status = 503
     return away

@@ -5,6 +5,7 @@
 --   version   that of its figures
 --   whole     that of its terms and workspaces
 --   landed    "version;slot=sum...": units still in flight, whose events have already been let go
+--   format    `FORMAT` of the daemon that wrote its terms; 1 if absent
 --   pruned    the day on which old figures of caps were last dropped
 local now, scan_allowance = tonumber(ask.now), tonumber(ask.items)
 local steps, left_to_do = {}, {}
@@ -46,6 +47,14 @@ local function take(list)
 end
 
 local function run()
-  take(cjson.decode(ask.steps))
+  local account, is_newer
+  for _, step in ipairs(cjson.decode(ask.steps)) do
+    if step[2] ~= account then
+      account = step[2]
+      is_newer = (tonumber(redis.call('HGET', ACCOUNT .. account, 'format')) or 1) > tonumber(ask.format)
+      if is_newer then later('newer', account) end
+    end
+    if not is_newer then take({ step }) end
+  end
   return left_to_do
 end
