@@ -13,6 +13,7 @@ from billing.cache.steps import ITEMS, Step, in_pieces
 from billing.catalog.model import Catalog
 from billing.entitlements.account import Account
 from billing.quotas.figures import Figures
+from tallyd_client.events import to_micros
 from tallyd_client.figures import digest
 
 # An account's terms and figures take Redis about as long as this many items of a list.
@@ -88,6 +89,7 @@ class Encoder:
             str(int(account.created_at.timestamp())),
             costs,
             caps,
+            "".join([f";{to_micros(at)}" for at in account.fresh_starts]),
         )
         return [f"terms{suffix}", "|".join(terms), f"allowances{suffix}", allowances]
 

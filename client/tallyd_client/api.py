@@ -82,7 +82,7 @@ class _Routes(ABC, Generic[Answer]):
         return self._on(account, "POST", "/trial")
 
     def set_exemption(self, account: Id, meter: str, enabled: bool) -> Answer:
-        """An exempt meter is counted, and neither enforced nor alerted."""
+        """An exempt meter is counted, with no quota, caps or alerts. It still pays its `costs`."""
         return self._on(account, "PUT", f"/exemptions/{segment('meter', meter)}", enabled=enabled)
 
     def checkout(

@@ -25,8 +25,9 @@ _MESSAGES = {
     "invalid_request": "Only a `sum` meter can be reserved and settled, and {q.meter!r} is not one.",
     "time_out_of_range": (
         "`at` is out of range. It is over an hour ahead; or in a window that closed "
-        "over 31 days ago; or before the account existed or had this workspace; or over "
-        "7 days past a cap's hour, day or week. Past usage can still be recorded."
+        "over 31 days ago; or before the account existed or had this workspace; or in a "
+        "trial whose usage a subscription has reset; or over 7 days past a cap's hour, day or "
+        "week. Past usage can still be recorded."
     ),
     "id_reused": (
         "This id was already used on {q.meter!r}, with another quantity or user, or by another "

@@ -197,3 +197,15 @@ async def test_without_a_reset_no_pack_pays_for_what_the_new_quota_covered(start
     await deliver(system, webhook)
     assert (await system.used(meter="credits"), await left(system)) == (used, [400])
     assert await room(system) == {"30d": 3200, "billing_month": 4200}[window]
+
+
+async def test_a_date_in_the_trial_is_no_way_past_the_quota(start):
+    system = await on_trial(start)
+    then = await system.ctx.now()
+    await deliver(system, await subscribes(system))
+    refused = system.gate.consume("acme", "credits", 1000, at=then)
+    assert (refused.error, "a subscription has reset" in refused.message) == (
+        "time_out_of_range",
+        True,
+    )
+    assert system.gate.consume("acme", "credits", 1000, at=await system.ctx.now())

@@ -14,6 +14,9 @@ local function window_for(account, event)
   local start, finish = window_of(terms.window, terms.anchor, at)
   if event.is_dated then
     if at > now + 3600 or finish <= math.max(now - BACKDATING, terms.created or 0) then return end
+    for fresh_start in string.gmatch(terms.fresh_starts, '%d+') do
+      if event.micros < fresh_start + 0 and fresh_start + 0 < finish * 1000000 then return end
+    end
     local owned = redis.call('HGET', ACCOUNT .. account.id, 'w:' .. event.workspace)
     if owned and event.micros < tonumber(string.match(owned, ' (.*)')) then return end
   end

@@ -2,7 +2,8 @@
 -- part of a decision. A later version may add parts after a further "|".
 --   terms, terms_after_trial
 --             status|plan|trial's end|window|anchor|feature,...|;meter kind grace limit...|created
---             |;meter paid-in weight since until...|;meter per each limit...
+--             |;meter paid-in weight since until...|;meter per each limit...|;fresh start...
+--             A fresh start is a microsecond before which its window counts no usage.
 --   used      ;meter:window's start=figure...
 --   grants    ;meter time quantity..., and then what `packs.lua` reads
 --   allowances, allowances_after_trial   JSON: limits and rates
@@ -13,12 +14,12 @@
 --   cached:METER   what `shortcut.lua` may answer again
 --   again:METER, answer:METER   the same for the clients of 0.2.0 and 0.1.0, which a write must end
 local function read_terms(text)
-  local status, plan, trial_ends, window, anchor, features, meters, created, costs, caps =
-    string.match(text, '^([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|?([^|]*)|?([^|]*)|?([^|]*)')
+  local status, plan, trial_ends, window, anchor, features, meters, created, costs, caps, fresh_starts =
+    string.match(text, '^([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|?([^|]*)|?([^|]*)|?([^|]*)|?([^|]*)')
   return {
     status = status, plan = plan, trial_ends = tonumber(trial_ends), window = window,
     anchor = tonumber(anchor), features = features, meters = meters, created = tonumber(created),
-    costs = costs, caps = caps,
+    costs = costs, caps = caps, fresh_starts = fresh_starts,
   }
 end
 
