@@ -1,8 +1,9 @@
 """What the gate should answer, worked out from a list of events with none of tallyd's code.
 
-Times are minutes from a Monday's midnight. Every account was created at `CREATED`.
+Times are minutes from a Monday's midnight. Every account was created at `CREATED`, with a trial.
 """
 
+from bisect import bisect_right
 from dataclasses import dataclass, field
 from math import inf
 from typing import NamedTuple
@@ -10,17 +11,28 @@ from typing import NamedTuple
 from tests.packs.model import Model as Packs
 
 HOUR, DAY = 60, 1440
-CREATED, WINDOW = 25, 30 * DAY
-LENGTHS = {"hour": HOUR, "day": DAY, "week": 7 * DAY, "window": WINDOW}
+CREATED, TRIAL = 25, 50 * DAY
+LENGTHS = {"hour": HOUR, "day": DAY, "week": 7 * DAY}
 QUOTAS = {"events": 30, "credits": 60, "large": None, "logins": 2, "storage": 20}
-COST, PACK = 3, 25
-# Those of the plan `capped`: meter, per, each, limit.
+PACK = 40
+# From the lowest to the highest, with the credits that each has beyond the catalog's figure.
+PLANS = {"free": 0, "capped": -10, "paid": 5}
+# Those of the plan `capped`, which is the trial's: meter, per, each, limit.
 CAPS = [
     ("credits", "day", "account", 40),
     ("credits", "window", "user", 35),
     ("events", "hour", "workspace", 12),
     ("events", "week", "account", 24),
 ]
+
+
+class Edition(NamedTuple):
+    """What an edit of the catalog can change."""
+
+    has_caps: bool = True
+    # In credits, for a unit of `large`.
+    cost: int = 3
+    credits: int = QUOTAS["credits"]
 
 
 class Event(NamedTuple):
@@ -32,8 +44,8 @@ class Event(NamedTuple):
     user: str | None
     account: str = ""
 
-    def units_of(self, meter):
-        weight = 1 if meter == self.meter else COST * ((self.meter, meter) == ("large", "credits"))
+    def units_of(self, meter, cost):
+        weight = 1 if meter == self.meter else cost * ((self.meter, meter) == ("large", "credits"))
         return self.quantity * weight
 
 
@@ -45,9 +57,9 @@ class Bound(NamedTuple):
     cap: dict | None = None
 
 
-def period(per, at):
-    start = at - (at - CREATED * (per == "window")) % LENGTHS[per]
-    return round(start), round(start) + LENGTHS[per]
+def as_of(history, at):
+    """The value of the last (since, value) that has begun."""
+    return [value for since, value in history if since <= at][-1]
 
 
 @dataclass
@@ -55,17 +67,75 @@ class Model:
     now: float
     # By workspace: (since, account), oldest first.
     owners: dict
-    capped: set = field(default_factory=set)
+    # When each window starts.
+    windows: list
+    # (since, edition), oldest first.
+    editions: list
+    # By account: (since, plan), oldest first. It has the trial's end until something replaces that.
+    plans: dict = field(
+        default_factory=lambda: {a: [(-inf, "capped"), (CREATED + TRIAL, "free")] for a in "xy"}
+    )
+    # By account: when its subscription began, and when tallyd heard of it.
+    subscribed: dict = field(default_factory=dict)
     packs: list = field(default_factory=list)
     stored: list = field(default_factory=list)
     in_flight: list = field(default_factory=list)
+    # The accounts whose usage in flight is judged under other terms than a worker will store it by.
+    approximate: set = field(default_factory=set)
     # The last event that the gate counted under each (workspace, meter, id).
     consumed: dict = field(default_factory=dict)
     # Each hold as an event whose time is its expiry.
     holds: dict = field(default_factory=dict)
 
+    @property
+    def edition(self):
+        return self.editions[-1][1]
+
+    def period(self, per, at):
+        if per == "window":
+            position = bisect_right(self.windows, at)
+            return self.windows[position - 1], self.windows[position]
+        start = round(at - at % LENGTHS[per])
+        return start, start + LENGTHS[per]
+
+    def _counted(self, account, at):
+        """The part of that time's window whose usage counts against the quota."""
+        start, end = self.period("window", at)
+        began = self.subscribed.get(account, (inf,))[0]
+        return began if start <= began < end else start, end
+
+    def _terms_changed(self, *accounts):
+        self.approximate |= {e.account for e in self.in_flight if e.account in accounts}
+
+    def edit(self, edition):
+        self.editions.append((self.now, edition))
+        self._terms_changed(*self.plans)
+
+    def set_plan(self, account, plan, since):
+        self.plans[account] = [*(p for p in self.plans[account] if p[0] < since), (since, plan)]
+        self._terms_changed(account)
+
+    def subscribe(self, account, began):
+        self.set_plan(account, "paid", began)
+        self.subscribed[account] = began, self.now
+
+    def caps(self, account):
+        is_capped = self.edition.has_caps and as_of(self.plans[account], self.now) == "capped"
+        return CAPS if is_capped else []
+
+    def quota(self, account, meter, at):
+        if meter != "credits":
+            return QUOTAS[meter]
+        began, heard = self.subscribed.get(account, (inf, inf))
+        # A subscription has had the terms under which tallyd heard of it since it began.
+        edition = as_of(self.editions, heard if began <= at < heard else at)
+        return edition.credits + PLANS[as_of(self.plans[account], at)]
+
+    def _units(self, event, meter):
+        return event.units_of(meter, as_of(self.editions, event.at).cost)
+
     def owner(self, workspace, at=inf):
-        return [account for since, account in self.owners[workspace] if since <= at][-1]
+        return as_of(self.owners[workspace], at)
 
     def _events(self, account):
         return [event for event in self.stored + self.in_flight if event.account == account]
@@ -76,25 +146,26 @@ class Model:
         return max(((e.at, e.quantity) for e in found), default=(-inf, 0))
 
     def users(self, account, at):
-        start, end = period("window", at)
+        start, end = self._counted(account, at)
         return {
             e.user for e in self._events(account) if e.meter == "logins" and start <= e.at < end
         }
 
-    def used(self, account, meter, at, per="window", among=lambda _: True):
+    def used(self, account, meter, at, per=None, among=lambda _: True):
+        """Of the quota, or of a cap `per` that period."""
         if meter == "storage":
             own = (workspace for workspace in self.owners if self.owner(workspace) == account)
             return sum(self.reading(account, workspace)[1] for workspace in own)
         if meter == "logins":
             return len(self.users(account, at))
-        start, end = period(per, at)
+        start, end = self.period(per, at) if per else self._counted(account, at)
         return sum(
-            e.units_of(meter) for e in self._events(account) if start <= e.at < end and among(e)
+            self._units(e, meter) for e in self._events(account) if start <= e.at < end and among(e)
         )
 
     def held(self, account, meter, among=lambda _: True):
         live = (h for h in self.holds.values() if h.account == account and h.at > self.now)
-        return sum(hold.units_of(meter) for hold in live if among(hold))
+        return sum(hold.units_of(meter, self.edition.cost) for hold in live if among(hold))
 
     def live_hold(self, event):
         hold = self.holds.get((event.account, event.workspace, event.meter, event.id))
@@ -105,34 +176,70 @@ class Model:
 
     def _quota_room(self, account, meter, at):
         if meter != "credits" or not self.has_packs(account):
-            return QUOTAS[meter] and QUOTAS[meter] - self.used(account, meter, at)
-        return self.packs_of(account)[1]
+            quota = self.quota(account, meter, self.now)
+            return quota and quota - self.used(account, meter, at)
+        if at >= self.period("window", self.now)[0]:
+            return self.packs_of(account)[1]
+        # A closed window has what is left of its quota, and of the packs what no hold counts on.
+        own = self.quota(account, meter, at) - self.used(account, meter, at)
+        spent, room = self.packs_of(account)
+        spare = min(PACK * len(spent) - sum(spent), room - self.held(account, meter))
+        return max(own, 0) + max(spare, 0)
+
+    def _changes(self, account):
+        """Every moment at which its quota of credits may have changed."""
+        return sorted(at for at, _ in self.editions + self.plans[account] if at > -inf)
 
     def packs_of(self, account):
         """What each pack has paid for, and the room that is left in credits."""
-        packs = Packs(QUOTAS["credits"])
+        packs = Packs(self.quota(account, "credits", -inf), windows=self.windows)
+        for at in self._changes(account):
+            if (quota := self.quota(account, "credits", at)) != self.quota(
+                account, "credits", at - 1e-4
+            ):
+                packs.add(at, "quota", quota)
+        if account in self.subscribed:
+            began = self.subscribed[account][0]
+            packs.add(began, "subscription", self.quota(account, "credits", began))
         for owner, given in self.packs:
             if owner == account:
-                packs.add(int(given - CREATED) // HOUR, "pack", (PACK, None))
+                packs.add(given, "pack", (PACK, None))
         for event in self._events(account):
-            packs.add(int(event.at - CREATED) // HOUR, "use", event.units_of("credits"))
-        return packs.replay(int(self.now - CREATED) // HOUR)
+            packs.add(min(event.at, self.now), "use", self._units(event, "credits"))
+        return packs.replay(self.now)
+
+    def uncovered(self, account):
+        """The held credits for which neither the quota nor a pack has room."""
+        return max(self.held(account, "credits") - self.packs_of(account)[1], 0)
+
+    def is_exact(self, event):
+        """Whether the gate has to find the very room that the model does. Where it need not, it
+        goes by today's terms, or errs on the safe side."""
+        if event.account in self.approximate:
+            return False
+        if event.meter not in ("credits", "large") or not self.has_packs(event.account):
+            return True
+        arrivals = [given for owner, given in self.packs if owner == event.account]
+        changes = [at for at in self._changes(event.account) if at <= self.now]
+        since = event.at if event.at >= self.now else self.period("window", event.at)[0]
+        return max(arrivals) <= event.at and max(changes, default=-inf) <= since
 
     def bounds(self, event):
         """Without a user, a cap for each user has no room at all to tell of."""
         account, at, bounds = event.account, event.at, []
-        weights = {event.meter: 1} | ({"credits": COST} if event.meter == "large" else {})
+        cost = as_of(self.editions, at).cost * (event.meter == "large")
+        weights = {event.meter: 1} | ({"credits": cost} if cost else {})
         for meter, weight in weights.items():
-            room, end = self._quota_room(account, meter, at), period("window", at)[1]
+            room, end = self._quota_room(account, meter, at), self.period("window", at)[1]
             held = self.held(account, meter) * (end > self.now)
             bounds.append(Bound(weight, None if room is None else room - held, end))
-        for meter, per, each, limit in CAPS if account in self.capped else ():
+        for meter, per, each, limit in self.caps(account):
             if meter in weights:
 
                 def among(other, each=each):
                     return each == "account" or getattr(other, each) == getattr(event, each)
 
-                end = period(per, at)[1]
+                end = self.period(per, at)[1]
                 held = self.held(account, meter, among) * (end > self.now)
                 room = limit - self.used(account, meter, at, per, among) - held
                 room = None if each == "user" and not event.user else room
@@ -143,8 +250,11 @@ class Model:
         rooms = (max(b.room, 0) // b.weight for b in self.bounds(event) if b.room is not None)
         return min(rooms, default=None)
 
-    def judge(self, event):
-        """The error, and the caps of which one may be named; None stands for a quota."""
+    def judge(self, event, decision):
+        """The error, and the caps of which one may be named; None stands for a quota.
+
+        Where the gate need not be exact, its `decision` on the room stands.
+        """
         bounds, needed = self.bounds(event), event.quantity
         caps = [bound for bound in bounds if bound.cap]
         if not event.user and any(bound.cap["each"] == "user" for bound in caps):
@@ -152,6 +262,8 @@ class Model:
         oldest = max(self.now - 7 * DAY, CREATED)
         if any(b.cap["per"] != "window" and b.ends <= oldest for b in caps):
             return "time_out_of_range", [None]
+        if not self.is_exact(event):
+            return (None if decision else "quota_exceeded"), [decision.refused_by]
         if event.meter == "logins":
             needed = event.user not in self.users(event.account, event.at)
         elif event.meter == "storage":
@@ -174,12 +286,13 @@ class Model:
         self.in_flight.append(event)
         self.consumed[event.workspace, event.meter, event.id] = event
 
-    def consume(self, event, is_dated):
+    def consume(self, event, is_dated, decision):
         if event.meter == "logins" and not event.user:
             return "user_required", [None]
         if is_dated and (
             event.at > self.now + HOUR
-            or period("window", event.at)[1] <= max(self.now - 31 * DAY, CREATED)
+            or self.period("window", event.at)[1] <= max(self.now - 31 * DAY, CREATED)
+            or event.at < self._counted(event.account, event.at)[0]
             or event.at < self.owners[event.workspace][-1][0]
         ):
             return "time_out_of_range", [None]
@@ -191,9 +304,14 @@ class Model:
         if event.meter == "storage" and not is_dated:
             newest = self.reading(event.account, event.workspace)[0]
             event = event._replace(at=max(event.at, newest + 1e-6))
-        error, caps = self.judge(event)
+        error, caps = self.judge(event, decision)
         if not error:
+            was_exact, before = event.account not in self.approximate, self.uncovered(event.account)
+            if not self.is_exact(event):
+                self.approximate.add(event.account)
             self.count(event)
+            if was_exact and self.has_packs(event.account):
+                assert self.uncovered(event.account) <= before, "it took what a hold counts on"
         return error, caps
 
     def aggregate(self, *recorded):
@@ -201,4 +319,4 @@ class Model:
             key = event.workspace, event.meter, event.id
             if event.id is None or all((e.workspace, e.meter, e.id) != key for e in self.stored):
                 self.stored.append(event)
-        self.in_flight = []
+        self.in_flight, self.approximate = [], set()

@@ -1,4 +1,5 @@
-"""The gate against a plain model, through any sequence of usage, holds, packs, moves and losses."""
+"""The gate against a plain model, through any sequence of usage, dated calls, holds, packs, catalog
+edits, plan changes, a subscription during a trial, moves and losses; with a worker and without."""
 
 import asyncio
 from collections import Counter
@@ -6,6 +7,7 @@ from datetime import timedelta
 from math import inf
 
 import pytest
+from dateutil.relativedelta import relativedelta
 from hypothesis import Phase, seed, settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -20,31 +22,65 @@ from billing.accounts import adjustments
 from billing.accounts.packs import give_pack, list_packs
 from billing.cache.upkeep import rebuild_if_lost
 from billing.operations.clock import move_clock
-from tests.gate.model import CAPS, COST, CREATED, HOUR, PACK, QUOTAS, Event, Model
-
-_QUOTAS = ", ".join(f"{meter} = {limit}" for meter, limit in QUOTAS.items() if limit)
-_CAPS = ", ".join(
-    '{{ meter = "{}", per = "{}", each = "{}", limit = {} }}'.format(*c) for c in CAPS
+from tests.gate.model import (
+    CAPS,
+    CREATED,
+    DAY,
+    HOUR,
+    PACK,
+    PLANS,
+    QUOTAS,
+    TRIAL,
+    Edition,
+    Event,
+    Model,
 )
-CATALOG = f"""
-default_plan = "free"
-meters.events = {{}}
-meters.credits = {{}}
-meters.large.costs.credits = {COST}
-meters.logins.aggregation = "unique_users"
-meters.storage.aggregation = "latest"
-plans.free.quotas = {{ {_QUOTAS} }}
-plans.capped = {{ quotas = {{ {_QUOTAS} }}, caps = [{_CAPS}] }}
-packs.small = {{ meter = "credits", quantity = {PACK} }}
-"""
+from tests.standins import event as stripe_event
+from tests.standins import subscription
+from tests.stripe.scenes import deliver
+
+
+def catalog(window, edition):
+    def quotas(plan):
+        limits = QUOTAS | {"credits": edition.credits + PLANS[plan]}
+        return ", ".join(f"{meter} = {limit}" for meter, limit in limits.items() if limit)
+
+    caps = ('{{ meter = "{}", per = "{}", each = "{}", limit = {} }}'.format(*c) for c in CAPS)
+    return f"""
+        default_plan = "free"
+        window = "{window}"
+        trial = {{ plan = "capped", days = {TRIAL // DAY}, reset_on_subscribe = true }}
+        meters.events = {{}}
+        meters.credits = {{}}
+        meters.large.costs = {{ {f"credits = {edition.cost}" * (edition.cost > 0)} }}
+        meters.logins.aggregation = "unique_users"
+        meters.storage.aggregation = "latest"
+        plans.free.quotas = {{ {quotas("free")} }}
+        plans.capped.quotas = {{ {quotas("capped")} }}
+        plans.capped.caps = [{", ".join(caps) * edition.has_caps}]
+        plans.paid.quotas = {{ {quotas("paid")} }}
+        plans.paid.monthly = {{ amount = 900, prices = ["price_paid"] }}
+        packs.small = {{ meter = "credits", quantity = {PACK} }}
+    """
+
+
 EXAMPLES = 15
 ERRORS = ("id_reused", "time_out_of_range", "user_required", "quota_exceeded", None)
 MUST_SEE = {
     *(("consume", error, False) for error in ERRORS),
     *((call, "quota_exceeded", True) for call in ("consume", "reserve")),
-    "all four at once",
+    "a cap, a cost, a hold and a pack at once",
+    "a dated call spends a pack, where the shortcut could answer",
+    "a hold keeps a dated call from a pack",
+    "an edit under a hold",
+    "a subscription with usage in flight",
+    "a subscription after a pack was drawn on",
 }
-NEXT_MONDAY = "SELECT date_trunc('week', tallyd.now(), 'UTC') + interval '336 hours'"
+# Far enough on that no window of the last walk takes usage.
+NEXT_MONDAY = "SELECT date_trunc('week', tallyd.now(), 'UTC') + interval '1680 hours'"
+EDITIONS = st.builds(
+    Edition, st.booleans(), st.sampled_from([3, 3, 2, 0]), st.sampled_from([60, 45])
+)
 ACCOUNTS = st.sampled_from("xxy")
 WORKSPACES = st.sampled_from("aabc")
 METERS = st.sampled_from(list(QUOTAS))
@@ -62,7 +98,8 @@ class Machine(RuleBasedStateMachine):
         self.system, self.gate, self.loop, self.seen = system, system.gate, loop, seen
         self.monday = self.run(system.db.fetchval(NEXT_MONDAY))
         owners = {"a": [(-inf, "x")], "b": [(-inf, "x")], "c": [(-inf, "y")]}
-        self.model = Model(CREATED, owners)
+        self.model = Model(CREATED, owners, [], [])
+        self.assigned = set()
         # By hold: the quantity that was reserved, once it is settled; None if it was gone by then.
         self.settled = {}
 
@@ -88,27 +125,44 @@ class Machine(RuleBasedStateMachine):
         self.seen[call, error, bool(decision.refused_by)] += 1
         assert (decision.error, decision.refused_by in caps) == (error, True), (decision, caps)
 
+    def window_starts(self):
+        if self.window == "30d":
+            return [CREATED + n * 30 * DAY for n in range(-3, 60)]
+        months = (self.monday + relativedelta(months=n, day=1) for n in range(-3, 60))
+        return [(start - self.monday) // timedelta(minutes=1) for start in months]
+
     @initialize(
-        capped=st.booleans(), on_a_pack=st.booleans(), hours=st.sampled_from([1, 22, 700, 718, 760])
+        window=st.sampled_from(["calendar_month", "calendar_month", "30d"]),
+        has_worker=st.booleans(),
+        has_caps=st.booleans(),
+        opening=st.sampled_from(["after a spent window", "on a pack", "empty"]),
+        hours=st.sampled_from([1, 22, 700, 718, 760]),
     )
-    def begin(self, capped, on_a_pack, hours):
+    def begin(self, window, has_worker, has_caps, opening, hours):
+        model, self.window, self.has_worker = self.model, window, has_worker
+        model.windows, model.editions = self.window_starts(), [(-inf, Edition(has_caps))]
+        self.run(self.system.deploy(catalog(window, model.edition)))
+        self.set_clock(CREATED)
         for account, workspaces in (("x", "ab"), ("y", "c")):
             body = {
                 "workspaces": list(map(self.name, workspaces)),
                 "created_at": self.time(CREATED).isoformat(),
             }
-            if account == "x":
-                self.set_clock(hours * HOUR + 30)
             self.run(
                 self.system.http.put(f"/v1/accounts/{self.name(account)}", json=body)
             ).raise_for_status()
-        if capped:
-            self.change_plan("x")
-        if on_a_pack:
+        self.set_clock(30)
+        self.wait(1 if opening == "after a spent window" else hours)
+        if opening != "empty":
             # Under the caps, a walk by itself would hardly ever use up the quota.
-            self.record("a", "credits", QUOTAS["credits"] - 2, None, None, "u0")
-            self.wait(24)
             self.give_a_pack("x")
+            self.record(
+                "a", "credits", model.quota("x", "credits", model.now) - 2, None, None, "u0"
+            )
+            self.wait(24)
+        if opening == "after a spent window":
+            self.wait(int(model.period("window", CREATED)[1] - model.now) // HOUR % 744 + 2)
+            self.date_a_call_into_the_last_window(PACK - 5, 10 * (hours > 710))
 
     @rule(
         workspace=WORKSPACES,
@@ -120,17 +174,43 @@ class Machine(RuleBasedStateMachine):
     )
     def consume(self, workspace, meter, n, id, when, user):
         if meter in ("credits", "large"):
-            # How packs pay for corrections and for past windows has a model test of its own.
-            n, when = abs(n), None if self.model.has_packs(self.model.owner(workspace)) else when
+            # How packs pay for corrections and for usage dated ahead has a model test of its own.
+            is_ahead = (when or 0) > 0 and self.model.has_packs(self.model.owner(workspace))
+            n, when = abs(n), None if is_ahead else when
         event = self.event(workspace, meter, n, id, when, user)
         at = None if when is None else self.time(event.at)
         decision = self.gate.consume(self.name(workspace), meter, n, id=id, at=at, user=user)
-        self.expect("consume", decision, *self.model.consume(event, when is not None))
+        self.expect("consume", decision, *self.model.consume(event, when is not None, decision))
+        self.last = decision
 
     @rule(workspace=WORKSPACES, meter=METERS, n=QUANTITIES, user=USERS, times=st.integers(2, 4))
     def consume_again_and_again(self, workspace, meter, n, user, times):
         for _ in range(times):
             self.consume(workspace, meter, n, None, None, user)
+
+    @rule(n=st.sampled_from([8, PACK - 5, PACK + 2]), held=st.sampled_from([0, 0, 10, PACK]))
+    def date_a_call_into_the_last_window(self, n, held):
+        """Between two plain calls, and perhaps beside a hold that reaches `held` into the packs."""
+        model = self.model
+        account, start = model.owner("a"), model.period("window", model.now)[0]
+        if not model.has_packs(account):
+            return
+        self.consume("a", "credits", 1, None, None, "u1")
+        if held:
+            room = model.quota(account, "credits", model.now) - model.used(
+                account, "credits", model.now
+            )
+            self.reserve("a", "credits", max(room, 0) + held, f"at {model.now}", "u2", 330)
+        spent = sum(model.packs_of(account)[0])
+        self.consume("a", "credits", n, None, int(start - model.now) // HOUR - 1, "u3")
+        if not (self.has_worker or model.edition.has_caps or model.holds):
+            self.seen["a dated call spends a pack, where the shortcut could answer"] += (
+                sum(model.packs_of(account)[0]) > spent + PACK / 2
+            )
+        self.seen["a hold keeps a dated call from a pack"] += bool(
+            self.last.error == "quota_exceeded" and self.last.held and not self.last.refused_by
+        )
+        self.consume("a", "credits", model.packs_of(account)[1] + 1, None, None, "u1")
 
     @rule(data=st.data(), more=st.sampled_from([0, 1]))
     def retry(self, data, more):
@@ -141,9 +221,8 @@ class Machine(RuleBasedStateMachine):
     @rule(workspace=WORKSPACES, meter=METERS, n=QUANTITIES, user=USERS.filter(bool))
     def check(self, workspace, meter, n, user):
         decision = self.gate.check(self.name(workspace), meter, quantity=n, user=user)
-        self.expect(
-            "check", decision, *self.model.judge(self.event(workspace, meter, n, user=user))
-        )
+        event = self.event(workspace, meter, n, user=user)
+        self.expect("check", decision, *self.model.judge(event, decision))
 
     @rule(
         workspace=WORKSPACES,
@@ -187,7 +266,7 @@ class Machine(RuleBasedStateMachine):
         elif self.settled.get(last) is not None:
             self.expect("reserve", decision, None if n == self.settled[last] else "id_reused")
         else:
-            self.expect("reserve", decision, *model.judge(event))
+            self.expect("reserve", decision, *model.judge(event, decision))
             if decision and not last:
                 model.holds[event.account, workspace, meter, id] = event._replace(
                     at=event.at + minutes
@@ -232,12 +311,49 @@ class Machine(RuleBasedStateMachine):
     @rule(hours=st.sampled_from([1, 1, 2, 6, 24, 170, 700]))
     def wait(self, hours):
         self.set_clock(int(self.model.now) + hours * HOUR)
+        for job in ("expire_trials", "roll_over_windows") * self.has_worker:
+            self.run(self.system.run(job))
 
-    @rule(account=ACCOUNTS)
-    def change_plan(self, account):
-        self.model.capped ^= {account}
-        plan = "capped" if account in self.model.capped else "free"
-        self.run(adjustments.assign_plan(self.system.ctx, self.name(account), plan, "test"))
+    @rule(account=st.sampled_from("xyy"), plan=st.sampled_from(["free", "capped"]))
+    def change_plan(self, account, plan):
+        if account not in self.model.subscribed:
+            self.run(adjustments.assign_plan(self.system.ctx, self.name(account), plan, "test"))
+            self.model.now += 1e-3
+            self.model.set_plan(account, plan, self.model.now)
+            self.assigned.add(account)
+
+    @rule(edition=EDITIONS)
+    def edit_the_catalog(self, edition):
+        # Usage that is dated ahead was priced before the edit was known.
+        self.wait(1)
+        self.run(self.system.deploy(catalog(self.window, edition)))
+        self.model.now += 1e-3
+        self.seen["an edit under a hold"] += bool(self.model.held("x", "credits"))
+        self.model.edit(edition)
+
+    @rule(
+        account=ACCOUNTS, first=st.sampled_from([0, 9, 20]), hours_late=st.sampled_from([0, 0, 3])
+    )
+    def subscribe(self, account, first, hours_late):
+        """Under `30d` it would move the window, which the tests of trials cover."""
+        model = self.model
+        if self.window == "30d" or account in {*self.assigned, *model.subscribed}:
+            return
+        self.consume("a" if account == "x" else "c", "credits", first, None, None, "u3")
+        self.wait(1)
+        began = int(model.now) - 20 - hours_late * HOUR
+        if not CREATED < began < model.now < CREATED + TRIAL:
+            return
+        name, created = self.name(account), self.time(began)
+        bought = subscription(
+            f"sub_{name}", f"cus_{name}", "price_paid", metadata={"user_id": name}, created=created
+        )
+        self.run(deliver(self.system, stripe_event("customer.subscription.created", bought)))
+        self.seen["a subscription with usage in flight"] += any(
+            e.account == account and e.quantity and e.at < began for e in model.in_flight
+        )
+        self.seen["a subscription after a pack was drawn on"] += any(model.packs_of(account)[0])
+        model.subscribe(account, began)
 
     @rule(account=ACCOUNTS)
     def give_a_pack(self, account):
@@ -272,21 +388,25 @@ class Machine(RuleBasedStateMachine):
     @invariant()
     def the_gate_has_the_models_figures(self):
         model = self.model
+        if self.has_worker:
+            self.aggregate()
         for workspace in "abc":
             account, live = model.owner(workspace), self.gate.entitlements(self.name(workspace))
-            if account in model.capped and model.has_packs(account) and live.meters["large"].held:
-                self.seen["all four at once"] += live.meters["credits"].used > QUOTAS["credits"]
+            if model.caps(account) and any(model.packs_of(account)[0]):
+                self.seen["a cap, a cost, a hold and a pack at once"] += live.meters["large"].held
+            is_exact = account not in model.approximate
             for meter, found in live.meters.items():
-                expected = model.used(account, meter, model.now), model.held(account, meter)
-                assert (found.used, found.held) == expected, (workspace, meter)
-            for meter, user in (("events", None), ("large", "u1"), ("credits", "u2")):
+                used = model.used(account, meter, model.now)
+                assert found.held == model.held(account, meter), (workspace, meter)
+                assert found.used == used if is_exact else found.used >= used, (workspace, meter)
+            for meter, user in (("events", None), ("large", "u1"), ("credits", "u2")) * is_exact:
                 room = self.gate.check(self.name(workspace), meter, quantity=0, user=user).remaining
                 asked = Event(workspace, meter, 0, None, model.now, user, account)
                 assert room == model.remaining(asked), asked
 
     def teardown(self):
         self.aggregate()
-        for account in "xy":
+        for account in "xy" if self.model.editions else "":
             response = self.run(self.system.http.get(f"/v1/accounts/{self.name(account)}"))
             for meter, found in response.json().get("meters", {}).items():
                 assert found["used"] == self.model.used(account, meter, self.model.now), meter
@@ -294,12 +414,14 @@ class Machine(RuleBasedStateMachine):
                 packs = self.run(list_packs(self.system.ctx, self.name(account)))
                 assert [pack.spent for pack in packs] == self.model.packs_of(account)[0]
         assert self.run(self.system.redis.keys("tallyd:*flight:*")) == []
+        # So that the next walk's deploys have none of these to go through.
+        self.run(self.system.db.execute("TRUNCATE tallyd.accounts CASCADE"))
 
 
 @pytest.mark.long
 @pytest.mark.timeout(600)
 async def test_the_gate_answers_as_the_model_does(start):
-    system, seen = await start(CATALOG), Counter()
+    system, seen = await start(catalog("30d", Edition())), Counter()
     loop = asyncio.get_running_loop()
     # Hypothesis also draws constants from whichever modules are loaded, so a seed's walks vary.
     for n in range(8):

@@ -1,4 +1,4 @@
-"""Packs unit by unit, with none of tallyd's code. Times are whole hours."""
+"""Packs unit by unit, with none of tallyd's code. Times are whole hours, unless `windows` is given."""
 
 from collections import Counter
 from dataclasses import dataclass, field
@@ -12,13 +12,16 @@ class Model:
     quota: int | None
     # (hour, kind, value), in the order of arrival.
     history: list = field(default_factory=list)
+    # When each window starts.
+    windows: list | None = None
 
     def add(self, hour, kind, value=None):
         self.history.append((hour, kind, value))
 
     def _in_order(self, now):
         """In an hour, changes come before usage. Usage between two changes is one total."""
-        entries = self.history + [(hour, "window", None) for hour in range(0, now + 1, WINDOW)]
+        windows = self.windows or range(0, now + 1, WINDOW)
+        entries = self.history + [(start, "window", None) for start in windows]
         entries += [(v[1], "expiry", at) for at, kind, v in self.history if kind == "pack" and v[1]]
         entries.sort(key=lambda entry: (entry[0], entry[1] != "window", entry[1] == "use"))
         for is_usage, run in groupby((e for e in entries if e[0] <= now), lambda e: e[1] == "use"):
