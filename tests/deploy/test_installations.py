@@ -1,7 +1,9 @@
 """Two installations, each with its own Postgres database, are given the same Redis."""
 
 import asyncio
+import os
 import secrets
+import signal
 from contextlib import closing
 from urllib.parse import urlsplit
 
@@ -18,7 +20,8 @@ from chaos.address import MovingAddress
 from tallyd import embedded
 from tallyd.doctor import examine
 from tests.catalogs import SMALL
-from tests.harness import ADMIN, VARIABLES, command_line, free_port, until
+from tests.forking import Forked
+from tests.harness import ADMIN, VARIABLES, command_line, free_port, process_environment, until
 from tests.standins import event, subscription
 from tests.upgrade import states
 
@@ -155,6 +158,21 @@ async def test_a_redis_is_taken_over_on_purpose_with_the_usage_that_waits_in_it(
     await second.settle()
     assert second.gate.check("stranger").error == "unknown_workspace"
     assert await second.used() == second.gate.check("acme", "events").used == 30
+
+
+@pytest.mark.heavy
+async def test_up_takes_a_redis_over_too(first, other_database):
+    variables = first.variables | {"DATABASE_URL": other_database, "PORT": str(free_port())}
+    log = first.folder / "up.log"
+    log.touch()
+    arguments, streams = ["up", "--take-over-redis"], [os.devnull, log, log]
+    up = Forked(arguments, process_environment(variables), first.folder, streams)
+    try:
+        until(lambda: "tallyd is up" in log.read_text())
+        assert (await first.http.get("/healthz")).json()["cause"] == "redis_foreign"
+    finally:
+        up.send_signal(signal.SIGTERM)
+        assert up.wait(40) == 0
 
 
 @pytest.mark.parametrize("state", sorted(states.FOLDER.iterdir()), ids=lambda state: state.name)
