@@ -10,9 +10,9 @@ from pathlib import Path
 import structlog
 import uvloop
 
-from bench.rig.figures import BenchError, Row
 from bench.rig.lab import Options, open_lab
 from bench.rig.report import as_json, as_markdown
+from bench.rig.results import BenchError, Row
 from billing.errors import BillingError
 
 # Those that share the large data set come last, so that its upkeep disturbs no other.

@@ -13,12 +13,12 @@ from time import perf_counter
 
 import psutil
 
-from bench.rig.figures import Row, at_most, expect
 from bench.rig.lab import Lab, Site
 from bench.rig.processes import environment
+from bench.rig.results import Row, at_most, expect
 from bench.rig.traffic import standins
 from billing.stripe.events import read_event
-from billing.subscriptions.webhooks import Delivery, process
+from billing.subscriptions.webhooks.processing import Delivery, process
 
 _PAYING = "SELECT count(*) FROM tallyd.accounts WHERE plan = 'pro'"
 

@@ -8,8 +8,8 @@ batches. The limit sets the pace, so there is one run.
 from math import ceil
 from time import perf_counter
 
-from bench.rig.figures import Row, at_least, at_most, expect
 from bench.rig.lab import Lab, Site
+from bench.rig.results import Row, at_least, at_most, expect
 from bench.rig.traffic import standins
 
 RATE = 2

@@ -13,9 +13,9 @@ from time import process_time
 
 import orjson
 
-from bench.rig.figures import Row, alternate, at_least, expect
 from bench.rig.lab import Lab
 from bench.rig.load import request, send
+from bench.rig.results import Row, alternate, at_least, expect
 from bench.rig.seeding import workspace_id
 from bench.rig.traffic import APP
 from billing.views.registry import create_view

@@ -10,9 +10,9 @@ from datetime import timedelta
 from importlib import import_module
 from typing import Any
 
-from bench.rig.figures import Row, at_most, expect
 from bench.rig.lab import Lab
 from bench.rig.processes import watching_memory
+from bench.rig.results import Row, at_most, expect
 
 ROWS_PER_ACCOUNT, HOURS = 1000, 10
 _SOURCE = '''

@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from statistics import median
 
 from bench.latency import webhook_latencies
-from bench.rig.figures import Row, at_most, expect
 from bench.rig.flooding import ACCOUNTS, flood
 from bench.rig.lab import Lab, Site
 from bench.rig.processes import Process
+from bench.rig.results import Row, at_most, expect
 
 WARM_UP = 2
 TARGETS = {"webhook_median": (at_most(4, times=True), at_most(2, times=True))}

@@ -12,11 +12,11 @@ from limits.storage import RedisStorage
 from limits.strategies import FixedWindowRateLimiter
 from redis import Redis
 
-from bench.rig.figures import Row, at_most, expect
 from bench.rig.lab import Lab
-from bench.rig.turns import ACCOUNTS, Call, Timings
+from bench.rig.results import Row, at_most, expect
+from bench.rig.timing import ACCOUNTS, Call, Timings
 from tallyd_client import Gate
-from tallyd_client.questions import Asker, Consume, Question
+from tallyd_client.requests import Asker, Consume, Question
 from tallyd_client.scripts import Script
 
 _SHORTCUT = "uses: shortcut", "  cache_answer(account, bounds[1], answer)"

@@ -6,11 +6,11 @@ daily one for the account and one for each user in the window, both on the meter
 
 from redis import Redis
 
-from bench.rig.figures import Row, at_most, expect
 from bench.rig.lab import Lab
+from bench.rig.results import Row, at_most, expect
 from bench.rig.seeding import workspace_id
-from bench.rig.turns import ACCOUNTS, Call, Timings
-from billing.cache.publishing import republish
+from bench.rig.timing import ACCOUNTS, Call, Timings
+from billing.cache.publish import republish
 from tallyd_client import Gate
 
 _CATALOG = """

@@ -11,9 +11,9 @@ from functools import reduce
 from operator import getitem
 from typing import Any
 
-from bench.rig.figures import Row, at_most, expect
 from bench.rig.lab import Lab, Site
 from bench.rig.processes import watching_memory
+from bench.rig.results import Row, at_most, expect
 from bench.rig.seeding import account_id
 
 

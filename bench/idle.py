@@ -14,9 +14,9 @@ from time import perf_counter
 
 import psutil
 
-from bench.rig.figures import Row, alternate, at_most, expect
 from bench.rig.lab import Lab
 from bench.rig.processes import environment, running
+from bench.rig.results import Row, alternate, at_most, expect
 
 SETTLE_SECONDS = 3
 PARTS = ("tallyd", "Postgres", "Redis")

@@ -9,14 +9,14 @@ from collections.abc import Awaitable, Callable
 from statistics import median
 from time import perf_counter
 
-from bench.rig.figures import Row, at_most, expect, percentile
 from bench.rig.lab import Lab, Site
+from bench.rig.results import Row, at_most, expect, percentile
 from billing.accounts.registration import register
-from billing.cache.publishing import republish
+from billing.cache.publish import republish
 from billing.cache.upkeep import rebuild_if_lost
 from billing.plumbing.redis import command
 from billing.retention.erasure import erase
-from billing.usage.stream import drain
+from billing.usage.consumer import drain
 from tallyd_client import Gate, keys
 
 _CATALOG = """

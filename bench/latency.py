@@ -8,10 +8,10 @@ import asyncio
 import random
 from time import perf_counter
 
-from bench.rig.figures import Row, at_most, expect, percentile
 from bench.rig.lab import Lab, Site
 from bench.rig.load import send
 from bench.rig.processes import Process, until
+from bench.rig.results import Row, at_most, expect, percentile
 from bench.rig.seeding import workspace_id
 from bench.rig.traffic import subscription_events, webhook_request
 from tallyd_client import AsyncGate

@@ -8,11 +8,11 @@ SDKs: it sends 200 mails, and then under the same flood reads 20 subscriptions.
 from typing import Any
 
 from bench.alerts import RATE, put_past_threshold, resend_variables
-from bench.rig.figures import Row, at_most, expect
 from bench.rig.flooding import ACCOUNTS, flood
 from bench.rig.lab import Lab, Site
 from bench.rig.load import send
 from bench.rig.processes import until, watching_memory
+from bench.rig.results import Row, at_most, expect
 from bench.rig.seeding import account_id
 from bench.rig.traffic import standins, subscription_events, webhook_request
 from bench.webhooks import CONCURRENCY

@@ -8,8 +8,8 @@ one row of `tallyd.entitlements`, as an app would.
 import asyncio
 from time import perf_counter
 
-from bench.rig.figures import Row, expect
 from bench.rig.lab import Lab
+from bench.rig.results import Row, expect
 from billing import migrations
 from billing.context import open_context
 from billing.plumbing.postgres import connect

@@ -8,10 +8,10 @@ same benchmark of the released version, which runs straight afterwards on server
 
 from time import perf_counter
 
-from bench.rig.figures import Row, at_most, expect
 from bench.rig.lab import Lab, Site
 from bench.rig.processes import until
 from bench.rig.released import RELEASE, released_figures
+from bench.rig.results import Row, at_most, expect
 from bench.rig.seeding import UNITS_PER_ACCOUNT, account_id, workspace_id
 from billing.cache.upkeep import is_ready
 from billing.changes import changing

@@ -9,8 +9,8 @@ from a sample of 2,000 accounts, another in each run, and are extrapolated to al
 import random
 from time import perf_counter
 
-from bench.rig.figures import Row, alternate, at_least, expect
 from bench.rig.lab import Lab, Site
+from bench.rig.results import Row, alternate, at_least, expect
 from bench.rig.seeding import UNITS_PER_ACCOUNT, account_id
 from billing.plumbing.postgres import connect
 

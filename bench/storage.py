@@ -8,9 +8,9 @@ active hours and users, not with events, so their share is also given for the sp
 
 from datetime import timedelta
 
-from bench.rig.figures import Row, at_most, expect
 from bench.rig.lab import Lab, Site
 from bench.rig.load import send
+from bench.rig.results import Row, at_most, expect
 from bench.rig.traffic import usage_events, usage_requests
 from bench.usage import ACCOUNTS, CONNECTIONS
 

@@ -6,9 +6,9 @@ where Stripe's slower answer would cover more events. A run is 5 bursts, and its
 The baseline, one read for each event, is arithmetic.
 """
 
-from bench.rig.figures import Row, at_most, expect
 from bench.rig.lab import Lab
 from bench.rig.load import send
+from bench.rig.results import Row, at_most, expect
 from bench.rig.seeding import account_id
 from bench.rig.traffic import standins, webhook_request
 

@@ -9,8 +9,8 @@ also has that hour's share of the daily pass, which grows with the number of acc
 from functools import partial
 from statistics import median
 
-from bench.rig.figures import Row, alternate, at_most, expect
 from bench.rig.lab import Lab, Site
+from bench.rig.results import Row, alternate, at_most, expect
 
 JOBS = ("recompute_counters", "send_quota_alerts")
 REPEATS = 5

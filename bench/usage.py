@@ -14,10 +14,10 @@ from time import perf_counter
 
 import orjson
 
-from bench.rig.figures import Row, alternate, at_least, expect
 from bench.rig.lab import Lab, Site
 from bench.rig.load import send
 from bench.rig.processes import Process
+from bench.rig.results import Row, alternate, at_least, expect
 from bench.rig.traffic import usage_events, usage_requests
 from billing.plumbing.postgres import connect
 from billing.plumbing.streams import USAGE

@@ -10,10 +10,10 @@ signature and mirrors the subscription: it pays for no HTTP and no queue. Both a
 from collections.abc import Sequence
 from time import perf_counter
 
-from bench.rig.figures import Row, alternate, at_least, expect
 from bench.rig.lab import Lab, Site
 from bench.rig.load import send
 from bench.rig.processes import Process
+from bench.rig.results import Row, alternate, at_least, expect
 from bench.rig.sync_engine import VERSION, install, sync_engine
 from bench.rig.traffic import Json, subscription_events, webhook_request
 from billing.plumbing.streams import WEBHOOKS

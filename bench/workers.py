@@ -8,8 +8,8 @@ machine's cores can only show what they cost.
 from contextlib import AsyncExitStack
 from itertools import count
 
-from bench.rig.figures import Row
 from bench.rig.lab import Lab
+from bench.rig.results import Row
 from bench.rig.traffic import subscription_events
 from bench.usage import ACCOUNTS, usage_rate
 from bench.webhooks import webhook_rate

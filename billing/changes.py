@@ -9,14 +9,14 @@ from contextlib import asynccontextmanager
 from dataclasses import dataclass, field
 
 from billing.cache import snapshots
-from billing.cache.publishing import publish
+from billing.cache.publish import publish
 from billing.cache.snapshots import Update
 from billing.context import Context, Transaction
 from billing.entitlements.account import COLUMNS, Account, from_row, unknown_account
 from billing.journal import Journal
-from billing.plumbing.outages import log_wait, may_pass
+from billing.plumbing.retry import log_wait, may_pass
 from billing.quotas.alerts import announce
-from billing.quotas.prepaid import balance_packs
+from billing.quotas.figures import balance_packs
 
 
 @dataclass

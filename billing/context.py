@@ -9,8 +9,7 @@ from typing import Any, Protocol, TypeVar
 from billing.catalog.model import Catalog
 from billing.errors import ConfigError
 from billing.plumbing.installation import refuse_foreign_redis
-from billing.plumbing.pool import close_pool, open_pool
-from billing.plumbing.postgres import Connection, Pool
+from billing.plumbing.postgres import Connection, Pool, close_pool, open_pool
 from billing.plumbing.redis import Redis, open_redis
 from billing.plumbing.settings import Settings
 

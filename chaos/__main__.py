@@ -9,11 +9,13 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from time import monotonic
 
-from chaos import apps_run, failover, faults_run, redis_loss, story
-from chaos.hosted import HostedStage
-from chaos.patience import Stuck
-from chaos.play import Play
-from chaos.stage import Stage, staged
+from chaos import config
+from chaos.rig.environment import HostedStage, Stage, staged
+from chaos.rig.processes import Stuck
+from chaos.scenarios import apps as apps_run
+from chaos.scenarios import failover, redis_loss
+from chaos.scenarios import faults as faults_run
+from chaos.simulation import Play
 
 SHOWN = 5
 _SWITCHES = {
@@ -42,13 +44,13 @@ def _arguments() -> argparse.Namespace:
 
 def _run(args: argparse.Namespace, folder: Path) -> tuple[dict[str, object], dict[str, list[str]]]:
     if args.lose_redis:
-        run, told = redis_loss.run, story.SHORT_REDIS_LOSS if args.short else story.REDIS_LOSS
+        run, told = redis_loss.run, config.SHORT_REDIS_LOSS if args.short else config.REDIS_LOSS
     elif args.apps:
-        run, told = apps_run.run, story.SHORT_APPS if args.short else story.APPS
+        run, told = apps_run.run, config.SHORT_APPS if args.short else config.APPS
     elif args.failover:
-        run, told = failover.run, story.SHORT_FAILOVER if args.short else story.FAILOVER
+        run, told = failover.run, config.SHORT_FAILOVER if args.short else config.FAILOVER
     else:
-        run, told = faults_run.run, story.SHORT if args.short else story.FULL
+        run, told = faults_run.run, config.SHORT if args.short else config.FULL
     play = None
     try:
         with (

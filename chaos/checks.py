@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from chaos.model import GAUGES, LIMITS, SUMS, USERS, WINDOW, Event, Json, Model, Standing, cap
 
 if TYPE_CHECKING:
-    from chaos.stage import Stage
+    from chaos.rig.environment import Stage
 
 METERS = SUMS + USERS + GAUGES
 _TYPES = {

@@ -47,18 +47,24 @@ def _trap(
 
 def _set_traps() -> None:
     from billing import changes
-    from billing.notices import app_events, mailing
-    from billing.notices.batches import Accepted
-    from billing.subscriptions import webhook_stream
-    from billing.usage import stream
+    from billing.notices import app_sender, email_sender
+    from billing.notices.email_batches import Accepted
+    from billing.subscriptions.webhooks import consumer
+    from billing.usage import consumer
     from worker import holding, runs
 
     cache, delete, resend, app, finish, run = PLACES
     _trap(changes, "publish", cache, after=False, when=lambda *given: given[-1])
-    _trap(stream, "_count", delete, after=True)
-    _trap(webhook_stream, "process", delete, after=True)
-    _trap(mailing, "settle_batch", resend, after=False, when=lambda *a: isinstance(a[-1], Accepted))
-    _trap(app_events, "record", app, after=False)
+    _trap(consumer, "_count", delete, after=True)
+    _trap(consumer, "process", delete, after=True)
+    _trap(
+        email_sender,
+        "settle_batch",
+        resend,
+        after=False,
+        when=lambda *a: isinstance(a[-1], Accepted),
+    )
+    _trap(app_sender, "record", app, after=False)
     _trap(holding.Holder, "take_turn", finish, after=True)
     _trap(runs, "succeed", run, after=False, when=lambda *given: given[1].run_id)
 
@@ -73,7 +79,7 @@ def _hurry_stripe() -> None:
 def _forget_repeats() -> None:
     """Usage is counted whether or not its id is new, and no two calls to Resend share a key."""
     from billing.notices.resend import Resend
-    from billing.usage import intake
+    from billing.usage import ingest
     from billing.usage.events import store
 
     send = Resend.send
@@ -85,7 +91,7 @@ def _forget_repeats() -> None:
     async def send_anew(self: Resend, mails: Any, key: str) -> Any:
         return await send(self, mails, secrets.token_hex(16))
 
-    intake.store = insert_all  # type: ignore[attr-defined]
+    ingest.store = insert_all  # type: ignore[attr-defined]
     Resend.send = send_anew  # type: ignore[method-assign]
 
 

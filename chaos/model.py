@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from chaos.story import DAY
+from chaos.config import DAY
 
 WINDOW, TRIAL, REMINDER = 30 * DAY, 7 * DAY, 2 * DAY
 DELETE_AFTER, WARNING = 20 * DAY, 7 * DAY

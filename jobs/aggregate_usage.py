@@ -1,9 +1,9 @@
 """Adds queued usage events to each account's totals."""
 
 from billing.context import Context
-from billing.usage.held import adopt_held
-from billing.usage.intake import Outcome
-from billing.usage.stream import drain
+from billing.usage.consumer import drain
+from billing.usage.ingest import Outcome
+from billing.usage.quarantine import adopt_held
 from jobs import DRAIN_SECONDS, Arguments
 
 

@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from billing.context import Context
 from billing.plumbing.tally import Tally
 from billing.retention.deletion import sweep_deletions
-from billing.retention.pruning import prune
-from billing.retention.raw_events import drop_old_events
+from billing.retention.pruning import drop_old_events, prune
 from jobs import Arguments
 
 

@@ -1,7 +1,7 @@
 """Fetches and processes Stripe events whose webhooks never arrived."""
 
 from billing.context import Context
-from billing.subscriptions.catching_up import CaughtUp, catch_up
+from billing.subscriptions.reconcile import CaughtUp, catch_up
 from jobs import Arguments
 
 

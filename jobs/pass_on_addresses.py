@@ -2,7 +2,7 @@
 
 from billing.context import Context
 from billing.plumbing.tally import Tally
-from billing.subscriptions.addresses import pass_on_addresses
+from billing.subscriptions.sync.customers import pass_on_addresses
 from jobs import Arguments
 
 

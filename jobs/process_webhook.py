@@ -6,8 +6,8 @@ from pydantic import Field
 
 from billing.context import Context
 from billing.stripe.events import parse_event
-from billing.subscriptions.webhook_stream import arrival, drain
-from billing.subscriptions.webhooks import Outcome, attempt, replay
+from billing.subscriptions.webhooks.consumer import arrival, drain
+from billing.subscriptions.webhooks.processing import Outcome, attempt, replay
 from jobs import DRAIN_SECONDS, Arguments
 
 

@@ -1,7 +1,7 @@
 """Compares every subscription with Stripe, and reports what it corrected."""
 
 from billing.context import Context
-from billing.subscriptions.reconciling import Reconciled, reconcile
+from billing.subscriptions.reconcile import Reconciled, reconcile
 from jobs import Arguments
 
 

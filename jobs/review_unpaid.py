@@ -2,7 +2,7 @@
 
 from billing.context import Context
 from billing.plumbing.tally import Tally
-from billing.subscriptions.settling import review_unpaid
+from billing.subscriptions.invoices.dunning import review_unpaid
 from jobs import Arguments
 
 

@@ -4,8 +4,8 @@ import asyncio
 from dataclasses import dataclass
 
 from billing.context import Context
-from billing.notices.app_events import tell_app
-from billing.notices.mailing import send_mail
+from billing.notices.app_sender import tell_app
+from billing.notices.email_sender import send_mail
 from billing.notices.outbox import Channel, Progress
 from jobs import Arguments
 

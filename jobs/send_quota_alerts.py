@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from billing.context import Context
 from billing.plumbing.tally import Tally
-from billing.usage.alert_sweep import announce_missed
+from billing.usage.sweeps import announce_missed
 from jobs import Sweep
 
 

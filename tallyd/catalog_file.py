@@ -6,7 +6,7 @@ from pathlib import Path
 from billing.catalog.loader import VARIABLE, load_catalog
 from billing.catalog.model import Catalog
 from billing.errors import ConfigError
-from billing.plumbing.files import read_text
+from billing.plumbing.config_files import read_text
 from billing.plumbing.settings import Settings, environment
 from jobs import load_own_jobs
 from schedules.cron import check_schedules

@@ -13,9 +13,9 @@ from billing.context import Context
 from billing.plumbing.settings import Settings, load_settings
 from tallyd import catalog_file, embedded, instance
 from tallyd.api import create_api
+from tallyd.http_server import bind, serve
 from tallyd.receiver import Receiver
-from tallyd.serving import bind, serve
-from tallyd.starting import started
+from tallyd.startup import started
 from worker.main import work
 
 

@@ -8,7 +8,7 @@ from typing import Any
 import orjson
 import structlog
 
-from billing.plumbing.outages import may_pass
+from billing.plumbing.retry import may_pass
 from billing.plumbing.settings import Settings
 
 

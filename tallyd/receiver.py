@@ -1,5 +1,13 @@
-"""The receiver checks, enqueues and answers. No request reaches Postgres or calls out."""
+"""Checking that a webhook is Stripe's.
 
+The SDK's check takes times in the future and raises on a body that is not UTF-8, and its import
+would cost the receiver much of its memory.
+
+The receiver checks, enqueues and answers. No request reaches Postgres or calls out.
+"""
+
+import hmac
+import re
 import time
 from collections.abc import Sequence
 from itertools import chain
@@ -15,13 +23,11 @@ from starlette.responses import Response
 from starlette.routing import Route
 
 from billing.errors import BillingError
-from billing.plumbing.batching import Batcher
-from billing.plumbing.memory import configured_limit
-from billing.plumbing.outages import outage
+from billing.plumbing.concurrency import Batcher
 from billing.plumbing.redis import Redis, command, run_if_room
+from billing.plumbing.retry import outage
 from billing.plumbing.settings import Settings
-from billing.plumbing.streams import WEBHOOKS
-from tallyd import signatures
+from billing.plumbing.streams import WEBHOOKS, configured_limit
 from tallyd.health import health_response, problem_of, redis_problem
 from tallyd.web import (
     Keys,
@@ -42,6 +48,31 @@ from tallyd_client.events import (
     event_from_json,
 )
 from tallyd_client.scripts import Script
+
+TOLERANCE_SECONDS = 300
+
+
+def verify_signature(
+    body: bytes, header: str | None, secrets: Sequence[str], wall_clock: float
+) -> None:
+    if not header:
+        raise Refusal(401, "missing_signature", "The Stripe-Signature header is missing.")
+    parts = [part.strip().partition("=") for part in header.split(",")]
+    stamp = next((value for name, _, value in parts if name == "t"), "")
+    if not re.fullmatch(r"[0-9]{1,12}", stamp):
+        raise Refusal(400, "bad_signature", "The Stripe-Signature header has no timestamp.")
+    signed = stamp.encode() + b"." + body
+    expected = [hmac.digest(secret.encode(), signed, "sha256").hex().encode() for secret in secrets]
+    given = [value.encode() for name, _, value in parts if name == "v1"]
+    if not any(hmac.compare_digest(ours, theirs) for ours in expected for theirs in given):
+        raise Refusal(400, "bad_signature", "The signature does not match STRIPE_WEBHOOK_SECRET.")
+    if abs(wall_clock - int(stamp)) > TOLERANCE_SECONDS:
+        message = (
+            f"The signature's timestamp is more than {TOLERANCE_SECONDS} seconds from this "
+            "server's clock."
+        )
+        raise Refusal(400, "stale_signature", message)
+
 
 MAX_WEBHOOK_BYTES = 2**20
 MAX_USAGE_BYTES = 10 * 2**20
@@ -84,7 +115,7 @@ class Receiver:
         if not self._secrets:
             raise unavailable("STRIPE_WEBHOOK_SECRET is not set.", 60, "billing_not_configured")
         body = await read_body(request, MAX_WEBHOOK_BYTES)
-        signatures.verify(body, request.headers.get("stripe-signature"), self._secrets, time.time())
+        verify_signature(body, request.headers.get("stripe-signature"), self._secrets, time.time())
         try:
             event, payload = parse_json(body), body.decode("utf-8-sig")
             event_id = check_name("id", event.get("id") if isinstance(event, dict) else None)

@@ -3,12 +3,12 @@
 from contextlib import contextmanager
 from unittest.mock import patch
 
-from billing.usage import pacing, stream
+from billing.usage import consumer
 
 
 @contextmanager
 def batches_of(size, entries_per_read):
-    class Steady(pacing.Pace):
+    class Steady(consumer.Pace):
         def __init__(self, ctx):
             self.events = size
 
@@ -16,6 +16,6 @@ def batches_of(size, entries_per_read):
             pass
 
     with patch.multiple(
-        stream, Pace=Steady, TRICKLE_EVENTS=size // 8, _ENTRIES_PER_READ=entries_per_read
+        consumer, Pace=Steady, TRICKLE_EVENTS=size // 8, _ENTRIES_PER_READ=entries_per_read
     ):
         yield

@@ -19,7 +19,7 @@ from hypothesis import HealthCheck, settings
 
 from billing.context import open_context
 from tallyd import embedded
-from tallyd.serving import tune_collector
+from tallyd.http_server import tune_collector
 from tests.databases import Databases
 from tests.harness import VARIABLES, Daemon, System, catalog_text
 from tests.pools import Pools

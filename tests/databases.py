@@ -12,8 +12,7 @@ from urllib.parse import urlsplit
 from asyncpg import InterfaceError, ObjectInUseError, PostgresError
 
 from billing.migrations import migrate
-from billing.plumbing.pool import close_pool, open_pool
-from billing.plumbing.postgres import connect
+from billing.plumbing.postgres import close_pool, connect, open_pool
 
 # Any change gives a row a new `xmin`.
 _VERSIONS = " UNION ALL ".join(

@@ -16,8 +16,8 @@ from pydantic_core import to_jsonable_python
 from billing.catalog.loader import parse_catalog
 from billing.context import open_context
 from billing.operations.clock import move_clock
+from billing.plumbing.formatting import parse_span
 from billing.plumbing.settings import load_settings
-from billing.plumbing.spans import parse_span
 from jobs import find_job, load_own_jobs
 from tallyd.daemon import one_port
 from tallyd_client import Gate

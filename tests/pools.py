@@ -7,7 +7,7 @@ from contextlib import asynccontextmanager
 
 from billing.context import Context
 from billing.plumbing.installation import refuse_foreign_redis
-from billing.plumbing.pool import close_pool, open_pool
+from billing.plumbing.postgres import close_pool, open_pool
 from billing.plumbing.redis import open_redis
 
 

@@ -1,6 +1,6 @@
 import pytest
 
-from billing.plumbing.money import format_money
+from billing.plumbing.formatting import format_money
 
 
 @pytest.mark.parametrize(

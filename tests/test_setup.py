@@ -8,8 +8,7 @@ import redis.asyncio
 
 from billing import migrations
 from billing.errors import ConfigError
-from billing.plumbing.pool import close_pool, open_pool
-from billing.plumbing.postgres import connect, normalise
+from billing.plumbing.postgres import close_pool, connect, normalise, open_pool
 from billing.plumbing.redis import open_redis
 from billing.plumbing.settings import environment, load_settings, misspelt
 

@@ -17,10 +17,10 @@ from redis import RedisError
 
 from billing.plumbing.redis import Redis, write
 from tallyd_client.keys import PREFIX
-from worker.formats import Ending, read_ending, write_ending
-from worker.presence import LEASE_MS, announce
+from worker.heartbeat import LEASE_MS, announce
 from worker.runner import Runner
 from worker.runs import Attempt
+from worker.serialization import Ending, read_ending, write_ending
 
 TURN_SECONDS = 5
 _RUNNING = PREFIX + "running:"

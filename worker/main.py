@@ -12,16 +12,15 @@ import structlog
 from billing.cache.upkeep import publish_left_behind, rebuild_if_lost
 from billing.context import Context
 from billing.errors import NewerVersion
-from billing.operations.activation import conform_accounts
-from billing.plumbing.memory import publish_backlog_limit
-from billing.plumbing.outages import log_wait, may_pass
+from billing.operations.catalog_deploy import conform_accounts
+from billing.plumbing.retry import log_wait, may_pass
+from billing.plumbing.streams import publish_backlog_limit
 from jobs import find_job, job_names
-from worker.draining import Drains
+from worker.arq_worker import Pool
+from worker.heartbeat import WORKERS
 from worker.holding import Holder
-from worker.pool import Pool
-from worker.presence import WORKERS
 from worker.runner import Runner
-from worker.tick import tick
+from worker.scheduler import Drains, tick
 
 TICK_SECONDS = 0.25
 UPKEEP_SECONDS = 1.0

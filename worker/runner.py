@@ -11,24 +11,24 @@ from pydantic_core import from_json, to_json
 from billing.context import Context
 from billing.errors import BillingError, PassingFault
 from billing.journal.parking import park
-from billing.plumbing.backoff import backoff
-from billing.plumbing.outages import (
+from billing.plumbing.redis import write
+from billing.plumbing.retry import (
     TimedOut,
+    backoff,
     cannot_connect,
     log_wait,
     may_pass,
     must_wait,
     servers_answer,
 )
-from billing.plumbing.redis import write
 from jobs import UNREADABLE, find_job, is_own
 from schedules.timetable import BEHIND
 from tallyd_client.events import storable
 from tallyd_client.keys import PREFIX
 from worker import runs
-from worker.formats import NUL, Failure
-from worker.history import count
+from worker.metrics import count
 from worker.runs import Attempt
+from worker.serialization import NUL, Failure
 
 # About an hour of a service failing. Postgres or Redis being away uses up no tries.
 MAX_TRIES = 20

@@ -11,7 +11,7 @@ from billing.plumbing.queue import Queue
 from billing.plumbing.redis import open_redis
 from tallyd.cli import explaining_errors, processes
 from tallyd_client.addresses import Sentinels, connection_options
-from worker.pool import arq_options
+from worker.arq_worker import arq_options
 
 
 def _for_check(url: str) -> RedisSettings:

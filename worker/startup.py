@@ -7,9 +7,9 @@ from billing.catalog.model import Catalog
 from billing.context import Context
 from billing.errors import ConfigError
 from billing.migrations import migrate
-from billing.operations.activation import activate, conform_accounts
+from billing.operations.catalog_deploy import activate, conform_accounts
 from billing.plumbing.installation import claim_redis, refuse_foreign_redis
-from billing.plumbing.pool import close_pool, open_pool
+from billing.plumbing.postgres import close_pool, open_pool
 from billing.plumbing.redis import open_redis
 from billing.plumbing.settings import Settings
 

@@ -14,7 +14,7 @@ from billing.plumbing.streams import USAGE
 from jobs import find_job, job_names
 from schedules.cron import cron_lines, next_due
 from schedules.due import survey
-from worker.presence import live_workers
+from worker.heartbeat import live_workers
 from worker.runs import OPEN, Run, get_run
 
 POLL_SECONDS = 0.05

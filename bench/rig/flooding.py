@@ -4,13 +4,13 @@ import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 
-from bench.rig.figures import expect
 from bench.rig.lab import Site
 from bench.rig.load import send
 from bench.rig.processes import Process
+from bench.rig.results import expect
 from bench.rig.traffic import BATCH, usage_events, usage_requests
-from billing.plumbing.memory import BYTES_PER_WEIGHT
 from billing.plumbing.redis import command
+from billing.plumbing.streams import BYTES_PER_WEIGHT
 from tallyd_client import keys
 
 ACCOUNTS = 1000

@@ -11,8 +11,8 @@ from tempfile import TemporaryDirectory
 from typing import Any
 from urllib.parse import urlsplit
 
-from bench.rig.figures import expect
 from bench.rig.processes import Process, running, until
+from bench.rig.results import expect
 from bench.rig.seeding import CATALOG, seed_accounts, seed_history
 from bench.rig.traffic import API_KEY, WEBHOOK_SECRET
 from billing.catalog.loader import parse_catalog

@@ -5,7 +5,7 @@ import time
 from collections.abc import Iterable, Iterator, Mapping
 from typing import cast
 
-from bench.rig.figures import BenchError
+from bench.rig.results import BenchError
 
 SECONDS = 180
 

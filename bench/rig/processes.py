@@ -15,7 +15,7 @@ from pathlib import Path
 
 import psutil
 
-from bench.rig.figures import BenchError
+from bench.rig.results import BenchError
 
 ROOT = Path(__file__).parents[2]
 

@@ -7,9 +7,9 @@ import subprocess
 import sys
 import tarfile
 
-from bench.rig.figures import BenchError
 from bench.rig.lab import Lab
 from bench.rig.processes import ROOT, environment
+from bench.rig.results import BenchError
 
 RELEASE, COMMIT = "0.1.0", "96dad26"
 

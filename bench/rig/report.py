@@ -11,8 +11,8 @@ from statistics import median
 
 import psutil
 
-from bench.rig.figures import Row, Target
 from bench.rig.lab import Options
+from bench.rig.results import Row, Target
 
 
 def hardware() -> str:

@@ -3,7 +3,7 @@
 from hashlib import md5
 from pathlib import Path
 
-from bench.rig.figures import expect
+from bench.rig.results import expect
 from billing.cache.upkeep import is_ready, rebuild_if_lost
 from billing.context import Context
 from billing.plumbing.redis import command

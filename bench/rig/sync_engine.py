@@ -9,9 +9,9 @@ from pathlib import Path
 
 import orjson
 
-from bench.rig.figures import BenchError
 from bench.rig.lab import Site
 from bench.rig.processes import ROOT, environment
+from bench.rig.results import BenchError
 from bench.rig.traffic import Json, signed
 
 VERSION = "0.48.5"

@@ -3,7 +3,7 @@
 from datetime import timedelta
 
 from billing.accounts.registration import checked_name
-from billing.accounts.standing import refresh_standing
+from billing.accounts.status import refresh_standing
 from billing.accounts.trials import set_trial
 from billing.catalog.model import Catalog
 from billing.changes import changing

@@ -9,8 +9,7 @@ from billing.accounts.timeline import worded
 from billing.catalog.model import Cadence, Each, Per
 from billing.context import Context, Transaction
 from billing.entitlements.account import Status, get_account, unknown_account
-from billing.quotas.figures import SELECT_FIGURES, Figures, Quota
-from billing.quotas.forecast import runs_out_at
+from billing.quotas.figures import SELECT_FIGURES, Figures, Quota, runs_out_at
 
 
 class SubscriptionView(BaseModel):

@@ -7,7 +7,7 @@ from dataclasses import asdict, dataclass
 from billing.changes import Change
 from billing.entitlements.account import Account
 from billing.errors import InvalidInput
-from billing.plumbing.locales import parse_locale
+from billing.plumbing.formatting import parse_locale
 from billing.plumbing.postgres import columns
 
 MAX_NAME = 200

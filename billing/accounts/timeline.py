@@ -12,7 +12,7 @@ from billing.accounts.adjustments import checked_reason
 from billing.catalog.model import Catalog
 from billing.changes import changing
 from billing.context import Context
-from billing.plumbing.money import format_money
+from billing.plumbing.formatting import format_money
 
 _STANDINGS = {
     "none": "without a subscription",

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from operator import itemgetter
 
-from billing.accounts.standing import refresh_standing
+from billing.accounts.status import refresh_standing
 from billing.catalog.model import REMINDER_DAYS, Trial
 from billing.changes import Change, changing
 from billing.context import Context

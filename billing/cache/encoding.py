@@ -1,20 +1,24 @@
-"""A snapshot in the form that the gate reads, which the client's `snapshot.lua` describes."""
+"""A snapshot in the form that the gate reads, which the client's `snapshot.lua` describes.
+
+An account's packs in the form that the client's `packs.lua` describes.
+"""
 
 from collections.abc import Mapping
+from datetime import UTC, datetime
 from itertools import groupby
 from operator import itemgetter
 
 import orjson
 
 from billing.cache import snapshots
-from billing.cache.prepaid import encode_packs
 from billing.cache.snapshots import Snapshot
 from billing.cache.steps import ITEMS, Step, in_pieces
 from billing.catalog.model import Catalog
 from billing.entitlements.account import Account
+from billing.packs.ledger import drawing_quota
 from billing.quotas.figures import Figures
 from tallyd_client.events import to_micros
-from tallyd_client.figures import digest
+from tallyd_client.fallback_cache import digest
 
 # An account's terms and figures take Redis about as long as this many items of a list.
 _SNAPSHOT_ITEMS = 12
@@ -138,3 +142,21 @@ def _lists(head: tuple[str, str], snapshot: Snapshot, figures: Figures) -> list[
 
 def _filled(names: list[str], given: Mapping[str, int | None]) -> dict[str, int | str]:
     return {name: "unlimited" if (n := given.get(name)) is None else n for name in names}
+
+
+def encode_packs(figures: Figures, catalog: Catalog) -> str:
+    text = ""
+    for meter, stock in figures.packs.items():
+        now = datetime.fromtimestamp(stock.as_of, UTC)
+        account = figures.account.as_of(now, catalog)
+        quota = drawing_quota(account, catalog, meter)
+        text += f"|{meter} {stock.as_of} {'' if quota is None else quota} "
+        text += "".join(f"p{at}:{ends or ''}:{left}" for at, ends, left in stock.unspent)
+        text += "".join(f"d{at}:{units}" for at, units in stock.draws)
+        text += "".join("q{}:{}:{}".format(*past) for past in stock.past_quotas)
+        if quota is not None:
+            window = account.window(catalog, now)
+            limit = figures.quotas(catalog, now)[meter].limit or 0
+            added = limit - quota - figures.granted(meter, window)
+            text += f";{meter} {int(window.start.timestamp())} {added}"
+    return text

@@ -6,14 +6,14 @@ from collections.abc import Mapping
 
 import structlog
 
-from billing.cache import heartbeat, losses
-from billing.cache.publishing import republish
-from billing.cache.rebuilding import CHUNK, cached_versions, rebuild
+from billing.cache import rollback_detection
+from billing.cache.publish import republish
+from billing.cache.rebuild import CHUNK, cached_versions, rebuild
 from billing.context import Context
+from billing.plumbing.concurrency import side_by_side
 from billing.plumbing.installation import claim_redis
-from billing.plumbing.lanes import side_by_side
-from billing.plumbing.memory import backlog_limit
 from billing.plumbing.redis import command, run_script, write
+from billing.plumbing.streams import backlog_limit
 from tallyd_client import keys
 from tallyd_client.scripts import Script
 
@@ -55,7 +55,7 @@ async def _built_and_wanted(ctx: Context) -> tuple[list[str], list[str]]:
 
 async def why_stale(ctx: Context) -> str | None:
     """Why the gate's cache cannot be trusted yet, if it cannot."""
-    if reason := await heartbeat.unnoticed(ctx):
+    if reason := await rollback_detection.unnoticed(ctx):
         return reason
     built, wanted = await _built_and_wanted(ctx)
     return None if built == wanted else "The gate's cache is due to be rebuilt"
@@ -69,7 +69,7 @@ async def rebuild_if_lost(ctx: Context) -> bool:
     """True if this process rebuilt the cache."""
     # Again, since a restore can bring another identity, and a restart renames the database.
     await claim_redis(ctx.pool, ctx.redis)
-    await heartbeat.beat(ctx)
+    await rollback_detection.beat(ctx)
     built, wanted = await _built_and_wanted(ctx)
     if built == wanted or not await run_script(ctx.redis, _TAKE, token := secrets.token_hex(8)):
         return False
@@ -83,7 +83,7 @@ async def rebuild_if_lost(ctx: Context) -> bool:
             if not await run_script(ctx.redis, _RENEW, token):
                 work.cancel()
                 return False
-    async with losses.reporting(ctx) as report:
+    async with rollback_detection.reporting(ctx) as report:
         since = await report.tx.db.fetchval("SELECT doubted_since FROM tallyd.heartbeat FOR UPDATE")
         if since and work.result().ahead:
             await report.postgres_went_back(since)

@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from billing.errors import InvalidInput, NewerVersion, suggestion
-from billing.plumbing.locales import format_number, parse_locale
+from billing.plumbing.formatting import format_number, parse_locale
 from tallyd_client.events import MAX_QUANTITY
 
 Interval = Literal["monthly", "quarterly", "annual"]

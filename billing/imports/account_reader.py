@@ -7,13 +7,14 @@ from dataclasses import replace
 from datetime import datetime
 from typing import BinaryIO, NamedTuple
 
-from billing.accounts.past import Past
+from billing.accounts.legacy_state import Past
 from billing.accounts.registration import Registration, checked_name, checked_registration
 from billing.errors import BillingError, InvalidInput
-from billing.imports.cells import SUMS, identifier
-from billing.imports.layouts import IGNORE, Layout, Sample, bare
-from billing.imports.remarks import BadLine, Remark, doubt
-from billing.imports.seen import Seen
+from billing.imports.files.layouts import IGNORE, Layout, Sample, bare
+from billing.imports.files.tables import Options, Table
+from billing.imports.files.text import Row, unreadable
+from billing.imports.files.values import SUMS, identifier
+from billing.imports.report import BadLine, Remark, Seen, doubt
 from billing.imports.stripe_exports import (
     CUSTOMERS,
     ENDED,
@@ -22,9 +23,7 @@ from billing.imports.stripe_exports import (
     Export,
     recognise,
 )
-from billing.imports.tables import Options, Table
-from billing.imports.text import Row, unreadable
-from billing.subscriptions.customers import checked_customer
+from billing.subscriptions.sync.customers import checked_customer
 from tallyd_client.events import InvalidEvent
 
 _OPTIONAL = (

@@ -10,7 +10,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from billing.imports.layouts import IGNORE, Sample, bare
+from billing.imports.files.layouts import IGNORE, Sample, bare
 
 CUSTOMERS, SUBSCRIPTIONS = "customers", "subscriptions"
 ID_PREFIXES = {"cus_": CUSTOMERS, "sub_": SUBSCRIPTIONS}

@@ -16,7 +16,7 @@ from billing.context import Context
 from billing.errors import ConfigError
 from billing.journal import Data
 from billing.notices.outbox import MAX_BACKOFF_SECONDS, Notice, Outcome, reason, retry_after
-from billing.plumbing.backoff import backoff
+from billing.plumbing.retry import backoff
 from billing.plumbing.settings import Settings
 
 CALL_SECONDS = 15

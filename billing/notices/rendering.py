@@ -10,10 +10,10 @@ from typing import Any
 from jinja2 import Environment
 
 from billing.catalog.model import Catalog
-from billing.catalog.upgrades import upgrades
+from billing.catalog.products import upgrades
 from billing.errors import ConfigError
-from billing.plumbing import locales
-from billing.plumbing.money import format_money
+from billing.plumbing import formatting
+from billing.plumbing.formatting import format_money
 from billing.plumbing.settings import Settings
 from billing.plumbing.templates import BrokenTemplate, naming_faults, open_templates, require_folder
 from tallyd_client.events import storable
@@ -34,13 +34,13 @@ class Rendered:
 @lru_cache(64)
 def _environment(folder: Path | None, locale: str) -> Environment:
     def date(value: str) -> str:
-        return locales.format_date(datetime.fromisoformat(value), locale, "long")
+        return formatting.format_date(datetime.fromisoformat(value), locale, "long")
 
     def time(value: str) -> str:
         return f"{date(value)} at {datetime.fromisoformat(value).astimezone(UTC):%H:%M} UTC"
 
     filters: dict[str, Any] = {
-        "number": lambda value: locales.format_number(value, locale),
+        "number": lambda value: formatting.format_number(value, locale),
         "money": lambda amount, currency: format_money(amount, currency, locale),
         "date": date,
         "time": time,
@@ -58,7 +58,7 @@ def render(
     name: str | None = None,
     locale: str | None = None,
 ) -> Rendered:
-    folder, locale = settings.templates, locale or catalog.locale or locales.DEFAULT
+    folder, locale = settings.templates, locale or catalog.locale or formatting.DEFAULT
     suggested = upgrades(
         catalog, data.get("trial_plan") or data.get("plan"), on_trial="trial_plan" in data
     )

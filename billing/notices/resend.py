@@ -9,7 +9,7 @@ from resend.exceptions import ResendError
 from resend.http_client_httpx import HTTPXClient
 
 from billing.context import Context
-from billing.notices.batches import Accepted, Failure, Fault, Mail
+from billing.notices.email_batches import Accepted, Failure, Fault, Mail
 from billing.notices.outbox import reason, retry_after
 
 CALL_SECONDS = 15

@@ -14,9 +14,9 @@ from uuid import NAMESPACE_URL, uuid5
 import aiosmtplib
 
 from billing.context import Context
-from billing.notices.batches import Accepted, Failure, Fault, Mail
+from billing.notices.email_batches import Accepted, Failure, Fault, Mail
 from billing.notices.outbox import reason
-from billing.plumbing.smtp_address import parse_smtp_url
+from billing.plumbing.settings import parse_smtp_url
 
 # For connecting and sending together, which must end within the lease.
 CALL_SECONDS = 20

@@ -8,16 +8,16 @@ from hashlib import sha256
 from typing import Literal
 from urllib.parse import urlsplit
 
-from billing.catalog.goods import Product, Tariff, products
 from billing.catalog.model import Catalog
+from billing.catalog.products import Product, Tariff, products
 from billing.context import Context
 from billing.errors import Conflict
-from billing.plumbing.money import format_money
-from billing.purchases.made import PORTAL, for_sale, made_ids, remember
+from billing.plumbing.formatting import format_money
+from billing.purchases.provisioned import PORTAL, for_sale, made_ids, remember
 from billing.stripe.client import Stripe
 from billing.stripe.events import NEEDED_EVENTS
-from billing.stripe.furnishing import Furnisher
-from billing.stripe.setup import read_endpoints
+from billing.stripe.provisioning import Furnisher
+from billing.stripe.setup_checks import read_endpoints
 
 _APP, _ENDPOINT = "app", "endpoint"
 Action = Literal["create", "update", "keep", "skip"]

@@ -1,7 +1,11 @@
-"""Configuration, from the environment and `.env`."""
+"""Reading SMTP_URL.
+
+Configuration, from the environment and `.env`.
+"""
 
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from difflib import get_close_matches
 from functools import cached_property
 from pathlib import Path
@@ -22,8 +26,47 @@ from pydantic import (
 from pydantic_settings import BaseSettings, DotEnvSettingsSource, EnvSettingsSource
 
 from billing.errors import ConfigError
-from billing.plumbing.files import text_encoding
-from billing.plumbing.smtp_address import parse_smtp_url
+from billing.plumbing.config_files import text_encoding
+
+_PORTS = {"smtp": 587, "smtps": 465}
+THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
+
+
+@dataclass(frozen=True)
+class SmtpAddress:
+    host: str
+    port: int
+    tls: bool
+    starttls: bool
+    user: str
+    password: str = field(repr=False)
+
+    @property
+    def needs_tls(self) -> bool:
+        """A password leaves the machine in the clear only if the URL says so."""
+        return self.starttls and self.host not in THIS_MACHINE
+
+
+def parse_smtp_url(url: str) -> SmtpAddress:
+    """Raises ValueError, with no part of the URL in its text."""
+    try:
+        parts = urlsplit(url)
+        port = parts.port or _PORTS[parts.scheme]
+        is_whole = parts.path in ("", "/") and not parts.fragment and parts.scheme in _PORTS
+    except (ValueError, KeyError):
+        is_whole = False
+    if not (is_whole and parts.hostname):
+        raise ValueError(
+            "must look like smtp://USER:PASSWORD@HOST:587 or smtps://USER:PASSWORD@HOST:465, "
+            "with special characters in the password percent-encoded"
+        )
+    if parts.query not in ("", "starttls=off"):
+        raise ValueError("takes only the parameter starttls=off")
+    user, password = unquote(parts.username or ""), unquote(parts.password or "")
+    return SmtpAddress(
+        parts.hostname, port, parts.scheme == "smtps", not parts.query, user, password
+    )
+
 
 _UNPREFIXED = frozenset(
     {

@@ -10,7 +10,7 @@ from jinja2 import FunctionLoader, StrictUndefined, TemplateNotFound, TemplateSy
 from jinja2.sandbox import ImmutableSandboxedEnvironment
 
 from billing.errors import BillingError, ConfigError
-from billing.plumbing.files import read_text
+from billing.plumbing.config_files import read_text
 
 
 class BrokenTemplate(BillingError):

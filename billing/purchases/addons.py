@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from billing.catalog.model import Interval
 from billing.context import Context
 from billing.errors import Conflict, InvalidInput, PassingFault
-from billing.purchases.amendments import Amendment, Opened, carry_out, open_course, prepare
-from billing.purchases.baskets import units, with_addon
-from billing.purchases.choices import check_quantity
-from billing.purchases.holdings import edit, giving_plan, no_subscription, read_held, take_in
+from billing.purchases.account_lock import Turn, taking_turn
+from billing.purchases.current import edit, giving_plan, no_subscription, read_held, take_in
+from billing.purchases.line_items import units, with_addon
+from billing.purchases.plan_change import Amendment, Opened, carry_out, open_course, prepare
 from billing.purchases.refunds import finish_refund
-from billing.purchases.turns import Turn, taking_turn
-from billing.stripe.shapes import own_metadata
-from billing.stripe.updates import Item
+from billing.purchases.validation import check_quantity
+from billing.stripe.models import own_metadata
+from billing.stripe.subscriptions import Item
 
 
 @dataclass(frozen=True)

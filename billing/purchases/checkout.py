@@ -1,15 +1,23 @@
-"""Starting a subscription, or buying a pack, through Stripe Checkout."""
+"""Starting a subscription, or buying a pack, through Stripe Checkout.
+
+A link to Stripe's customer portal.
+"""
 
 from collections.abc import Mapping
 from hashlib import sha256
 from time import time
+from uuid import uuid4
 
 from billing.catalog.model import Interval
 from billing.changes import changing
 from billing.context import Context
+from billing.entitlements.account import get_account
 from billing.entitlements.resolution import LIVE
 from billing.errors import Conflict, InvalidInput
-from billing.purchases.choices import (
+from billing.purchases.account_lock import Turn, taking_turn
+from billing.purchases.current import Held, customers, edit, read_held
+from billing.purchases.provisioned import PORTAL, made_ids
+from billing.purchases.validation import (
     Choice,
     PackChoice,
     choose,
@@ -17,14 +25,22 @@ from billing.purchases.choices import (
     return_page,
     with_metadata,
 )
-from billing.purchases.holdings import Held, customers, edit, read_held
-from billing.purchases.turns import Turn, taking_turn
-from billing.stripe import reads, writes
-from billing.stripe.collection import payment_statuses
-from billing.stripe.shapes import PACK_KEY, PLAN_KEY
-from billing.stripe.writes import OpenCheckout, Order
-from billing.subscriptions.customers import link_customer
-from billing.subscriptions.reading import sync_subscription
+from billing.stripe import reads
+from billing.stripe.checkout import (
+    OpenCheckout,
+    Order,
+    create_checkout,
+    create_customer,
+    create_portal,
+    customers_with,
+    expire_checkout,
+    open_checkouts,
+)
+from billing.stripe.client import Stripe
+from billing.stripe.models import PACK_KEY, PLAN_KEY
+from billing.stripe.payments import payment_statuses
+from billing.subscriptions.sync.customers import customers_of, link_customer
+from billing.subscriptions.sync.subscriptions import sync_subscription
 
 # An open Checkout is handed out again while it has this long to live.
 _ENOUGH_SECONDS = 3600
@@ -72,7 +88,7 @@ async def checkout_url(
             await _make_way(turn)
         except Conflict:
             if same:
-                await writes.expire_checkout(turn.stripe, turn.key(same.id), same.id)
+                await expire_checkout(turn.stripe, turn.key(same.id), same.id)
             raise
         if same and same.url:
             return same.url
@@ -97,7 +113,7 @@ async def _sell_pack(turn: Turn, choice: PackChoice, order: Order) -> str:
 
 async def _open(turn: Turn, customer: str, choice: Choice | PackChoice, order: Order) -> str:
     key, account_id = turn.key("checkout"), turn.account.id
-    return await writes.create_checkout(
+    return await create_checkout(
         turn.stripe, key, account_id, customer, choice.price, choice.quantity, order
     )
 
@@ -117,14 +133,14 @@ async def close_checkouts(
     """
     kept = None
     for customer in of:
-        for each in await writes.open_checkouts(turn.stripe, customer):
+        for each in await open_checkouts(turn.stripe, customer):
             if not _is_its_own(turn, each.order) or (keep and each.order.is_one_off):
                 continue
             # Stripe expires it by the real clock.
             if not kept and each.order == keep and each.expires_at > time() + _ENOUGH_SECONDS:
                 kept = each
             else:
-                await writes.expire_checkout(turn.stripe, turn.key(each.id), each.id)
+                await expire_checkout(turn.stripe, turn.key(each.id), each.id)
     return kept
 
 
@@ -179,9 +195,7 @@ async def _new_customer(turn: Turn) -> str:
     tags = {turn.catalog.stripe.account_key: account.id}
 
     async def find() -> str | None:
-        found = (
-            await writes.customers_with(turn.stripe, account.email, tags) if account.email else []
-        )
+        found = await customers_with(turn.stripe, account.email, tags) if account.email else []
         free: str | None = await pool.fetchval(
             """SELECT found FROM unnest($1::text[]) WITH ORDINALITY f (found, n)
                WHERE NOT EXISTS (SELECT FROM tallyd.erased
@@ -204,9 +218,23 @@ async def _new_customer(turn: Turn) -> str:
         account.id,
     )
     digest = sha256(repr((*map(str, facts), tags, account.email)).encode()).hexdigest()
-    customer = await writes.create_customer(
+    customer = await create_customer(
         turn.stripe, f"tallyd-customer-{digest}", account.email, tags, find
     )
     async with changing(turn.ctx) as change:
         await link_customer(change, customer, account.id)
     return customer
+
+
+async def portal_url(ctx: Context, account_id: str, return_url: str | None = None) -> str:
+    """Each call gives a new link, since one lasts only minutes."""
+    stripe = ctx.service(Stripe)
+    back = return_page("return_url", return_url, ctx.settings.app_url)
+    async with ctx.transaction() as tx:
+        await get_account(tx, account_id)
+        customers = await customers_of(tx, account_id)
+    if not customers:
+        message = f"The account {account_id!r} has no Stripe customer yet. Checkout creates one."
+        raise Conflict("no_customer", message)
+    settings = (await made_ids(ctx)).get(PORTAL)
+    return await create_portal(stripe, f"tallyd-portal-{uuid4()}", customers[0], back, settings)

@@ -9,15 +9,13 @@ from billing.catalog.model import MONTHS, Interval
 from billing.catalog.windows import add_months
 from billing.context import Context
 from billing.errors import Conflict, InvalidInput
+from billing.purchases.account_lock import Turn, taking_turn
 from billing.purchases.addons import Beside, addon_steps
-from billing.purchases.amendments import PREVIEW_HOLDS, Amendment
-from billing.purchases.baskets import Basket, alike, plan_line
-from billing.purchases.choices import check_quantity
-from billing.purchases.plan_changes import check_request, plan_amendment
-from billing.purchases.turns import Turn, taking_turn
-from billing.stripe import previews
-from billing.stripe.previews import Foreseen
-from billing.stripe.updates import Update, holds_back_unbilled
+from billing.purchases.line_items import Basket, alike, plan_line
+from billing.purchases.plan_change import PREVIEW_HOLDS, Amendment, check_request, plan_amendment
+from billing.purchases.validation import check_quantity
+from billing.stripe import subscriptions
+from billing.stripe.subscriptions import Foreseen, Update, holds_back_unbilled
 
 
 class Preview(BaseModel):
@@ -57,7 +55,9 @@ async def preview(
 
 
 async def _of_beside(turn: Turn, step: Beside, now: datetime) -> Preview:
-    first = await previews.of_start_beside(turn.stripe, step.of.editor.body, step.item)
+    first = await subscriptions.preview_new_subscription(
+        turn.stripe, step.of.editor.body, step.item
+    )
     renewal = add_months(now, MONTHS[step.interval])
     return _figures(first, first.total, first.total - first.extras, renewal, now)
 
@@ -78,7 +78,9 @@ async def _of_amendment(amendment: Amendment, now: datetime) -> Preview:
     renewal = await _renewal(amendment, course.later or course.now, lasting)
     due, coming = 0, renewal.total
     if update and of.editor.status != "trialing":
-        changed = await previews.of_update(stripe, body, update.at(int(now.timestamp()), body))
+        changed = await subscriptions.preview_update(
+            stripe, body, update.at(int(now.timestamp()), body)
+        )
         if not is_billed:
             coming += changed.extras - renewal.extras
         elif holds_back_unbilled(body, update):
@@ -101,7 +103,7 @@ async def _renewal(amendment: Amendment, lines: Basket, discounts: list[str]) ->
     # The next invoice would show the schedule's next phase, so one is asked for that starts now.
     if not alike(of.course.later, lines) and not of.course.is_steady:
         update = replace(update, new_period=True, ends_trial=of.editor.status == "trialing")
-    return await previews.of_update(of.turn.stripe, of.editor.body, update, discounts)
+    return await subscriptions.preview_update(of.turn.stripe, of.editor.body, update, discounts)
 
 
 def _figures(

@@ -10,16 +10,15 @@ from billing.accounts.adjustments import checked_reason
 from billing.changes import changing
 from billing.context import Context
 from billing.errors import BillingError, Conflict, PassingFault
-from billing.journal.ops_alerts import clear_alerts
-from billing.plumbing.money import format_money
+from billing.journal import clear_alerts
+from billing.plumbing.formatting import format_money
 from billing.plumbing.tally import Tally
-from billing.purchases.holdings import edit, giving_plan, owns, read_held
-from billing.purchases.refund_quotes import quote
-from billing.purchases.refund_rules import Part, Rule, refused
-from billing.purchases.turns import Turn, taking_turn
+from billing.purchases.account_lock import Turn, taking_turn
+from billing.purchases.current import edit, giving_plan, owns, read_held
+from billing.purchases.refund_policy import Part, Rule, quote, refused
 from billing.stripe.client import StripeRefusal
-from billing.stripe.refunding import refund_up_to
-from billing.subscriptions.reading import sync_subscription
+from billing.stripe.payments import refund_up_to
+from billing.subscriptions.sync.subscriptions import sync_subscription
 
 # Stripe may yet carry out a request that it answered with 500, so a new key has to wait.
 _KEY_RESTS = timedelta(hours=1)

@@ -9,10 +9,8 @@ from billing.catalog.windows import Window
 from billing.context import Transaction
 from billing.journal import Data, Journal, MailKind
 from billing.plumbing.postgres import columns
-from billing.quotas.bands import cap_of
-from billing.quotas.figures import Figures, Quota
-from billing.quotas.forecast import runs_out_at
-from billing.quotas.thresholds import Mark, advance
+from billing.quotas.figures import Figures, Quota, runs_out_at
+from billing.quotas.thresholds import Mark, advance, cap_of
 
 # A mark lasts until its window's end, so it outlives a window that is moved or cut short.
 _MARKS = """

@@ -1,4 +1,9 @@
-"""An account with its settled usage, as of one moment in Postgres."""
+"""An account with its settled usage, as of one moment in Postgres.
+
+When a quota will run out, if usage goes on at its average pace in this window.
+
+Bringing the pack ledgers of changed accounts up to date, before their snapshots are taken.
+"""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -9,8 +14,10 @@ from billing.catalog.model import Catalog
 from billing.catalog.windows import Window
 from billing.context import Transaction
 from billing.entitlements.account import COLUMNS, Account, from_row
-from billing.packs.stock import Stock, select_stocks
-from billing.quotas.bands import Band, band_of
+from billing.packs.balance import Stock, select_stocks
+from billing.packs.ledger import terms_of
+from billing.packs.repository import balance
+from billing.quotas.thresholds import Band, band_of
 
 # The gate judges backdated usage in any window that ended this recently.
 BACKDATING = timedelta(days=31)
@@ -87,3 +94,35 @@ async def load_figures(tx: Transaction, ids: Collection[str]) -> list[Figures]:
         tx.now,
     )
     return [Figures.from_row(row) for row in rows]
+
+
+# A burst in a window's first minutes says little about a day.
+_SHORTEST = timedelta(days=1)
+
+
+def runs_out_at(
+    account: Account, catalog: Catalog, meter: str, quota: Quota, now: datetime
+) -> datetime | None:
+    """None if it lasts until it resets or the trial ends, or has run out already.
+
+    Only sums have a pace: users return, and a gauge goes both ways.
+    """
+    if catalog.meters[meter].aggregation != "sum" or not 0 < quota.used < (quota.limit or 0):
+        return None
+    window = account.window(catalog, now)
+    end = min(window.end, (account.on_own_trial and account.trial_ends_at) or window.end)
+    elapsed = max(now - max(account.counts_from(window), account.created_at), _SHORTEST)
+    seconds = elapsed.total_seconds() * ((quota.limit or 0) - quota.used) / quota.used
+    if seconds >= (end - now).total_seconds():
+        return None
+    return (now + timedelta(seconds=seconds)).replace(microsecond=0)
+
+
+async def balance_packs(tx: Transaction, ids: Collection[str]) -> None:
+    present = {}
+    for figures in await load_figures(tx, ids):
+        account = figures.account
+        for meter in account.pack_meters:
+            granted = figures.granted(meter, account.window(tx.catalog, tx.now))
+            present[account.id, meter] = terms_of(account, tx.catalog, meter, granted, tx.now)
+    await balance(tx, present)

@@ -1,13 +1,34 @@
-"""When a threshold is announced.
+"""How near usage is to its limit.
+
+When a threshold is announced.
 
 It is announced when usage reaches it, and then not again until it is re-armed. That happens when
 usage falls well below it, or when the limit changes while usage is below it.
 """
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Literal, NamedTuple
 
-from billing.quotas.bands import highest_crossed
+Band = Literal["ok", "warning", "soft_limit", "hard_limit"]
+
+
+def cap_of(limit: int, grace_percent: int) -> int:
+    """The most that may be used. A part of a unit of grace is no unit."""
+    return limit + limit * grace_percent // 100
+
+
+def band_of(used: int, limit: int | None, grace_percent: int) -> Band:
+    if limit is None:
+        return "ok"
+    if used >= cap_of(limit, grace_percent):
+        return "hard_limit"
+    if used >= limit:
+        return "soft_limit"
+    return "warning" if used * 100 >= limit * 80 else "ok"
+
+
+def highest_crossed(used: int, limit: int, thresholds: Iterable[int]) -> int | None:
+    return max((t for t in thresholds if used > 0 and used * 100 >= limit * t), default=None)
 
 
 class Mark(NamedTuple):

@@ -10,7 +10,7 @@ import orjson
 
 from billing.catalog.model import Catalog
 from billing.errors import InvalidInput
-from billing.stripe import shapes
+from billing.stripe import models
 from billing.stripe.fields import Json, Unusable, id_of, moment, part, text
 from tallyd_client.events import storable
 
@@ -103,7 +103,7 @@ class Event:
     connected_account: str | None
     # None for a type that tallyd does not handle.
     topic: Topic | None
-    party: shapes.Party
+    party: models.Party
     # Fit to store: no card data, and nothing that Postgres refuses.
     payload: Json
 
@@ -125,11 +125,11 @@ class Event:
             return self.subject.get("payment_status") != "unpaid"
         return self.type == "checkout.session.async_payment_succeeded"
 
-    def subscription_before(self, catalog: Catalog) -> shapes.Subscription | None:
+    def subscription_before(self, catalog: Catalog) -> models.Subscription | None:
         if not (previous := self.previous):
             return None
         try:
-            return shapes.subscription(_overlaid(self.subject, previous), catalog)
+            return models.subscription(_overlaid(self.subject, previous), catalog)
         except Unusable:
             return None
 
@@ -191,7 +191,7 @@ def read_event(given: object) -> Event:
         livemode=livemode if isinstance(livemode, bool) else None,
         connected_account=text(whole.get("account")),
         topic=topic,
-        party=shapes.party(topic or text(subject.get("object")) or "", subject),
+        party=models.party(topic or text(subject.get("object")) or "", subject),
         payload=_scrubbed(whole if topic else {k: whole[k] for k in _ENVELOPE if k in whole}),
     )
 

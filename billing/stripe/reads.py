@@ -1,16 +1,92 @@
-"""What the mirror reads from Stripe."""
+"""Reading one object or a whole list, with the moment at which each read began.
 
-from collections.abc import AsyncIterator
+What the mirror reads from Stripe.
+"""
+
+from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass
 from datetime import datetime
+from time import monotonic
+from typing import TYPE_CHECKING, Any
+from urllib.parse import quote_plus
 
 from billing.catalog.model import Catalog
 from billing.context import Context
-from billing.stripe import payment_shapes, shapes
+from billing.stripe import models, payment_models
+from billing.stripe.client import Stripe, StripeRefusal
 from billing.stripe.events import NEEDED_EVENTS, Event, read_event
-from billing.stripe.fetching import find, pages
 from billing.stripe.fields import Json, entries, id_of, moment, part
-from billing.stripe.payment_shapes import Invoice, Movement, Payment
+from billing.stripe.payment_models import Invoice, Movement, Payment
+
+if TYPE_CHECKING:
+    from stripe import Invoice, StripeClient
+    from stripe.params import InvoiceLineItemListParams
+
+PAGE = 100
+SMALLEST_PAGE = 5
+# A page that takes longer is followed by one of a quarter its size.
+SLOW_PAGE_SECONDS = 5
+
+
+async def redis_micros(ctx: Context) -> int:
+    """The one clock that all processes share with the queue."""
+    seconds, micros = await ctx.redis.time()
+    return int(seconds) * 1_000_000 + int(micros)
+
+
+async def _get(
+    ctx: Context, client: "StripeClient", path: str, params: Mapping[str, Any]
+) -> tuple[int, Json]:
+    """As plain JSON, since the SDK's objects would only be built to be turned back into it."""
+    began = await redis_micros(ctx)
+    return began, (await client.raw_request_async("get", f"/v1/{path}", **params)).data
+
+
+async def retrieve(
+    ctx: Context, resource: str, id: str | None = None, **params: Any
+) -> tuple[int, Json] | None:
+    path = resource if id is None else f"{resource}/{quote_plus(id)}"
+    try:
+        return await ctx.service(Stripe).call_client(lambda client: _get(ctx, client, path, params))
+    except StripeRefusal as refusal:
+        if refusal.stripe_code == "resource_missing":
+            return None
+        raise
+
+
+async def list_pages(
+    ctx: Context, resource: str, given: Mapping[str, Any]
+) -> AsyncIterator[tuple[int, list[Json]]]:
+    """Parameters that are None are left out."""
+    params = {"limit": PAGE} | {name: value for name, value in given.items() if value is not None}
+
+    async def one_page(client: "StripeClient") -> tuple[int, Json]:
+        began = monotonic()
+        try:
+            return await _get(ctx, client, resource, params)
+        finally:
+            if monotonic() - began > SLOW_PAGE_SECONDS:
+                params["limit"] = max(params["limit"] // 4, SMALLEST_PAGE)
+
+    while True:
+        began, page = await ctx.service(Stripe).call_client(one_page, slow=True)
+        rows = entries(page)
+        yield began, rows
+        if not rows or not page.get("has_more"):
+            return
+        params["starting_after"] = rows[-1]["id"]
+
+
+async def invoice_lines(stripe: Stripe, invoice: "Invoice") -> list[Json]:
+    """An invoice comes with its first few only, and prorations stand before the plan's own."""
+    page, lines = invoice.lines, list(invoice.lines.data)
+    params: InvoiceLineItemListParams = {"limit": 100}
+    while page.has_more:
+        params["starting_after"] = lines[-1].id
+        page = await stripe.call(lambda v1: v1.invoices.line_items.list_async(invoice.id, params))
+        lines += page.data
+    return [line.to_dict(for_json=True) for line in lines]
+
 
 # Expansions make a list slow, so its pages start smaller.
 EXPANDED_PAGE = 50
@@ -38,15 +114,15 @@ class Reading:
     def has_unpaid_upgrade(self) -> bool:
         return bool(self._body.get("pending_update"))
 
-    def party(self) -> shapes.Party:
-        return shapes.party("subscription", self._body)
+    def party(self) -> models.Party:
+        return models.party("subscription", self._body)
 
-    def subscription(self, catalog: Catalog) -> shapes.Subscription:
-        return shapes.subscription(self._body, catalog)
+    def subscription(self, catalog: Catalog) -> models.Subscription:
+        return models.subscription(self._body, catalog)
 
     def latest_invoice(self) -> Invoice | None:
         found = part(self._body, "latest_invoice")
-        return payment_shapes.invoice(found) if found else None
+        return payment_models.invoice(found) if found else None
 
     @property
     def may_owe_more(self) -> bool:
@@ -56,7 +132,7 @@ class Reading:
 
 
 async def subscription(ctx: Context, id: str) -> Reading | None:
-    found = await find(ctx, "subscriptions", id, expand=_EXPAND)
+    found = await retrieve(ctx, "subscriptions", id, expand=_EXPAND)
     return Reading(*found) if found else None
 
 
@@ -71,19 +147,19 @@ async def subscriptions(
         "customer": customer,
         "starting_after": after,
     }
-    async for began, rows in pages(ctx, "subscriptions", params):
+    async for began, rows in list_pages(ctx, "subscriptions", params):
         yield [Reading(began, row) for row in rows]
 
 
 async def invoice(ctx: Context, id: str) -> Invoice | None:
-    found = await find(ctx, "invoices", id)
-    return payment_shapes.invoice(found[1]) if found else None
+    found = await retrieve(ctx, "invoices", id)
+    return payment_models.invoice(found[1]) if found else None
 
 
 async def invoices(ctx: Context, **of: str) -> AsyncIterator[list[Invoice]]:
     """Of a `customer` or a `subscription`, newest first."""
-    async for _, rows in pages(ctx, "invoices", of):
-        yield [payment_shapes.invoice(row) for row in rows]
+    async for _, rows in list_pages(ctx, "invoices", of):
+        yield [payment_models.invoice(row) for row in rows]
 
 
 async def since_last_paid(ctx: Context, subscription: str) -> list[Invoice]:
@@ -97,15 +173,15 @@ async def since_last_paid(ctx: Context, subscription: str) -> list[Invoice]:
     return found
 
 
-async def customer(ctx: Context, id: str) -> tuple[shapes.Party, bool] | None:
+async def customer(ctx: Context, id: str) -> tuple[models.Party, bool] | None:
     """And whether it has been deleted."""
-    found = await find(ctx, "customers", id)
-    return (shapes.party("customer", found[1]), bool(found[1].get("deleted"))) if found else None
+    found = await retrieve(ctx, "customers", id)
+    return (models.party("customer", found[1]), bool(found[1].get("deleted"))) if found else None
 
 
 async def charge(ctx: Context, id: str) -> Payment | None:
-    found = await find(ctx, "charges", id)
-    return payment_shapes.movement("charge", found[1]).payment if found else None
+    found = await retrieve(ctx, "charges", id)
+    return payment_models.movement("charge", found[1]).payment if found else None
 
 
 async def invoice_paid_by(ctx: Context, payment: Payment) -> str | None:
@@ -114,23 +190,23 @@ async def invoice_paid_by(ctx: Context, payment: Payment) -> str | None:
     if payment.invoice or payment.intent is None:
         return payment.invoice
     paid = {"type": "payment_intent", "payment_intent": payment.intent}
-    found = await find(ctx, "invoice_payments", payment=paid)
+    found = await retrieve(ctx, "invoice_payments", payment=paid)
     return next((id_of(row.get("invoice")) for row in entries(found and found[1])), None)
 
 
 async def movements(
-    ctx: Context, kind: str, since: datetime = shapes.EPOCH, **of: str
+    ctx: Context, kind: str, since: datetime = models.EPOCH, **of: str
 ) -> AsyncIterator[list[Movement]]:
     """Newest first. The list ends with the page that reaches back to `since`."""
-    async for _, rows in pages(ctx, f"{kind}s", of):
-        yield [payment_shapes.movement(kind, row) for row in rows]
+    async for _, rows in list_pages(ctx, f"{kind}s", of):
+        yield [payment_models.movement(kind, row) for row in rows]
         if rows and (moment(rows[-1].get("created")) or since) < since:
             return
 
 
 async def reversals_of(ctx: Context, customer: str) -> AsyncIterator[Movement]:
     """Its charges say which were refunded or disputed, so that only those cost further calls."""
-    async for _, rows in pages(ctx, "charges", {"customer": customer}):
+    async for _, rows in list_pages(ctx, "charges", {"customer": customer}):
         for row in rows:
             for kind, mark in (("refund", "amount_refunded"), ("dispute", "disputed")):
                 if row.get(mark):
@@ -145,7 +221,7 @@ async def events(ctx: Context, since: int | None) -> AsyncIterator[list[Event]]:
     The types take several lists. They are read side by side, so that all end at the same moment.
     """
     lists = [
-        pages(
+        list_pages(
             ctx,
             "events",
             {"types": list(NEEDED_EVENTS[n : n + MAX_TYPES]), "created": since and {"gte": since}},
@@ -154,4 +230,4 @@ async def events(ctx: Context, since: int | None) -> AsyncIterator[list[Event]]:
     ]
     while found := [page for each in lists if (page := await anext(each, None))]:
         merged = [read_event(row) for _, rows in found for row in rows]
-        yield sorted(merged, key=lambda event: event.created_at or shapes.EPOCH, reverse=True)
+        yield sorted(merged, key=lambda event: event.created_at or models.EPOCH, reverse=True)

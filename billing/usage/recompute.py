@@ -7,12 +7,11 @@ from billing.cache.upkeep import mend
 from billing.catalog.windows import window_of
 from billing.changes import changing
 from billing.context import Context
-from billing.plumbing.lanes import side_by_side
+from billing.plumbing.concurrency import side_by_side
 from billing.plumbing.tally import SHOWN
 from billing.usage.counters import Drift, Span, find_drift, recount
-from billing.usage.paging import AccountPager
-from billing.usage.sweeps import sweeping
-from billing.usage.warehouse import Pulled, follow_source
+from billing.usage.sources.pull import Pulled, follow_source
+from billing.usage.sweeps import AccountPager, sweeping
 
 CHUNK = 2000
 # Chunks in hand at once, so that Postgres does not wait while Python and Redis do their part.

@@ -1,13 +1,26 @@
 """Which accounts an hourly check visits: those that changed, and those whose turn has come.
 
 The turns find what no change announced, and a change that was committing just as a sweep began.
+
+Going through accounts, with only what their windows depend on.
+
+The safety net under quota alerts, for crossings that no change set off.
 """
 
+import asyncio
 from collections.abc import AsyncIterator
 from contextlib import asynccontextmanager
 from datetime import datetime
+from itertools import islice
+from typing import Any
 
+from billing.catalog.model import WindowRule
+from billing.changes import changing
 from billing.context import Context
+from billing.plumbing.postgres import Connection, Pool
+from billing.plumbing.tally import Tally
+from billing.quotas.alerts import announce
+from billing.quotas.figures import load_figures
 
 # As in `tallyd.turn_of`.
 LAP_MINUTES = 23 * 60
@@ -50,3 +63,83 @@ async def sweeping(ctx: Context, job: str, only_changed: bool) -> AsyncIterator[
     yield ids
     if not ctx.dry_run:
         await ctx.pool.execute(_END, job, this_round, tx.now, catalog_id)
+
+
+_SELECT = """SELECT id, version, coalesce(CASE WHEN $1 THEN billing_anchor END, window_anchor),
+                    created_at
+             FROM tallyd.accounts"""
+_PAGE = f"{_SELECT} WHERE id > $2 ORDER BY id LIMIT $3"
+_CHOSEN = f"{_SELECT} WHERE id = ANY ($2::text[]) ORDER BY id"
+
+# (id, version, anchor, created_at). Whole `Account`s would take longer than the work on them.
+Anchored = tuple[str, int, datetime, datetime]
+
+
+class AccountPager:
+    """Several lanes can share one: each page goes to one of them."""
+
+    def __init__(self, size: int, ids: list[str] | None = None) -> None:
+        """All accounts, or those of `ids` that still exist."""
+        self._left = None if ids is None else iter(ids)
+        self._size, self._after, self._turn = size, "", asyncio.Lock()
+
+    async def next_page(self, db: "Connection | Pool", rule: WindowRule) -> list[Anchored]:
+        """Empty at the end. The anchor is that of `Account.anchor`."""
+        by_billing, rows = rule == "billing_month", list[Any]()
+        if self._left is None:
+            async with self._turn:
+                if rows := await db.fetch(_PAGE, by_billing, self._after, self._size):
+                    self._after = rows[-1][0]
+        else:
+            while not rows and (ids := list(islice(self._left, self._size))):
+                rows = await db.fetch(_CHOSEN, by_billing, ids)
+        return [(id, version, anchor or created, created) for id, version, anchor, created in rows]
+
+
+CHUNK = 1000
+
+# Generous: it need only let through every account that could be past a threshold.
+_CANDIDATES = """
+    SELECT c.account_id FROM tallyd.counters c
+    JOIN tallyd.accounts a ON a.id = c.account_id JOIN tallyd.plans p ON p.key = a.plan
+    WHERE c.used >= $3 AND c.window_start <= $1 AND c.window_end > $1
+      AND c.used * 100 >= (p.quotas ->> c.meter)::numeric * $2::int
+    UNION
+    SELECT id FROM tallyd.accounts WHERE overrides <> '{}'
+    UNION
+    SELECT id FROM tallyd.accounts
+    WHERE status = 'trialing' AND subscription_id IS NULL AND trial_ends_at <= $1
+    UNION
+    SELECT account_id FROM tallyd.gauges WHERE meter = ANY ($4::text[])
+    ORDER BY 1
+"""
+_AMONG = f"SELECT id FROM ({_CANDIDATES}) found (id) WHERE id = ANY ($5::text[]) ORDER BY id"
+
+
+async def _candidates(ctx: Context, among: list[str] | None) -> list[str]:
+    async with ctx.transaction(by_key=True) as tx:
+        catalog = tx.catalog
+        if not (lowest := min(catalog.alerts.thresholds, default=0)):
+            return []
+        plans = catalog.plans.values()
+        quotas = [(m, n) for plan in plans for m, n in plan.quotas.items() if n is not None]
+        least_used = min((n * lowest // 100 for _, n in quotas), default=None)
+        gauges = [meter for meter, _ in quotas if meter in catalog.meters_of("latest")]
+        given = tx.now, lowest, least_used, gauges
+        if among is None:
+            rows = await tx.db.fetch(_CANDIDATES, *given)
+        else:
+            rows = await tx.db.fetch(_AMONG, *given, among)
+    return [row[0] for row in rows]
+
+
+async def announce_missed(ctx: Context, *, only_changed: bool = False) -> Tally:
+    announced = Tally()
+    async with sweeping(ctx, "send_quota_alerts", only_changed) as due:
+        ids = await _candidates(ctx, due)
+        for start in range(0, len(ids), CHUNK):
+            async with changing(ctx) as change:
+                locked = await change.lock(ids[start : start + CHUNK])
+                news = await announce(change, change.journal, await load_figures(change, locked))
+            announced.add([f"{c.account}: {c.meter} at {c.threshold}%" for c in news])
+    return announced

@@ -4,7 +4,7 @@ from typing import Any
 
 import orjson
 
-from billing.cache.rebuilding import VIEW
+from billing.cache.rebuild import VIEW
 from billing.context import Context
 from billing.errors import NotFound
 from billing.plumbing.redis import command, run_script

@@ -14,11 +14,11 @@ from pydantic import BaseModel
 
 from billing.context import Context
 from billing.errors import BillingError, InvalidInput
+from billing.plumbing.formatting import parse_span
 from billing.plumbing.postgres import REAL_MICROS
-from billing.plumbing.spans import parse_span
 from billing.views import cache
 from billing.views.cache import COLUMNS, unknown_view
-from billing.views.running import QueryFailed, run_query
+from billing.views.query import QueryFailed, run_query
 from tallyd_client.events import storable
 
 MAX_QUERY_LENGTH = 100_000

@@ -1,9 +1,8 @@
 """All that an app imports from tallyd. `tallyd_client.testing` has a gate for the app's tests."""
 
 from tallyd_client.answers import Decision, Entitlements, MeterUsage
-from tallyd_client.api import Api, AsyncApi
+from tallyd_client.api import Api, ApiError, AsyncApi
 from tallyd_client.async_gate import AsyncGate
-from tallyd_client.endpoint import ApiError
 from tallyd_client.gate import Gate
 from tallyd_client.holds import AsyncHold, Hold
 

@@ -6,14 +6,14 @@ from contextlib import asynccontextmanager
 from datetime import datetime
 from typing import Self, Unpack
 
-from tallyd_client import questions
+from tallyd_client import requests
 from tallyd_client.answers import Decision, Entitlements
 from tallyd_client.base import BaseGate, Options, mistake
+from tallyd_client.connection import FAULTS, AsyncLink
 from tallyd_client.events import Id, InvalidEvent, Quantity, new_id
 from tallyd_client.holds import AsyncHold
-from tallyd_client.links import FAULTS, AsyncLink
-from tallyd_client.questions import TTL_SECONDS, Question
 from tallyd_client.replies import ASK_AGAIN
+from tallyd_client.requests import TTL_SECONDS, Question
 
 
 class AsyncGate(BaseGate):
@@ -37,7 +37,7 @@ class AsyncGate(BaseGate):
         user: Id | None = None,
     ) -> Decision:
         return await self._ask(
-            questions.check, workspace, meter, feature, resource, count, quantity, user
+            requests.check, workspace, meter, feature, resource, count, quantity, user
         )
 
     async def consume(
@@ -51,9 +51,7 @@ class AsyncGate(BaseGate):
         user: Id | None = None,
         metadata: Mapping[str, object] | None = None,
     ) -> Decision:
-        return await self._ask(
-            questions.consume, workspace, meter, quantity, id, at, user, metadata
-        )
+        return await self._ask(requests.consume, workspace, meter, quantity, id, at, user, metadata)
 
     async def reserve(
         self,
@@ -66,7 +64,7 @@ class AsyncGate(BaseGate):
         user: Id | None = None,
     ) -> Decision:
         await self._wait_for_abandoned((str(workspace), meter, str(id)))
-        return await self._ask(questions.reserve, workspace, meter, quantity, id, ttl_seconds, user)
+        return await self._ask(requests.reserve, workspace, meter, quantity, id, ttl_seconds, user)
 
     async def settle(
         self,
@@ -78,10 +76,10 @@ class AsyncGate(BaseGate):
         user: Id | None = None,
         metadata: Mapping[str, object] | None = None,
     ) -> Decision:
-        return await self._ask(questions.settle, workspace, meter, quantity, id, user, metadata)
+        return await self._ask(requests.settle, workspace, meter, quantity, id, user, metadata)
 
     async def release(self, workspace: Id, meter: str, *, id: Id) -> Decision:
-        return await self._ask(questions.release, workspace, meter, id)
+        return await self._ask(requests.release, workspace, meter, id)
 
     @asynccontextmanager
     async def reserving(
@@ -98,7 +96,7 @@ class AsyncGate(BaseGate):
         await self._wait_for_abandoned(key := (str(workspace), meter, str(id)))
         # Redis may place the hold whether or not anyone waits, so the call outlives a cancelled task.
         asking = asyncio.create_task(
-            self._ask(questions.reserve, workspace, meter, quantity, id, ttl_seconds, user)
+            self._ask(requests.reserve, workspace, meter, quantity, id, ttl_seconds, user)
         )
         try:
             decision = await asyncio.shield(asking)
@@ -114,11 +112,11 @@ class AsyncGate(BaseGate):
                 await hold.release()
 
     async def rate_limit(self, workspace: Id, bucket: str) -> Decision:
-        return await self._ask(questions.rate_limit, workspace, bucket)
+        return await self._ask(requests.rate_limit, workspace, bucket)
 
     async def entitlements(self, workspace: Id) -> Entitlements:
         try:
-            question = questions.entitlements(workspace)
+            question = requests.entitlements(workspace)
         except InvalidEvent as error:
             return Entitlements(error="invalid_request", message=str(error))
         return self._entitle(question, await self._send(question))

@@ -6,14 +6,14 @@ from contextlib import suppress
 from datetime import datetime
 from typing import Literal, Self, TypedDict, Unpack
 
-from tallyd_client import questions, replies
+from tallyd_client import replies, requests
 from tallyd_client.answers import Decision, Entitlements, from_seconds
 from tallyd_client.breaker import Breaker
 from tallyd_client.events import Id, InvalidEvent, Quantity, make_event
-from tallyd_client.memory import Memory
-from tallyd_client.questions import Asker, Consume, Question, Release, Settle
+from tallyd_client.fallback import Memory
 from tallyd_client.recorder import Recorder
 from tallyd_client.replies import MISTAKES, Reply
+from tallyd_client.requests import Asker, Consume, Question, Release, Settle
 from tallyd_client.scripts import QUESTIONS, Script
 
 _POLICIES = ("last_answer", "allow", "refuse")
@@ -143,7 +143,7 @@ class BaseGate:
     def _release_later(self, workspace: Id, meter: str, id: Id) -> None:
         """Queues a release, for a caller that was interrupted and cannot wait for Redis."""
         with suppress(InvalidEvent):
-            self._decide_alone(questions.release(workspace, meter, id))
+            self._decide_alone(requests.release(workspace, meter, id))
 
     def _entitle(self, question: Question, text: str | None) -> Entitlements:
         if text is not None and (reply := replies.head(text)).error != "unavailable":

@@ -5,14 +5,14 @@ from contextlib import contextmanager
 from datetime import datetime
 from typing import Self, Unpack
 
-from tallyd_client import questions
+from tallyd_client import requests
 from tallyd_client.answers import Decision, Entitlements
 from tallyd_client.base import BaseGate, Options, mistake
+from tallyd_client.connection import FAULTS, Link
 from tallyd_client.events import Id, InvalidEvent, Quantity, new_id
 from tallyd_client.holds import Hold
-from tallyd_client.links import FAULTS, Link
-from tallyd_client.questions import TTL_SECONDS, Question
 from tallyd_client.replies import ASK_AGAIN
+from tallyd_client.requests import TTL_SECONDS, Question
 
 
 class Gate(BaseGate):
@@ -37,9 +37,7 @@ class Gate(BaseGate):
 
         With `resource`: may the account have `count` of it, such as seats?
         """
-        return self._ask(
-            questions.check, workspace, meter, feature, resource, count, quantity, user
-        )
+        return self._ask(requests.check, workspace, meter, feature, resource, count, quantity, user)
 
     def consume(
         self,
@@ -53,7 +51,7 @@ class Gate(BaseGate):
         metadata: Mapping[str, object] | None = None,
     ) -> Decision:
         """Counts the usage if all of it fits. The same `id` again is allowed and counted once."""
-        return self._ask(questions.consume, workspace, meter, quantity, id, at, user, metadata)
+        return self._ask(requests.consume, workspace, meter, quantity, id, at, user, metadata)
 
     def reserve(
         self,
@@ -66,7 +64,7 @@ class Gate(BaseGate):
         user: Id | None = None,
     ) -> Decision:
         """Holds the units if they fit, until `settle`, `release` or the end of `ttl_seconds`."""
-        return self._ask(questions.reserve, workspace, meter, quantity, id, ttl_seconds, user)
+        return self._ask(requests.reserve, workspace, meter, quantity, id, ttl_seconds, user)
 
     def settle(
         self,
@@ -79,11 +77,11 @@ class Gate(BaseGate):
         metadata: Mapping[str, object] | None = None,
     ) -> Decision:
         """Ends the hold and counts the real amount, once. It needs no hold, and no room."""
-        return self._ask(questions.settle, workspace, meter, quantity, id, user, metadata)
+        return self._ask(requests.settle, workspace, meter, quantity, id, user, metadata)
 
     def release(self, workspace: Id, meter: str, *, id: Id) -> Decision:
         """Ends the hold, and counts nothing."""
-        return self._ask(questions.release, workspace, meter, id)
+        return self._ask(requests.release, workspace, meter, id)
 
     @contextmanager
     def reserving(
@@ -115,12 +113,12 @@ class Gate(BaseGate):
 
     def rate_limit(self, workspace: Id, bucket: str) -> Decision:
         """Counts one request against the workspace's limit per minute."""
-        return self._ask(questions.rate_limit, workspace, bucket)
+        return self._ask(requests.rate_limit, workspace, bucket)
 
     def entitlements(self, workspace: Id) -> Entitlements:
         """The plan, features, limits and live usage of the workspace's account."""
         try:
-            question = questions.entitlements(workspace)
+            question = requests.entitlements(workspace)
         except InvalidEvent as error:
             return Entitlements(error="invalid_request", message=str(error))
         return self._entitle(question, self._send(question))

@@ -11,9 +11,9 @@ import weakref
 from collections import deque
 
 from tallyd_client import replies, scripts
+from tallyd_client.connection import FAULTS, Link
 from tallyd_client.events import Event, encode, entries
-from tallyd_client.links import FAULTS, Link
-from tallyd_client.questions import Asker, Question
+from tallyd_client.requests import Asker, Question
 
 FLUSH_SECONDS = 0.05
 RETRY_SECONDS = 0.5

@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass, fields
 
 from tallyd_client.answers import Decision, Entitlements, MeterUsage, from_seconds
-from tallyd_client.questions import Question
+from tallyd_client.requests import Question
 
 _MESSAGES = {
     "quota_exceeded": "The quota for {r.meter!r} does not allow this: {r.used} of {r.limit} used.",

@@ -5,7 +5,7 @@ import re
 from collections.abc import Iterable, Sequence
 from importlib.resources import files
 
-from tallyd_client import keys, questions
+from tallyd_client import keys, requests
 
 _NAMES = {name: key for name, key in vars(keys).items() if name.isupper()}
 _USES = re.compile(r"^\s*-- uses: (.*)", re.MULTILINE)
@@ -51,8 +51,8 @@ class Script:
 
 
 QUESTIONS = {
-    kind: Script(_read(kind), (*questions.Asker._fields, *arguments._fields))
-    for kind, arguments in questions.ARGUMENTS.items()
+    kind: Script(_read(kind), (*requests.Asker._fields, *arguments._fields))
+    for kind, arguments in requests.ARGUMENTS.items()
 }
 APPEND = Script(_read("append"))
 CLOCK_OFFSET = Script("return redis.call('HGET', META, 'offset')")

@@ -6,7 +6,7 @@ from dataclasses import replace
 from datetime import datetime
 from typing import Any, NamedTuple, Self, Unpack
 
-from tallyd_client import questions
+from tallyd_client import requests
 from tallyd_client.answers import Decision, Entitlements
 from tallyd_client.async_gate import AsyncGate
 from tallyd_client.base import Options, Recorded, mistake
@@ -19,7 +19,7 @@ from tallyd_client.events import (
     make_event,
 )
 from tallyd_client.gate import Gate
-from tallyd_client.questions import Question
+from tallyd_client.requests import Question
 
 
 class Call(NamedTuple):
@@ -123,7 +123,7 @@ class _Fake:
         return Decision(True, "ok", meter=asked.get("meter"))
 
     def _entitled(self, workspace: Id) -> Entitlements:
-        decision = self._answer(questions.entitlements, workspace)
+        decision = self._answer(requests.entitlements, workspace)
         if decision.error in ("invalid_request", "unknown_workspace", "unavailable"):
             return Entitlements(error=decision.error, message=decision.message)
         held = self._entitlements or Entitlements(check_workspace(workspace), "active")

@@ -25,9 +25,9 @@ from tallyd.api import (
     subscriptions,
     views,
 )
-from tallyd.api.document import describe
 from tallyd.api.errors import handle_errors
-from tallyd.api.guard import Guard
+from tallyd.api.middleware import Guard
+from tallyd.api.openapi import describe
 
 # The busiest routes come first, since routes are tried in order.
 ROUTERS = (

@@ -7,10 +7,10 @@ from fastapi import Query, Request
 from pydantic import BeforeValidator, Field
 
 from billing.accounts import adjustments, overview, registration, trials
+from billing.accounts.legacy_state import Past, parse_moment
 from billing.accounts.overview import AccountView, TimelineEntry, show_account
-from billing.accounts.past import Past, parse_moment
 from billing.entitlements.account import Status
-from billing.imports.moving_in import put_account
+from billing.imports.upsert import put_account
 from tallyd.api.errors import Problem
 from tallyd.api.fields import Customer, DisplayName, Email, Id
 from tallyd.api.routing import ADMIN_ONLY, Body, Ctx, Rows, app_router

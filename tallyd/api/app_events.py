@@ -10,7 +10,7 @@ from billing.catalog.model import Cadence
 from billing.entitlements.account import Status
 from billing.journal import AppEvent
 from billing.notices.app_webhook import CALL_SECONDS
-from billing.quotas.bands import Band
+from billing.quotas.thresholds import Band
 
 
 class _Data(BaseModel):

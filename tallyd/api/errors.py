@@ -9,7 +9,7 @@ from redis import RedisError
 from starlette.exceptions import HTTPException
 
 from billing.errors import BillingError, NewerVersion
-from billing.plumbing.outages import apology, log_wait, may_pass
+from billing.plumbing.retry import apology, log_wait, may_pass
 from tallyd.api.paths import redirect_or_refuse
 from tallyd.web import answer_error, error_response, unavailable
 

@@ -1,6 +1,6 @@
 """Why an account is as it is."""
 
-from billing.operations.explaining import Explanation, explain
+from billing.operations.explain import Explanation, explain
 from tallyd.api.routing import Ctx, ops_router
 
 router = ops_router("/v1/accounts")

@@ -9,8 +9,8 @@ from pydantic import BeforeValidator, TypeAdapter, WithJsonSchema
 
 from billing.accounts import adjustments, profiles
 from billing.catalog import model
-from billing.plumbing import spans
-from billing.purchases import choices
+from billing.plumbing import formatting
+from billing.purchases import validation
 from tallyd_client.events import MAX_QUANTITY, MAX_TEXT, id_text
 
 NO_NUL = r"^[^\x00]*$"
@@ -29,7 +29,7 @@ def _or_integer(schema: dict[str, Any]) -> WithJsonSchema:
 
 
 NAME = {"type": "string", "minLength": 1, "maxLength": MAX_TEXT, "pattern": r"^[^\x00-\x1f\x7f]*$"}
-SPAN = f"(?:{spans.PART}){{1,5}}"
+SPAN = f"(?:{formatting.PART}){{1,5}}"
 
 # Of something in the catalog: a meter, plan, feature, limit or rate limit.
 Name = Annotated[str, WithJsonSchema(TypeAdapter(model.Name).json_schema())]
@@ -43,7 +43,8 @@ DisplayName = Annotated[str, text(maxLength=profiles.MAX_NAME, pattern=r"^[^\x00
 Customer = Annotated[str, text(maxLength=255, pattern="^[A-Za-z_][A-Za-z0-9_-]*$")]
 Span = Annotated[str, text(pattern=f"^{SPAN}$")]
 Url = Annotated[
-    str, text(maxLength=choices.MAX_URL, pattern=r"^https?://[A-Za-z0-9][!-Z^-~]*$", format="uri")
+    str,
+    text(maxLength=validation.MAX_URL, pattern=r"^https?://[A-Za-z0-9][!-Z^-~]*$", format="uri"),
 ]
 StripeMetadata = Annotated[
     dict[str, str],
@@ -54,12 +55,14 @@ StripeMetadata = Annotated[
                 "Passed to Stripe. Keys that tallyd sets itself are rejected here, and "
                 "count towards Stripe's limit on keys."
             ),
-            "maxProperties": choices.MAX_KEYS,
+            "maxProperties": validation.MAX_KEYS,
             "propertyNames": {
-                "pattern": f"^{choices.SNAKE_CASE.pattern}$",
-                "maxLength": choices.MAX_KEY,
+                "pattern": f"^{validation.SNAKE_CASE.pattern}$",
+                "maxLength": validation.MAX_KEY,
             },
-            "additionalProperties": text(maxLength=choices.MAX_VALUE, pattern=NO_NUL).json_schema,
+            "additionalProperties": text(
+                maxLength=validation.MAX_VALUE, pattern=NO_NUL
+            ).json_schema,
         }
     ),
 ]

@@ -7,11 +7,11 @@ from pydantic import BaseModel, ConfigDict, Field
 
 from billing.catalog.model import Each, Per
 from billing.entitlements.account import Status
-from billing.quotas.bands import Band
+from billing.quotas.thresholds import Band
 from tallyd.api.fields import Id, Label, Name, Quantity, whole
 from tallyd.api.routing import Body
 from tallyd_client.events import MAX_METADATA_BYTES, MAX_METADATA_DEPTH
-from tallyd_client.questions import MAX_TTL_SECONDS, TTL_SECONDS
+from tallyd_client.requests import MAX_TTL_SECONDS, TTL_SECONDS
 
 
 class Check(Body):

@@ -1,7 +1,7 @@
 """Links to the usage page."""
 
 from billing.accounts.usage_links import DEFAULT_LIFE, UsageLink, make_link
-from billing.plumbing.spans import parse_span
+from billing.plumbing.formatting import parse_span
 from tallyd.api.fields import Span
 from tallyd.api.routing import Body, Ctx, app_router
 

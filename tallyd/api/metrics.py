@@ -14,9 +14,8 @@ from prometheus_client.utils import INF, floatToGoString
 
 from jobs import job_names
 from tallyd.api.routing import Ctx, ops_router
-from worker.history import Outcome, Totals, read_totals
+from worker.metrics import Outcome, Totals, Vitals, drift_found, read_totals, read_vitals
 from worker.status import JobStatus, job_statuses
-from worker.vitals import Vitals, drift_found, read_vitals
 
 router = ops_router("")
 

@@ -5,9 +5,10 @@ from typing import Annotated
 from fastapi import Query
 
 from billing.accounts.overview import AccountView, show_account
-from billing.subscriptions import invoices, sync
-from billing.subscriptions.differences import Difference
-from billing.subscriptions.invoices import InvoiceView
+from billing.subscriptions.invoices import records
+from billing.subscriptions.invoices.records import InvoiceView
+from billing.subscriptions.mirror.rows import Difference
+from billing.subscriptions.sync import accounts as sync
 from tallyd.api.fields import Customer
 from tallyd.api.routing import ADMIN_ONLY, Body, Ctx, Rows, app_router
 
@@ -24,7 +25,7 @@ async def list_invoices(
     ctx: Ctx, id: str, limit: Annotated[int, Query(ge=1, le=1000)] = 100
 ) -> Rows[InvoiceView]:
     """Newest first."""
-    return Rows(rows=await invoices.list_invoices(ctx, id, limit))
+    return Rows(rows=await records.list_invoices(ctx, id, limit))
 
 
 @router.post("/{id}/link", dependencies=[ADMIN_ONLY], tags=["ops"])

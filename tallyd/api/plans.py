@@ -1,7 +1,7 @@
 """The catalog, for a pricing page."""
 
 from billing.catalog.price_list import PriceList, price_list
-from billing.purchases.made import for_sale
+from billing.purchases.provisioned import for_sale
 from tallyd.api.routing import Ctx, app_router
 
 router = app_router("/v1", "plans")

@@ -6,16 +6,9 @@ from pydantic import BaseModel, ConfigDict
 
 from billing.accounts.overview import AccountView, show_account
 from billing.catalog.model import Interval
-from billing.purchases import (
-    addons,
-    cancelling,
-    checkout,
-    choices,
-    plan_changes,
-    portal,
-    previews,
-    refunds,
-)
+from billing.purchases import addons, checkout, plan_change, previews, refunds, validation
+from billing.purchases import cancellation as cancelling
+from billing.purchases.checkout import portal_url
 from billing.purchases.previews import Preview
 from billing.purchases.refunds import Refund
 from tallyd.api.fields import Name, Reason, StripeMetadata, Url, whole
@@ -43,7 +36,7 @@ class Choice(Body):
 
     plan: Name | None = None
     interval: Interval | None = None
-    quantity: Annotated[int, whole(1, choices.MAX_QUANTITY)] | None = None
+    quantity: Annotated[int, whole(1, validation.MAX_QUANTITY)] | None = None
 
 
 class Question(Body):
@@ -59,12 +52,12 @@ class Question(Body):
 
     plan: Name | None = None
     interval: Interval | None = None
-    quantity: Annotated[int, whole(0, choices.MAX_QUANTITY)] | None = None
+    quantity: Annotated[int, whole(0, validation.MAX_QUANTITY)] | None = None
     addon: Name | None = None
 
 
 class Units(Body):
-    quantity: Annotated[int, whole(0, choices.MAX_QUANTITY)]
+    quantity: Annotated[int, whole(0, validation.MAX_QUANTITY)]
 
 
 class Purchase(Body):
@@ -77,7 +70,7 @@ class Purchase(Body):
     plan: Name | None = None
     interval: Interval | None = None
     pack: Name | None = None
-    quantity: Annotated[int, whole(1, choices.MAX_QUANTITY)] | None = None
+    quantity: Annotated[int, whole(1, validation.MAX_QUANTITY)] | None = None
     success_url: Url | None = None
     cancel_url: Url | None = None
     metadata: StripeMetadata | None = None
@@ -110,7 +103,7 @@ async def start_checkout(ctx: Ctx, id: str, body: Purchase) -> Link:
 
 @router.post("/portal")
 async def open_portal(ctx: Ctx, id: str, body: Visit | None = None) -> Link:
-    return Link(url=await portal.portal_url(ctx, id, body.return_url if body else None))
+    return Link(url=await portal_url(ctx, id, body.return_url if body else None))
 
 
 @router.post("/change-plan")
@@ -119,7 +112,7 @@ async def change_plan(ctx: Ctx, id: str, body: Choice) -> AccountView:
 
     Choosing the current plan cancels a scheduled change of plan.
     """
-    await plan_changes.change_plan(ctx, id, body.plan, body.interval, body.quantity)
+    await plan_change.change_plan(ctx, id, body.plan, body.interval, body.quantity)
     return await show_account(ctx, id)
 
 

@@ -137,7 +137,7 @@ def _explain(error: Exception) -> tuple[str, int]:
         return f"{error.filename}: {error.strerror}.", 2
     import asyncpg
 
-    from billing.plumbing.outages import may_pass, outage
+    from billing.plumbing.retry import may_pass, outage
 
     if reason := outage(error):
         advice = "Check DATABASE_URL and REDIS_URL. For tallyd's own servers, start `tallyd up`."

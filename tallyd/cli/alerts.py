@@ -3,8 +3,8 @@
 import typer
 
 from billing.errors import NotFound
-from billing.journal.ops_alerts import dismiss_alert, list_alerts
-from tallyd.cli.calling import call
+from billing.journal import dismiss_alert, list_alerts
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 
 app = typer.Typer()

@@ -7,8 +7,8 @@ import typer
 from billing.context import Context
 from billing.errors import InvalidInput
 from billing.operations.clock import move_clock
-from billing.plumbing.spans import parse_span
-from tallyd.cli.calling import call
+from billing.plumbing.formatting import parse_span
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, plain, report, say
 
 app = typer.Typer()

@@ -14,15 +14,14 @@ from billing.accounts.usage_links import LONGEST_LIFE, make_link
 from billing.context import Context
 from billing.errors import BillingError
 from tallyd import daemon
-from tallyd.cli.account.showing import quota_text
+from tallyd.cli.account.display import quota_text
 from tallyd.cli.output import AsJson, console, plain, report, say, table
-from tallyd.demo.playing import Day, Play, client_of
-from tallyd.demo.pricing_page import leading_to, pricing_page
-from tallyd.demo.stage import throwaway_site
+from tallyd.demo.player import Day, Play, client_of
+from tallyd.demo.sandbox import leading_to, pricing_page, throwaway_site
 from tallyd.demo.story import CLAY
+from tallyd.http_server import stop_on_signal
 from tallyd.instance import shared_variables
 from tallyd.logs import configure_logs
-from tallyd.serving import stop_on_signal
 from worker.parked import list_parked
 
 _COLOURS = {"timeline": "", "usage": "blue", "mail": "magenta", "gate": "yellow"}

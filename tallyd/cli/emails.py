@@ -7,9 +7,8 @@ import typer
 
 from billing.errors import InvalidInput
 from billing.journal import MailKind
-from billing.notices.listing import Email, get_email, list_emails
-from billing.notices.outbox import State
-from tallyd.cli.calling import call
+from billing.notices.outbox import Email, State, get_email, list_emails
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 
 app = typer.Typer()

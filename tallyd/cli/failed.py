@@ -4,7 +4,7 @@ from typing import Annotated
 
 import typer
 
-from tallyd.cli.calling import call
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 from worker import parked
 

@@ -13,7 +13,7 @@ from billing.plumbing.settings import Settings
 from tallyd.cli.output import AsJson, report
 from tallyd.instance import current_settings
 from tallyd_client import Decision, Gate
-from tallyd_client.questions import TTL_SECONDS
+from tallyd_client.requests import TTL_SECONDS
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 

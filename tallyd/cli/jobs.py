@@ -8,7 +8,7 @@ import typer
 from billing.context import Context
 from billing.errors import BillingError, InvalidInput
 from jobs import load_own_jobs
-from tallyd.cli.calling import call
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, fields, report, say, table
 from tallyd.instance import current_settings
 from worker import runs, status

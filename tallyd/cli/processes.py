@@ -9,12 +9,12 @@ import structlog
 import typer
 import uvloop
 
-from billing.plumbing.lanes import meanwhile
+from billing.plumbing.concurrency import meanwhile
 from billing.plumbing.settings import Settings, environment, misspelt
 from tallyd.cli.output import AsJson, report, say
+from tallyd.http_server import bind, serve, stop_on_signal, tune_collector
 from tallyd.instance import current_settings
 from tallyd.logs import configure_logs
-from tallyd.serving import bind, serve, stop_on_signal, tune_collector
 
 TakeOverRedis = Annotated[
     bool,
@@ -68,7 +68,7 @@ def worker_settings() -> Settings:
 
 async def run_worker(settings: Settings, *, until_idle: bool = False) -> None:
     from tallyd.catalog_file import read_catalog
-    from tallyd.starting import started
+    from tallyd.startup import started
     from worker.main import work
     from worker.status import wait_until_idle
 
@@ -87,7 +87,7 @@ def api() -> None:
     from billing.plumbing.installation import follow_installation
     from tallyd.api import create_api
     from tallyd.catalog_file import read_catalog
-    from tallyd.starting import started
+    from tallyd.startup import started
 
     async def main(settings: Settings) -> None:
         stop = stop_on_signal()

@@ -4,9 +4,9 @@ from typing import Annotated
 
 import typer
 
-from billing.plumbing.money import format_money
+from billing.plumbing.formatting import format_money
 from billing.reports import revenue as reports
-from tallyd.cli.calling import call
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 
 _AMOUNTS = ("new", "expansion", "contraction", "churn", "mrr")

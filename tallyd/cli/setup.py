@@ -9,9 +9,9 @@ import typer
 from billing.catalog.price_list import price_list
 from billing.errors import Conflict
 from billing.plumbing.settings import environment, load_settings
-from billing.purchases.made import for_sale
+from billing.purchases.provisioned import for_sale
 from tallyd import catalog_file
-from tallyd.cli.calling import call
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 from tallyd.instance import current_settings, shared_variables
 

@@ -7,7 +7,7 @@ import typer
 
 from billing.operations.stripe_setup import Setup, set_up
 from tallyd.catalog_file import read_catalog
-from tallyd.cli.calling import call
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 from tallyd.instance import current_settings
 

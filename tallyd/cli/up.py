@@ -9,8 +9,8 @@ from billing.plumbing.settings import Settings, environment, misspelt
 from tallyd import catalog_file, daemon
 from tallyd.cli.output import say, table
 from tallyd.cli.processes import TakeOverRedis
+from tallyd.http_server import stop_on_signal, tune_collector
 from tallyd.logs import configure_logs
-from tallyd.serving import stop_on_signal, tune_collector
 from worker.startup import take_over_redis
 
 log = structlog.get_logger()

@@ -9,10 +9,10 @@ import typer
 
 from billing.context import Context
 from billing.errors import BillingError, InvalidInput
-from billing.plumbing.files import read_text
+from billing.plumbing.config_files import read_text
 from billing.views import registry
 from billing.views.cache import read_view
-from tallyd.cli.calling import call
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 
 app = typer.Typer(no_args_is_help=True)

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
-from billing.subscriptions import event_log, importing, webhooks
-from billing.subscriptions.event_log import State
-from tallyd.cli.calling import call
+from billing.subscriptions.webhooks import event_log, file_import, processing
+from billing.subscriptions.webhooks.event_log import State
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 
 app = typer.Typer(no_args_is_help=True)
@@ -30,7 +30,7 @@ def list_events(
     report(found, as_json, lambda _: table(headers, rows, "No events."))
 
 
-def _print_counts(done: importing.Imported) -> None:
+def _print_counts(done: file_import.Imported) -> None:
     for error in done.errors:
         say(error)
     say(
@@ -57,7 +57,7 @@ def import_events(
 
     Signatures are not checked, and no worker is needed.
     """
-    done = call(importing.import_events, files, no_mail=no_mail)
+    done = call(file_import.import_events, files, no_mail=no_mail)
     report(done, as_json, _print_counts)
     if done.failed:
         raise typer.Exit(1)
@@ -69,4 +69,4 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Process a stored Stripe event again."""
-    report(call(webhooks.replay, id), as_json)
+    report(call(processing.replay, id), as_json)

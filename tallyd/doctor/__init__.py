@@ -4,27 +4,29 @@ from collections.abc import AsyncIterator, Callable
 
 from billing.context import Context, open_context
 from billing.errors import BillingError
-from billing.plumbing.outages import may_pass
 from billing.plumbing.redis import open_redis
+from billing.plumbing.retry import may_pass
 from billing.plumbing.settings import Settings
-from tallyd.doctor import checkout, clients, reach, servers, sources, stripe, work
+from tallyd.doctor import config, servers, stripe
+from tallyd.doctor import stripe as checkout
+from tallyd.doctor import workers as work
 from tallyd.doctor.findings import Finding
 
 _CHECKS: dict[str, Callable[[Context], AsyncIterator[Finding]]] = {
     "connections": servers.connections,
     "cache": servers.cache,
     "catalog": work.catalog,
-    "sources": sources.sources,
-    "clients": clients.clients,
+    "sources": config.sources,
+    "clients": config.clients,
     "workers": work.workers,
     "schedules": work.schedules,
     "parked": work.parked,
-    "keys": reach.keys,
+    "keys": config.keys,
     "prices": stripe.prices,
     "checkout": checkout.checkout,
     "webhooks": stripe.webhooks,
-    "mail": reach.sender,
-    "app webhook": reach.app_webhook,
+    "mail": config.sender,
+    "app webhook": config.app_webhook,
 }
 
 

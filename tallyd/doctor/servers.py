@@ -9,8 +9,7 @@ from billing.cache.upkeep import why_stale
 from billing.context import Context
 from billing.errors import ConfigError
 from billing.plumbing.installation import claim_redis, installation_id
-from billing.plumbing.pool import close_pool, open_pool
-from billing.plumbing.postgres import READ_ONLY
+from billing.plumbing.postgres import READ_ONLY, close_pool, open_pool
 from billing.plumbing.redis import Redis
 from billing.plumbing.redis_owner import ForeignRedis
 from tallyd import health

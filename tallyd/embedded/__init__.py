@@ -5,11 +5,11 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
+from tallyd.embedded.binaries import available
 from tallyd.embedded.folders import claim, create_data_dir, explained
 from tallyd.embedded.postgres import Postgres
 from tallyd.embedded.server import Server
 from tallyd.embedded.valkey import Valkey
-from tallyd.embedded.wheels import available
 
 __all__ = ["Postgres", "Valkey", "available", "last_urls", "servers"]
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from billing.errors import ConfigError
-from tallyd.embedded import installed, wheels
+from tallyd.embedded import binaries
 from tallyd.embedded.folders import read
 from tallyd.embedded.server import HOST, Server
 
@@ -36,12 +36,12 @@ class Postgres(Server):
         program, made_by = program.resolve(), ""
         with suppress(OSError):
             made_by = read(self.folder / "data" / "PG_VERSION")
-        major = next(iter(installed.version_of(program)), 0)
+        major = next(iter(binaries.version_of(program)), 0)
         fits = str(major) == made_by if made_by else major >= OLDEST
         return program if fits and program.with_name("initdb").exists() else None
 
     def _wheel_program(self) -> Path:
-        return wheels.program(wheels.POSTGRES, "pginstall/bin/postgres")
+        return binaries.wheel_program(binaries.POSTGRES, "pginstall/bin/postgres")
 
     def _user(self) -> tuple[int, int]:
         """Postgres refuses root. `nobody` owns the data then, inside a folder closed to it."""
@@ -122,7 +122,7 @@ class Postgres(Server):
         inside = install.relative_to(install.parents[1])
         with TemporaryDirectory(prefix="tallyd-") as scratch:
             shutil.copytree(install, scratch / inside)
-            for libraries in (f"{wheels.POSTGRES}.libs", f"{wheels.POSTGRES}/.dylibs"):
+            for libraries in (f"{binaries.POSTGRES}.libs", f"{binaries.POSTGRES}/.dylibs"):
                 Path(scratch, libraries).symlink_to(install.parents[1] / libraries)
             yield scratch / inside / "bin" / "initdb"
 

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import BinaryIO
 
 from billing.errors import ConfigError
-from tallyd.embedded import installed, keeper, leftovers
+from tallyd.embedded import binaries, orphans, watchdog
 from tallyd.embedded.folders import claim_folder, explained, open_private, read, write_private
 
 HOST = "127.0.0.1"
@@ -68,7 +68,7 @@ class Server(ABC):
                 made_by, is_new = read(self.folder / "program"), not read(self.folder / "port")
         if made_by and not is_new:
             # An update may have moved it.
-            others = installed.candidates([Path(made_by).name])
+            others = binaries.candidates([Path(made_by).name])
             if found := next(filter(None, map(self._usable, [Path(made_by), *others])), None):
                 return found
             raise ConfigError(
@@ -77,7 +77,7 @@ class Server(ABC):
             )
         if not (is_new and prefer_installed):
             return None
-        return next(filter(None, map(self._usable, installed.candidates(self.program_names))), None)
+        return next(filter(None, map(self._usable, binaries.candidates(self.program_names))), None)
 
     @abstractmethod
     def _prepare(self) -> Sequence[str | Path]:
@@ -92,7 +92,7 @@ class Server(ABC):
         try:
             with explained(f"Embedded {self.name} cannot start in {self.folder}"):
                 self._claim = claim_folder(self.folder)
-                leftovers.vacate(self.folder, self.stop_signal).close()
+                orphans.vacate(self.folder, self.stop_signal).close()
                 self._password = read(self.folder / "password") or self._new_password()
                 write_private(
                     self.folder / "program", str(self._installed or ""), sync=self.durable
@@ -132,12 +132,12 @@ class Server(ABC):
         with suppress(FileNotFoundError):
             self._log.replace(self.folder / "previous.log")
         with (
-            leftovers.vacate(self.folder, self.stop_signal) as lock,
+            orphans.vacate(self.folder, self.stop_signal) as lock,
             open_private(self._log) as log,
         ):
             numbers = (os.getpid(), lock.fileno(), self.stop_signal.value, *self._user())
             self._keeper = process = subprocess.Popen(
-                [sys.executable, "-I", "-S", keeper.__file__, *map(str, numbers), *command],
+                [sys.executable, "-I", "-S", watchdog.__file__, *map(str, numbers), *command],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
                 stderr=log,
@@ -149,7 +149,7 @@ class Server(ABC):
             )
         assert process.stdout
         self.pid = int(process.stdout.readline() or 0)
-        leftovers.remember(self.folder, self.pid)
+        orphans.remember(self.folder, self.pid)
         return process
 
     def _became_ready(self, process: subprocess.Popen[bytes]) -> bool:
@@ -167,7 +167,7 @@ class Server(ABC):
             process.communicate(b"stop")
             # If the keeper was killed, its server is still there. If the folder is gone, so be it.
             with suppress(FileNotFoundError):
-                leftovers.vacate(self.folder, self.stop_signal).close()
+                orphans.vacate(self.folder, self.stop_signal).close()
 
     def _failure(self, what: str) -> ConfigError:
         tail = "\n".join(read(self._log).splitlines()[-12:]).replace(self._password, "***")

@@ -3,7 +3,7 @@
 import signal
 from pathlib import Path
 
-from tallyd.embedded import installed, wheels
+from tallyd.embedded import binaries
 from tallyd.embedded.folders import write_private
 from tallyd.embedded.server import HOST, Server
 
@@ -19,10 +19,10 @@ class Valkey(Server):
 
     def _usable(self, program: Path) -> Path | None:
         # Not resolved: the one file acts by the name that it is called by.
-        return program if installed.version_of(program) >= OLDEST else None
+        return program if binaries.version_of(program) >= OLDEST else None
 
     def _wheel_program(self) -> Path:
-        return wheels.program(wheels.VALKEY, "_binaries/*/valkey-server")
+        return binaries.wheel_program(binaries.VALKEY, "_binaries/*/valkey-server")
 
     def _prepare(self) -> list[str | Path]:
         settings = {

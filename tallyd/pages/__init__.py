@@ -2,16 +2,18 @@
 
 from fastapi import APIRouter
 
-from tallyd.pages import accounts, acting, console, messages, revenue, usage, work
+from tallyd.pages import usage
+from tallyd.pages.console import accounts, dashboards, layout
+from tallyd.pages.console import accounts as acting
 
 router = APIRouter()
 for part in (
     usage.router,
-    console.router,
-    work.router,
+    layout.router,
+    dashboards.router,
     accounts.router,
     acting.router,
-    revenue.router,
-    messages.router,
+    dashboards.router,
+    dashboards.router,
 ):
     router.routes.extend(part.routes)

@@ -17,10 +17,10 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
 from billing.errors import BillingError
-from billing.plumbing.locales import DEFAULT
-from billing.plumbing.outages import apology, log_wait, may_pass
+from billing.plumbing.formatting import DEFAULT
+from billing.plumbing.retry import apology, log_wait, may_pass
 from billing.plumbing.templates import BrokenTemplate, naming_faults, open_templates
-from tallyd.pages.wording import filters
+from tallyd.pages.filters import filters
 
 BUILT_IN = Path(__file__).with_name("templates")
 # The usage page's folder within TALLYD_TEMPLATES.

@@ -11,14 +11,14 @@ from billing import reports
 from billing.accounts.overview import caps_of, forecasts, show_account
 from billing.accounts.packs import list_packs
 from billing.accounts.usage_links import BadLink, account_of_link, usage_url
-from billing.catalog.upgrades import upgrades
+from billing.catalog.products import upgrades
 from billing.context import Context
 from billing.errors import BillingError
-from billing.operations.explaining_limits import held_units
-from billing.purchases.portal import portal_url
-from billing.quotas.bands import cap_of
+from billing.operations.explain import held_units
+from billing.purchases.checkout import portal_url
+from billing.quotas.thresholds import cap_of
 from tallyd.api.routing import Ctx
-from tallyd.pages.chart import Chart, chart_of
+from tallyd.pages.charts import Chart, chart_of
 from tallyd.pages.rendering import page_route, render_for_customer
 
 DAYS = 30

@@ -8,7 +8,7 @@ from playwright.async_api import async_playwright
 from starlette.responses import Response
 
 from tallyd.daemon import one_port
-from tallyd.serving import bind, serve
+from tallyd.http_server import bind, serve
 from tests.harness import free_port
 
 PREFIX = "/billing"

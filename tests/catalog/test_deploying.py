@@ -5,7 +5,7 @@ import pytest
 from billing.accounts.adjustments import assign_plan
 from billing.catalog.loader import parse_catalog
 from billing.errors import ConfigError
-from billing.operations import activation
+from billing.operations import catalog_deploy
 from tests.catalogs import SMALL
 from tests.standins import event, subscription
 
@@ -42,8 +42,8 @@ async def test_a_worker_finishes_a_deploy_whose_process_died(start):
     for name in "abc":
         await system.create(name)
     changed = parse_catalog(SMALL.replace('default_plan = "free"', 'default_plan = "growth"'), {})
-    await activation.activate(system.ctx, changed, even_if_replaced=True)
-    with patch.object(activation, "CHUNK", 2):
+    await catalog_deploy.activate(system.ctx, changed, even_if_replaced=True)
+    with patch.object(catalog_deploy, "CHUNK", 2):
         await system.settle()
     assert [system.gate.entitlements(name).plan for name in "abc"] == ["growth"] * 3
 

@@ -6,7 +6,7 @@ import pytest
 
 from billing.stripe import client
 from tallyd.daemon import one_port
-from tallyd.serving import serve
+from tallyd.http_server import serve
 from tests.purchases.shop import Shop
 
 

@@ -5,7 +5,7 @@ import socket
 import httpx
 import pytest
 
-from tallyd.serving import serve
+from tallyd.http_server import serve
 from tests.harness import ROOT
 
 # The free plan's daily cap of 20,000 credits is 4,000 of the large model's tokens.

@@ -16,7 +16,7 @@ from billing.plumbing.postgres import connect
 from billing.plumbing.redis import open_redis
 from billing.plumbing.redis_owner import TRUST_SECONDS, ForeignRedis
 from billing.settings import load_settings
-from chaos.address import MovingAddress
+from chaos.rig.address import MovingAddress
 from tallyd import embedded
 from tallyd.doctor import examine
 from tests.catalogs import SMALL

@@ -6,7 +6,7 @@ import psutil
 import pytest
 
 from billing.errors import ConfigError
-from tallyd.embedded import Postgres, Valkey, installed
+from tallyd.embedded import Postgres, Valkey, binaries
 
 pytestmark = pytest.mark.heavy
 
@@ -32,14 +32,14 @@ def only(tmp_path, monkeypatch):
         for name, script in scripts.items():
             (folder / name).write_text(f"#!/bin/sh\n{script}\n")
             (folder / name).chmod(0o755)
-        monkeypatch.setattr(installed, "PLACES", ())
+        monkeypatch.setattr(binaries, "PLACES", ())
         monkeypatch.setattr(os, "get_exec_path", lambda *_: [str(folder)])
 
     return only
 
 
 def need(kind):
-    if not any(installed.candidates(kind.program_names)):
+    if not any(binaries.candidates(kind.program_names)):
         pytest.skip(f"No {kind.name} is installed.")
 
 

@@ -2,7 +2,7 @@ from contextlib import ExitStack
 
 import pytest
 
-from chaos.replicas import PostgresPair, RedisPair
+from chaos.rig.replicas import PostgresPair, RedisPair
 
 
 @pytest.fixture

@@ -9,13 +9,13 @@ import psutil
 import pytest
 from stripe import StripeClient
 
-from chaos import redis_loss
+from chaos.config import REDIS_LOSS, Story
 from chaos.model import Event, is_ours
-from chaos.packs import Packs
-from chaos.play import SCHEDULED, Play
-from chaos.stage import staged
-from chaos.story import REDIS_LOSS, Story
-from chaos.usage import Traffic
+from chaos.rig.environment import staged
+from chaos.scenarios import redis_loss
+from chaos.simulation import SCHEDULED, Play
+from chaos.workload.packs import Packs
+from chaos.workload.usage import Traffic
 from tests.harness import ROOT, process_environment, until
 
 TINY = Story(accounts=20, events=1000, webhooks=100, rounds=REDIS_LOSS.rounds)

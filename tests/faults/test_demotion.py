@@ -6,13 +6,14 @@ import asyncpg
 import pytest
 import redis
 
-from billing.plumbing import pool, redis_primary
-from billing.plumbing.outages import outage
+from billing.plumbing import postgres as pool
+from billing.plumbing import redis as redis_primary
 from billing.plumbing.redis import open_redis
-from chaos.replicas import redis_command
-from chaos.storm import frozen
-from tallyd_client import AsyncGate, Gate, links
-from tallyd_client.demotion import is_demoted
+from billing.plumbing.retry import outage
+from chaos.rig.faults import frozen
+from chaos.rig.replicas import redis_command
+from tallyd_client import AsyncGate, Gate, connection
+from tallyd_client.failover import is_demoted
 from tests.catalogs import SMALL
 
 pytestmark = pytest.mark.heavy
@@ -92,7 +93,7 @@ async def test_a_connection_finishes_its_handshake_while_another_meets_the_demot
 
 
 async def test_those_that_only_read_leave_a_demoted_redis_too(valkey, start, monkeypatch):
-    for module in (links, redis_primary):
+    for module in (connection, redis_primary):
         monkeypatch.setattr(module, "PROBE_SECONDS", 0)
     system = await start(SMALL, REDIS_URL=valkey.url)
     async with AsyncGate.from_url(valkey.url, timeout=10) as gate, open_redis(valkey.url) as other:

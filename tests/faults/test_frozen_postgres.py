@@ -4,8 +4,9 @@ import asyncio
 
 import pytest
 
-from billing.plumbing import outages, pool
-from chaos.storm import frozen
+from billing.plumbing import postgres as pool
+from billing.plumbing import retry
+from chaos.rig.faults import frozen
 from tests.catalogs import SMALL
 from tests.worker.test_bugs_and_outages import reasons, sql, tries
 
@@ -14,7 +15,7 @@ pytestmark = pytest.mark.heavy
 
 async def test_timeouts_on_a_frozen_postgres_park_nothing(postgres, start, monkeypatch):
     system = await start(SMALL, now=None, DATABASE_URL=postgres.url)
-    monkeypatch.setattr(outages, "ANSWER_SECONDS", 0.1)
+    monkeypatch.setattr(retry, "ANSWER_SECONDS", 0.1)
     monkeypatch.setattr(pool, "CONNECT_SECONDS", 0.1)
     empty = await pool.open_pool(postgres.url, 1)
 

@@ -9,9 +9,9 @@ import time
 import pytest
 import redis
 
-from billing.plumbing.outages import outage
 from billing.plumbing.postgres import connect
 from billing.plumbing.redis import open_redis
+from billing.plumbing.retry import outage
 from tallyd_client import AsyncGate
 from tests.catalogs import SMALL
 

@@ -5,7 +5,7 @@ import redis
 
 from billing.errors import ConfigError
 from billing.plumbing.redis import open_redis
-from chaos.replicas import AnyRedis, redis_command
+from chaos.rig.replicas import AnyRedis, redis_command
 from tallyd_client import AsyncGate
 from tests.catalogs import SMALL
 from tests.harness import free_port, until

@@ -5,10 +5,10 @@ import asyncio
 import pytest
 from redis.exceptions import NoPermissionError
 
-from billing.plumbing.memory import backlog_limit
 from billing.plumbing.settings import load_settings
-from chaos.hosted import documented_acl
-from chaos.replicas import redis_command
+from billing.plumbing.streams import backlog_limit
+from chaos.rig.environment import documented_acl
+from chaos.rig.replicas import redis_command
 from tallyd.doctor import examine
 from tests.catalogs import SMALL
 from tests.harness import ADMIN

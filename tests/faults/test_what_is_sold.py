@@ -7,8 +7,8 @@ import redis
 
 from billing.cache.upkeep import rebuild_if_lost
 from billing.stripe import client
-from chaos.hosted import documented_acl
-from chaos.replicas import redis_command
+from chaos.rig.environment import documented_acl
+from chaos.rig.replicas import redis_command
 from tallyd_client import Gate, keys
 from tests.harness import ADMIN, until
 from tests.packs.shelf import give, left

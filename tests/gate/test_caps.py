@@ -4,8 +4,8 @@ from datetime import UTC, datetime
 
 from billing.accounts import adjustments
 from billing.cache.upkeep import publish_switches, rebuild_if_lost
-from billing.operations.explaining import explain
-from tallyd.doctor.clients import clients
+from billing.operations.explain import explain
+from tallyd.doctor.config import clients
 from tallyd_client import keys
 from tests.catalogs import CREDITS
 

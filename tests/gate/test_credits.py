@@ -5,7 +5,7 @@ import pytest
 from billing.accounts.adjustments import set_exemption
 from billing.catalog.loader import parse_catalog
 from billing.errors import ConfigError
-from billing.operations.explaining import explain
+from billing.operations.explain import explain
 from tests.catalogs import CREDITS
 from tests.stripe.scenes import alerts, column
 from tests.upgrade.released_client import ReleasedGate

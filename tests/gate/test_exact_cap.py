@@ -3,7 +3,7 @@
 import pytest
 
 from billing.cache import steps
-from billing.cache.publishing import republish
+from billing.cache.publish import republish
 from tallyd_client import keys
 from tests.catalogs import SMALL
 

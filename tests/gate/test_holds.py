@@ -10,7 +10,7 @@ import pytest
 from billing.accounts import adjustments
 from billing.accounts.packs import give_pack
 from tallyd_client import AsyncGate, Gate
-from tallyd_client.wire import read_reply
+from tallyd_client.connection import read_reply
 from tests.catalogs import CREDITS
 
 LAST_WINDOW = "2027-01-20T00:00:00Z"
@@ -297,7 +297,7 @@ async def test_a_blocking_reserve_that_is_interrupted_leaves_no_hold(ai, monkeyp
         raise KeyboardInterrupt
 
     ai.gate.reserve("a", "events", 1, id="loads the script")
-    monkeypatch.setattr("tallyd_client.links.read_reply", interrupted)
+    monkeypatch.setattr("tallyd_client.connection.read_reply", interrupted)
     with pytest.raises(KeyboardInterrupt), ai.gate.reserving("a", "events", 900):
         pass
     assert ai.gate.flush()

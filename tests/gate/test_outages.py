@@ -9,7 +9,7 @@ from unittest.mock import patch
 
 import pytest
 
-from tallyd_client import AsyncGate, Gate, breaker, memory
+from tallyd_client import AsyncGate, Gate, breaker, fallback
 from tests.catalogs import SMALL
 
 
@@ -35,7 +35,7 @@ async def test_a_recent_answer_stands_and_its_usage_is_sent_later(small, valkey)
     assert small.gate.rate_limit("a", "read")
     other = small.gate.consume("b", "events")
     assert (other.allowed, other.error, other.http_status) == (False, "unavailable", 503)
-    with later(memory, 61):
+    with later(fallback, 61):
         assert small.gate.check("a").error == "unavailable"
     valkey.start()
     assert small.gate.flush()

@@ -10,7 +10,7 @@ import pytest
 
 from billing.accounts.adjustments import assign_plan, override_quota
 from billing.cache import snapshots
-from billing.cache.publishing import publish
+from billing.cache.publish import publish
 from billing.cache.upkeep import publish_left_behind
 from billing.plumbing.streams import USAGE
 from tests.catalogs import SMALL

@@ -2,7 +2,7 @@
 
 from unittest.mock import patch
 
-from billing.cache import encoding, rebuilding
+from billing.cache import encoding, rebuild
 from billing.cache.upkeep import rebuild_if_lost
 from tests.catalogs import SMALL
 
@@ -45,8 +45,8 @@ async def test_the_account_that_was_active_last_is_rebuilt_first(start):
         await system.create(name)
     await system.use(1, "b")
     with (
-        patch.multiple(rebuilding, CHUNK=1, LANES=1),
-        patch.object(rebuilding, "republish", wraps=rebuilding.republish) as republish,
+        patch.multiple(rebuild, CHUNK=1, LANES=1),
+        patch.object(rebuild, "republish", wraps=rebuild.republish) as republish,
     ):
         await rebuilt(system)
     assert [call.args[1] for call in republish.call_args_list] == [["b"], ["c"], ["a"]]

@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from billing.catalog.windows import window_of
-from billing.quotas.bands import band_of, cap_of
+from billing.quotas.thresholds import band_of, cap_of
 from tallyd_client.scripts import Script
 
 WINDOW = Script("""

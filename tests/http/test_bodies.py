@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from tallyd import bodies
+from tallyd import web
 from tests.harness import WEBHOOK_SECRET
 from tests.standins import sign
 
@@ -68,5 +68,5 @@ def separators(value):
 def test_the_count_is_that_of_the_parsed_body(value, step):
     body, count = json.dumps([value, 0], ensure_ascii=False).encode(), separators([value, 0])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(bodies, "_STEP", step)
-        assert bodies.holds_too_much(body, count - 1) and not bodies.holds_too_much(body, count)
+        patch.setattr(web, "_STEP", step)
+        assert web.holds_too_much(body, count - 1) and not web.holds_too_much(body, count)

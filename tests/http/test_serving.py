@@ -6,7 +6,7 @@ import socket
 import pytest
 from starlette.responses import Response
 
-from tallyd.serving import serve
+from tallyd.http_server import serve
 
 
 @pytest.fixture

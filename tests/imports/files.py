@@ -2,11 +2,10 @@
 
 import io
 
-from billing.imports.account_importing import import_accounts
 from billing.imports.account_reader import AccountReader
-from billing.imports.importing import import_usage
-from billing.imports.reader import Reader
-from billing.imports.tables import Options
+from billing.imports.accounts import import_accounts
+from billing.imports.files.tables import Options
+from billing.imports.usage import Reader, import_usage
 
 MAILING_JOBS = ("expire_trials", "send_quota_alerts", "roll_over_windows", "apply_retention")
 

@@ -4,9 +4,9 @@ from itertools import permutations
 import pytest
 
 from billing.errors import InvalidInput
-from billing.imports import account_importing
+from billing.imports import accounts as account_importing
 from billing.imports.account_reader import AccountReader
-from billing.imports.tables import Options
+from billing.imports.files.tables import Options
 from tests.harness import ADMIN
 from tests.imports.files import accounts, history, mail_after_every_job
 from tests.stripe.scenes import deliver, invoice_event, standing, sub_event

@@ -8,10 +8,9 @@ import sys
 import pytest
 
 from billing import reports
-from billing.imports.importing import import_usage
-from billing.imports.reader import Reader
-from billing.imports.tables import Options
-from billing.reports import exporting
+from billing.imports.files.tables import Options
+from billing.imports.usage import Reader, import_usage
+from billing.reports import export as exporting
 from tests.harness import catalog_text, process_environment
 
 FILE = """workspace,meter,quantity,at,user

@@ -10,8 +10,8 @@ import pytest
 
 from billing.errors import InvalidInput
 from billing.imports.account_reader import AccountReader
-from billing.imports.reader import Reader
-from billing.imports.tables import Options
+from billing.imports.files.tables import Options
+from billing.imports.usage import Reader
 from tests.imports.workbooks import FORMATS, grid, xlsx, zipped
 
 CSV = b"id,workspace,meter,quantity,at\n007,17,events,1200,2027-01-25 10:00\nb,17,events,-3,2027-01-05\n"

@@ -8,7 +8,7 @@ import pytest
 
 from billing.accounts.overview import list_accounts
 from billing.stripe.events import read_event
-from billing.subscriptions.webhooks import Delivery, process
+from billing.subscriptions.webhooks.processing import Delivery, process
 from tests.imports.files import accounts, history, mail_after_every_job
 from tests.stripe.scenes import sub_event
 

@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from billing.errors import InvalidInput
-from billing.imports.reader import Reader
-from billing.imports.remarks import BadLine, LineWarning
-from billing.imports.tables import Options
+from billing.imports.files.tables import Options
+from billing.imports.report import BadLine, LineWarning
+from billing.imports.usage import Reader
 from tallyd_client.events import Event, from_micros
 
 HEADER = "workspace,meter,quantity,at,user\n"

@@ -8,8 +8,8 @@ import pytest
 
 from billing.errors import InvalidInput
 from billing.imports.account_reader import AccountReader, AccountRow
-from billing.imports.reader import Reader
-from billing.imports.tables import Options
+from billing.imports.files.tables import Options
+from billing.imports.usage import Reader
 from tests.harness import catalog_text
 from tests.imports.files import accounts
 from tests.imports.workbooks import grid, xlsx

@@ -8,9 +8,9 @@ from datetime import date, datetime, time
 import pytest
 
 from billing.errors import InvalidInput
-from billing.imports.reader import Reader
-from billing.imports.remarks import BadLine
-from billing.imports.tables import Options
+from billing.imports.files.tables import Options
+from billing.imports.report import BadLine
+from billing.imports.usage import Reader
 from tests.harness import process_environment
 from tests.imports.workbooks import (
     DIVISION_BY_ZERO,

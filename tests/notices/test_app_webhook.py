@@ -5,7 +5,7 @@ from base64 import b64encode
 import pytest
 from standardwebhooks import Webhook
 
-from tallyd.doctor.reach import app_webhook
+from tallyd.doctor.config import app_webhook
 from worker import parked
 
 

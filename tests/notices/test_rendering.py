@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from billing.catalog.loader import parse_catalog
-from billing.notices.listing import list_emails
+from billing.notices.outbox import list_emails
 from billing.notices.rendering import BrokenTemplate, render
 from billing.plumbing.settings import load_settings
 from tests.harness import catalog_text, process_environment

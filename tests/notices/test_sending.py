@@ -5,9 +5,9 @@ import pytest
 
 from billing.errors import NotFound
 from billing.notices import resend as adapter
-from billing.notices.listing import list_emails
+from billing.notices.outbox import list_emails
 from worker import parked
-from worker.vitals import read_vitals
+from worker.metrics import read_vitals
 
 
 async def states(system):

@@ -10,10 +10,10 @@ from aiosmtpd.controller import Controller
 from aiosmtpd.smtp import AuthResult
 
 from billing.errors import ConfigError
-from billing.notices.listing import list_emails
-from billing.plumbing import smtp_address
+from billing.notices.outbox import list_emails
+from billing.plumbing import settings
 from billing.plumbing.settings import load_settings
-from tallyd.doctor.reach import sender
+from tallyd.doctor.config import sender
 from tests.harness import free_port
 
 FROM = {"TALLYD_EMAIL_FROM": "Büro <billing@example.com>"}
@@ -134,7 +134,7 @@ async def test_tls_and_the_login(start, listen, box, write, tmp_path, monkeypatc
 async def test_a_password_leaves_in_the_clear_only_if_the_url_says_so(
     start, listen, write, monkeypatch, query, state
 ):
-    monkeypatch.setattr(smtp_address, "THIS_MACHINE", ())
+    monkeypatch.setattr(settings, "THIS_MACHINE", ())
     host = listen(authenticator=authenticate, auth_require_tls=False)
     system = await start(SMTP_URL=f"smtp://{LOGIN}{host}{query}", **FROM)
     await write(system, "a")

@@ -2,10 +2,10 @@
 
 import pytest
 
-from billing.notices import app_events
-from billing.notices.batches import claim_batch
+from billing.notices import app_sender
+from billing.notices.email_batches import claim_batch
 from billing.plumbing.queue import Queue
-from worker.tick import tick
+from worker.scheduler import tick
 
 LEASES_END = """
     UPDATE tallyd.notices SET leased_until = now(), next_try_at = tallyd.now()
@@ -29,9 +29,9 @@ async def test_an_abandoned_batch_of_mail_goes_first(system, write):
 
 async def test_abandoned_events_for_the_app_go_first(system, write):
     await backlog(system, write, "app")
-    abandoned = {row["id"] for row in await system.db.fetch(app_events._CLAIM, 3)}
+    abandoned = {row["id"] for row in await system.db.fetch(app_sender._CLAIM, 3)}
     await system.db.execute(LEASES_END)
-    taken = {row["id"] for row in await system.db.fetch(app_events._CLAIM, 5)}
+    taken = {row["id"] for row in await system.db.fetch(app_sender._CLAIM, 5)}
     assert len(taken) == 5 and taken > abandoned
 
 
@@ -47,7 +47,7 @@ async def test_takeover_goes_on_while_dead_workers_hold_the_channels_jobs(system
     held = set()
     await backlog(system, write, channel)
     assert await channels_taken_by("first") == [channel]
-    await (claim_batch(system.ctx) if channel == "email" else system.db.fetch(app_events._CLAIM, 3))
+    await (claim_batch(system.ctx) if channel == "email" else system.db.fetch(app_sender._CLAIM, 3))
     assert await channels_taken_by("second") == []
 
     await system.db.execute(LEASES_END)

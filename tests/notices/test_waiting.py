@@ -7,8 +7,8 @@ import pytest
 
 from billing.accounts import adjustments
 from billing.journal import MailKind
-from billing.notices.listing import list_emails
-from billing.notices.relevance import RULES
+from billing.notices.email_content import RULES
+from billing.notices.outbox import list_emails
 from tests.standins import event, invoice, subscription
 from tests.stripe.scenes import deliver
 

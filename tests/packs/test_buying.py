@@ -6,9 +6,10 @@ import pytest
 from billing.catalog.loader import parse_catalog
 from billing.changes import changing
 from billing.operations.stripe_setup import set_up
-from billing.stripe.shapes import Party
-from billing.subscriptions import movements, pack_sales
-from billing.subscriptions.holding import hold
+from billing.stripe.models import Party
+from billing.subscriptions.mirror.customer_lock import hold
+from billing.subscriptions.sync import payments as movements
+from billing.subscriptions.sync.payments import reverse_pack_sale
 from tallyd.doctor import stripe as doctor
 from tests.packs.shelf import ACME, CATALOG, figures, left, rows
 from tests.standins import StripeStandIn
@@ -154,7 +155,7 @@ async def test_a_refund_that_overtook_its_sale_waits_for_the_buyer_before_it_loc
         await other.lock(["acme"])
         refunding = asyncio.create_task(deliver(system, refund))
         await system.blocked()
-        await pack_sales.take_back(other, refund["data"]["object"]["payment_intent"])
+        await reverse_pack_sale(other, refund["data"]["object"]["payment_intent"])
     await refunding
     assert await left(system) == [250]
 

@@ -11,8 +11,7 @@ from billing.accounts.adjustments import grant_units, override_quota
 from billing.accounts.packs import reverse_pack
 from billing.changes import changing
 from billing.operations.clock import move_clock
-from billing.packs.ledger import Ledger, Lot
-from billing.packs.terms import Terms
+from billing.packs.ledger import Ledger, Lot, Terms
 from tests.packs.model import WINDOW, Model
 from tests.packs.shelf import figures, give, rows
 

@@ -3,7 +3,7 @@ import pytest
 from billing.accounts.adjustments import assign_plan, grant_units
 from billing.catalog.loader import parse_catalog
 from billing.errors import ConfigError
-from billing.operations.explaining import explain
+from billing.operations.explain import explain
 from tests.harness import ADMIN
 from tests.packs.shelf import ACME, CATALOG, figures, give, left, rows
 from tests.stripe.scenes import T0, deliver, sub_event

@@ -8,16 +8,17 @@ import pytest
 from itsdangerous import TimestampSigner
 
 from billing.accounts.registration import register
-from billing.journal.ops_alerts import list_alerts
+from billing.journal import list_alerts
 from billing.plumbing.queue import enqueue
 from tallyd.daemon import one_port
-from tallyd.pages import accounts, acting, attempts, messages, revenue, work
+from tallyd.pages.console import accounts, auth, dashboards
+from tallyd.pages.console import accounts as acting
 from tests.harness import ADMIN, ADMIN_KEY, API_KEY, APP
 from worker.parked import list_parked
 
 ROUTES = [
     (*route.methods, re.sub(r"\{\w+\}", "1", route.path))
-    for module in (accounts, acting, messages, revenue, work)
+    for module in (accounts, acting, dashboards, dashboards, dashboards)
     for route in module.router.routes
 ]
 
@@ -60,8 +61,8 @@ async def test_wrong_keys_are_limited_across_processes_and_ways_in(system, start
     assert (await system.http.get("/v1/jobs", headers=ADMIN)).status_code == 200
     await sign_in(visitor(system, address="127.0.0.2"))
 
-    assert 0 < await system.redis.ttl(attempts.FAILURES) <= 60
-    await system.redis.delete(attempts.FAILURES)
+    assert 0 < await system.redis.ttl(auth.FAILURES) <= 60
+    await system.redis.delete(auth.FAILURES)
     await sign_in(browsers[0])
 
 
@@ -174,7 +175,7 @@ async def test_empty_pages_and_bad_addresses_say_what_is_the_matter(system):
 async def test_accounts_come_a_page_at_a_time(system, monkeypatch):
     for id in ("a&b", "b/../c", "c"):
         await register(system.ctx, id)
-    monkeypatch.setattr("tallyd.pages.console.ROWS", 2)
+    monkeypatch.setattr("tallyd.pages.console.layout.ROWS", 2)
     first = (await system.http.get("/console/accounts", headers=ADMIN)).text
     more = html.unescape(re.search(r'href="(\?q=.*?)"', first)[1])
     second = (await system.http.get(f"/console/accounts{more}", headers=ADMIN)).text

@@ -10,8 +10,8 @@ from billing.accounts.adjustments import assign_plan
 from billing.accounts.packs import give_pack
 from billing.accounts.registration import insert_account
 from billing.changes import changing
-from billing.notices.listing import list_emails
-from tallyd.pages.chart import chart_of
+from billing.notices.outbox import list_emails
+from tallyd.pages.charts import chart_of
 from tests.harness import API_KEY
 from tests.purchases.shop import Shop
 from tests.standins import StripeStandIn, event, subscription

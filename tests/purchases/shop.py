@@ -4,7 +4,7 @@ import json
 import re
 from datetime import UTC, datetime
 
-from billing.catalog.goods import tariffs
+from billing.catalog.products import tariffs
 from tests.harness import ADMIN, catalog_text
 from tests.standins import StripeStandIn
 

@@ -3,8 +3,8 @@ import asyncio
 import pytest
 
 from billing.catalog.model import StripeOptions
-from billing.purchases.choices import SNAKE_CASE
-from billing.stripe.shapes import METADATA_KEYS
+from billing.purchases.validation import SNAKE_CASE
+from billing.stripe.models import METADATA_KEYS
 from tests.harness import ADMIN, catalog_text
 from tests.purchases.shop import Shop
 

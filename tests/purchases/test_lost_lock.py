@@ -6,9 +6,9 @@ from unittest.mock import patch
 import pytest
 
 from billing.errors import PassingFault
-from billing.purchases import turns
+from billing.purchases import account_lock
+from billing.stripe.checkout import set_email
 from billing.stripe.client import Stripe
-from billing.stripe.writes import set_email
 
 TAKE_OVER = "UPDATE tallyd.turns SET holder = gen_random_uuid()"
 
@@ -73,7 +73,7 @@ async def test_a_write_is_not_tried_again_without_the_lock_whoever_sends_it(shop
             await shop.system.db.execute(TAKE_OVER)
 
     with patch.object(Stripe, "_wait_for_turn", waiting):
-        async with turns.taking_turn(ctx, "acme"):
+        async with account_lock.taking_turn(ctx, "acme"):
             with pytest.raises(PassingFault, match="lost its lock"):
                 await set_email(ctx.service(Stripe), "key", customer, "new@example.com")
         assert len(writes(shop)) == 1
@@ -83,9 +83,9 @@ async def test_a_write_is_not_tried_again_without_the_lock_whoever_sends_it(shop
 
 async def test_nothing_is_written_while_postgres_cannot_confirm_the_lock(shop, monkeypatch):
     monkeypatch.setattr(
-        turns,
+        account_lock,
         "_RENEW",
-        turns._RENEW + ", pg_terminate_backend(pg_backend_pid()), pg_sleep(5)",
+        account_lock._RENEW + ", pg_terminate_backend(pg_backend_pid()), pg_sleep(5)",
     )
     answer = await shop.post("checkout", expect=503, plan="growth")
     assert "Postgres did not confirm" in answer["message"] and writes(shop) == []

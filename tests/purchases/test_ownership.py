@@ -2,7 +2,7 @@
 
 from stripe import StripeClient
 
-from billing.operations.activation import conform_accounts
+from billing.operations.catalog_deploy import conform_accounts
 from tests.harness import ADMIN, catalog_text
 from tests.purchases.shop import Shop
 from tests.standins import checkout_session

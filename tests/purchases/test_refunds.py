@@ -11,7 +11,7 @@ from stripe import StripeClient
 
 from billing.catalog.windows import Window, add_months
 from billing.errors import Conflict
-from billing.purchases.refund_rules import Payment, unused_months
+from billing.purchases.refund_policy import Payment, unused_months
 from tests.harness import process_environment
 from tests.purchases.shop import Shop
 

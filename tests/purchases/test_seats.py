@@ -1,6 +1,6 @@
 import math
 
-from billing.operations.activation import conform_accounts
+from billing.operations.catalog_deploy import conform_accounts
 from tests.harness import ADMIN
 from tests.purchases.shop import Shop
 

@@ -5,7 +5,8 @@ import math
 import pytest
 
 from billing.errors import PassingFault
-from billing.stripe import client, fetching, reads
+from billing.stripe import client, reads
+from billing.stripe import reads as fetching
 
 
 async def test_an_upgrade_that_outlasts_its_timeout_is_awaited(shop, monkeypatch):

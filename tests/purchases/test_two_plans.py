@@ -1,7 +1,7 @@
 """An account that pays for two plans at once raises an alert, until one of them ends."""
 
 from billing.changes import changing
-from billing.journal.ops_alerts import list_alerts
+from billing.journal import list_alerts
 from tests.harness import ADMIN
 from tests.standins import event, subscription
 

@@ -8,9 +8,9 @@ import trustme
 
 from billing.catalog.model import Source
 from billing.catalog.windows import Window
-from billing.usage import source
-from billing.usage.source import SourceFailed, check_source, read_source
-from tallyd.doctor.sources import sources
+from billing.usage.sources import query as source
+from billing.usage.sources.query import SourceFailed, check_source, read_source
+from tallyd.doctor.config import sources
 from tests.harness import ROOT
 from tests.standins import clickhouse
 from tests.test_docs import blocks

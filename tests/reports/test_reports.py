@@ -10,7 +10,7 @@ from billing import reports
 from billing.accounts.overview import show_account
 from billing.accounts.registration import register
 from billing.changes import changing
-from billing.usage.intake import Arrival, take_in
+from billing.usage.ingest import Arrival, take_in
 
 CATALOG = """
 default_plan = "free"

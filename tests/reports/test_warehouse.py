@@ -5,9 +5,9 @@ import pytest
 
 from billing import reports
 from billing.changes import changing
-from billing.usage import source
 from billing.usage.counters import rewindow
-from tallyd.doctor.sources import sources
+from billing.usage.sources import query as source
+from tallyd.doctor.config import sources
 from tests.stripe.scenes import deliver, sub_event
 
 QUERY = "SELECT shop, hour, units FROM public.facts WHERE hour >= $1 AND hour < $2"

@@ -2,7 +2,8 @@ import json
 
 import pytest
 
-from billing.retention import pruning, raw_events
+from billing.retention import pruning
+from billing.retention import pruning as raw_events
 from tests.harness import ADMIN, catalog_text
 from tests.standins import event, subscription
 

@@ -14,7 +14,7 @@ from bench.rig.seeding import CATALOG, account_id, seed_accounts, seed_history, 
 from bench.rig.traffic import subscription_events
 from billing.accounts.overview import show_account, timeline
 from billing.cache.upkeep import publish_left_behind
-from billing.reports import breakdown, exporting, history, summary
+from billing.reports import breakdown, export, history, summary
 from schedules.due import survey
 
 pytestmark = pytest.mark.heavy
@@ -169,8 +169,8 @@ async def test_a_part_of_an_accounts_past_is_found_without_reading_the_rest(syst
     await system.advance("15d")
 
     async def first_page():
-        async with aclosing(exporting.export(system.ctx, "acme", as_csv=False)) as pages:
-            assert (await anext(pages) + await anext(pages)).count("\n") == exporting.PAGE
+        async with aclosing(export.export(system.ctx, "acme", as_csv=False)) as pages:
+            assert (await anext(pages) + await anext(pages)).count("\n") == export.PAGE
 
     span = {"start": "2027-01-09T10:20:00Z", "end": "2027-01-11T10:40:00Z"}
     for work in (

@@ -1,7 +1,7 @@
 """Events that arrive together share a transaction, and end as they would have alone."""
 
 from billing.stripe.events import read_event
-from billing.subscriptions.webhooks import Delivery, process
+from billing.subscriptions.webhooks.processing import Delivery, process
 from tests.standins import event, subscription
 
 

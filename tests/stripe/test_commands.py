@@ -2,7 +2,7 @@
 
 import json
 
-from billing.subscriptions.importing import import_events
+from billing.subscriptions.webhooks.file_import import import_events
 from tests.standins import customer
 from tests.stripe.scenes import deliver, standing, sub_event, subscribe
 

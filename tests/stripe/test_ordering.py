@@ -4,10 +4,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from billing.catalog.loader import parse_catalog
-from billing.stripe import shapes
+from billing.stripe import models
 from billing.stripe.events import read_event
-from billing.subscriptions.ordering import VERSIONS, Version, last, worth_keeping
-from billing.subscriptions.plans import Plans, choose, named_plans
+from billing.subscriptions.mirror.ordering import VERSIONS, Version, last, worth_keeping
+from billing.subscriptions.mirror.plan_mapping import Plans, choose, named_plans
 from tests.harness import PRICES, catalog_text
 from tests.standins.stripe_api.store import previous_attributes
 from tests.stripe.scenes import T0, sub_event
@@ -37,7 +37,7 @@ def lives(draw, longest_step):
                 before, made["data"]["object"]
             )
         event = read_event(made)
-        now, was = shapes.subscription(event.subject, CATALOG), event.subscription_before(CATALOG)
+        now, was = models.subscription(event.subject, CATALOG), event.subscription_before(CATALOG)
         versions.append(Version(f"evt_{id}", second, now, was, before is None))
         before = event.subject
     return versions

@@ -6,10 +6,11 @@ import math
 import pytest
 
 from billing.errors import BillingError, PassingFault
-from billing.stripe import fetching, reads
+from billing.stripe import reads
 from billing.stripe.client import Stripe
-from billing.subscriptions.reading import apply_reading, sync_subscription
-from billing.subscriptions.sync import sync_account
+from billing.stripe.reads import redis_micros
+from billing.subscriptions.sync.accounts import sync_account
+from billing.subscriptions.sync.subscriptions import apply_reading, sync_subscription
 from tests.harness import ADMIN
 from tests.stripe.scenes import (
     alerts,
@@ -58,7 +59,7 @@ async def test_a_read_under_way_does_not_cover_a_later_event(keyed, stripe):
     slow = asyncio.create_task(sync_subscription(keyed.ctx, bought["id"]))
     await asyncio.to_thread(stripe.wait_for, lambda: any(r.status for r in stripe.requests), 30)
     stripe.cancel_now(bought)
-    arrived = await fetching.redis_micros(keyed.ctx)
+    arrived = await redis_micros(keyed.ctx)
     release.set()
     await asyncio.gather(slow, sync_subscription(keyed.ctx, bought["id"], arrived=arrived))
     assert await standing(keyed) == ("canceled", None)

@@ -16,7 +16,7 @@ import redis
 
 from billing import migrations
 from billing.plumbing.postgres import connect
-from tallyd.embedded import wheels
+from tallyd.embedded import binaries
 
 FOLDER = Path(__file__).with_name("saved")
 # Stands for the id of the Redis process, so that a restored Redis reads as never restarted.
@@ -35,7 +35,7 @@ def checksums():
 
 
 def dump_postgres(url, now):
-    pg_dump = wheels.program(wheels.POSTGRES, "pginstall/bin/pg_dump")
+    pg_dump = binaries.wheel_program(binaries.POSTGRES, "pginstall/bin/pg_dump")
     options = ["--schema=tallyd", "--rows-per-insert=1000", "--no-owner", "--no-privileges"]
     dump = subprocess.check_output([pg_dump, *options, url], encoding="utf-8")
     # The dump's own settings would outlast the transaction, and not every server knows them all.

@@ -11,10 +11,10 @@ from structlog.testing import capture_logs
 
 from billing.accounts.adjustments import assign_plan
 from billing.cache import snapshots
-from billing.cache.publishing import republish
+from billing.cache.publish import republish
 from billing.catalog.loader import parse_catalog
 from billing.errors import NewerVersion
-from billing.plumbing import outages
+from billing.plumbing import retry as outages
 from billing.plumbing.streams import USAGE, WEBHOOKS
 from tallyd.doctor import examine
 from tests.catalogs import SMALL

@@ -7,7 +7,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from billing.accounts import adjustments
-from billing.cache.publishing import republish
+from billing.cache.publish import republish
 from tests.catalogs import CREDITS, SMALL
 from tests.packs import shelf
 from tests.upgrade.released_client import CLIENTS

@@ -4,12 +4,12 @@ from unittest.mock import patch
 
 import pytest
 
-from billing.journal.ops_alerts import list_alerts
+from billing.journal import list_alerts
 from billing.plumbing import streams
 from billing.plumbing.streams import USAGE
-from billing.reports.exporting import export
-from billing.usage import stream
-from billing.usage.held import list_held, replay_rejected
+from billing.reports.export import export
+from billing.usage import consumer
+from billing.usage.quarantine import list_held, replay_rejected
 from tallyd_client import keys
 from tallyd_client.events import MAX_QUANTITY
 from tests.batches import batches_of
@@ -45,7 +45,7 @@ async def test_an_id_counts_once_per_workspace_and_the_first_stands(small):
 @pytest.mark.parametrize("workspace", ["a", "registered later"])
 async def test_one_id_serves_several_meters(small, workspace):
     events = [usage(5, workspace, meter, id="request") for meter in ("events", "storage")]
-    with patch("billing.usage.held.CHUNK", 1):
+    with patch("billing.usage.quarantine.CHUNK", 1):
         await small.use_all(events)
         await small.create("acme", workspace)
     assert (await small.use_all(events))["repeats"] == 2
@@ -74,7 +74,7 @@ async def test_ids_that_look_alike_are_different_events(small):
 async def test_an_export_loses_no_event_at_the_end_of_a_page(small):
     at = "2027-01-01T00:00:00Z"
     await small.use_all([usage(5, "a", meter, id="one", at=at) for meter in ("events", "storage")])
-    with patch("billing.reports.exporting.PAGE", 1):
+    with patch("billing.reports.export.PAGE", 1):
         pages = [page async for page in export(small.ctx, "acme", as_csv=False)]
     assert "".join(pages).count('"id":"one"') == 2
 
@@ -266,7 +266,7 @@ async def test_the_consumer_group_is_created_once(small):
 
 
 async def test_an_outage_in_a_lane_is_raised_as_itself(small):
-    away = patch.object(stream, "take_in", side_effect=ConnectionResetError)
+    away = patch.object(consumer, "take_in", side_effect=ConnectionResetError)
     with away, pytest.raises(ConnectionResetError):
         await small.use(1, "a")
 

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from billing.changes import changing
 from billing.plumbing import precedence, streams
 from billing.plumbing.streams import USAGE
-from billing.usage import events, pacing, slicing, stream
-from billing.usage.held import list_held
+from billing.usage import consumer, events
+from billing.usage.quarantine import list_held
 from tallyd_client import keys
 from tallyd_client.events import from_micros, to_micros
 from tests.batches import batches_of
@@ -27,7 +27,7 @@ async def small(start, monkeypatch):
     """Every batch is large enough for COPY, and for several slices."""
     for name in ("COPY_FROM", "WARY_SECONDS", "_wary_until"):
         monkeypatch.setattr(events, name, 0)
-    monkeypatch.setattr(slicing, "SLICE_EVENTS", 20)
+    monkeypatch.setattr(consumer, "SLICE_EVENTS", 20)
     system = await start(SMALL)
     await system.create("acme", "a", "b")
     await system.create("other", "c")
@@ -39,7 +39,7 @@ def usage(id, workspace="a", **more):
 
 
 async def test_every_summary_equals_the_events_that_were_sent(small, monkeypatch):
-    monkeypatch.setattr(slicing, "_TOGETHER", 50)
+    monkeypatch.setattr(consumer, "_TOGETHER", 50)
     await small.advance("33d")
     chance, start = random.Random(1), datetime(2027, 1, 30, 12, tzinfo=UTC)
     sent = [
@@ -104,14 +104,14 @@ async def test_a_damaged_event_costs_no_other(small):
 
 async def test_entries_stay_until_every_slice_has_committed(small):
     await small.http.post("/v1/usage", json=[usage(n, w) for w in "abc" for n in range(20)])
-    real = stream.take_in
+    real = consumer.take_in
 
     async def failing(change, arrivals):
         if arrivals[0].workspace == "c":
             raise ConnectionResetError
         return await real(change, arrivals)
 
-    with patch.object(stream, "take_in", failing), pytest.raises(ConnectionResetError):
+    with patch.object(consumer, "take_in", failing), pytest.raises(ConnectionResetError):
         await small.run("aggregate_usage")
     assert await small.used() > 0
     with patch.object(USAGE, "take_over_ms", 0):
@@ -152,7 +152,7 @@ async def test_a_busy_worker_keeps_its_entries_and_a_stalled_one_loses_them(
     await system.http.post("/v1/usage", json={"workspace": "acme", "meter": "events"})
     async with changing(system.ctx) as other:
         await other.lock(["acme"])
-        draining = asyncio.create_task(stream.drain(system.ctx, 1))
+        draining = asyncio.create_task(consumer.drain(system.ctx, 1))
         await system.blocked()
         await asyncio.sleep(2)
         assert await USAGE.has_waiting(system.redis) == is_stalled
@@ -161,7 +161,7 @@ async def test_a_busy_worker_keeps_its_entries_and_a_stalled_one_loses_them(
 
 
 def test_batches_grow_while_they_are_quick_and_shrink_when_they_are_slow():
-    pace, sizes = pacing.Pace(None), []
+    pace, sizes = consumer.Pace(None), []
     pace.learn(100, 0.01)
     for seconds in (7, 1, 1, 1, 1, 7, 30, 30, 30, 30):
         pace.learn(pace.events, seconds)

@@ -5,7 +5,7 @@ import asyncpg
 
 from billing.accounts import trials
 from billing.accounts.registration import register
-from billing.usage import alert_sweep, recompute, rollover
+from billing.usage import recompute, rollover, sweeps
 from tests.catalogs import SMALL
 
 WARNING = ("acme", "quota_warning")
@@ -36,7 +36,7 @@ async def test_the_hourly_job_announces_what_no_change_set_off(start):
     await system.db.execute("DELETE FROM tallyd.quota_alerts; DELETE FROM tallyd.notices")
     assert (await system.run("send_quota_alerts", dry_run=True))["announced"]["count"] == 2
     assert await system.notices() == []
-    with patch.object(alert_sweep, "CHUNK", 1):
+    with patch.object(sweeps, "CHUNK", 1):
         await system.run("send_quota_alerts")
     assert await system.notices() == [WARNING, ("disk", "quota_warning")]
 

@@ -3,7 +3,7 @@
 import pytest
 
 from billing import migrations
-from billing.usage.held import list_held
+from billing.usage.quarantine import list_held
 from tests.catalogs import SMALL
 from tests.harness import ADMIN
 

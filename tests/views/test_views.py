@@ -5,7 +5,8 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from billing.views import cache, registry, running
+from billing.views import cache, registry
+from billing.views import query as running
 from tests.harness import ADMIN, ROOT
 from tests.standins import event, subscription
 from worker.parked import list_parked

@@ -10,7 +10,7 @@ import pytest
 from tests.harness import eventually, process_environment
 from tests.test_docs import blocks
 from worker import status
-from worker.presence import live_workers
+from worker.heartbeat import live_workers
 
 pytestmark = pytest.mark.heavy
 

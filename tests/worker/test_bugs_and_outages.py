@@ -13,11 +13,11 @@ from arq import Retry
 
 import jobs
 from billing.errors import PassingFault
-from billing.plumbing import outages, pool
-from billing.plumbing.outages import outage
+from billing.plumbing import postgres, retry
 from billing.plumbing.redis import open_redis
-from billing.subscriptions import webhooks
-from billing.usage import stream
+from billing.plumbing.retry import outage
+from billing.subscriptions.webhooks import processing
+from billing.usage import consumer
 from tests.worker.test_webhook_stream import post
 from worker import parked, runner
 from worker.runs import Attempt
@@ -156,10 +156,10 @@ async def test_while_the_servers_answer_a_timeout_or_the_like_gets_five_tries(sy
 
 
 async def test_the_pools_own_limit_counts(system, monkeypatch):
-    monkeypatch.setattr(pool, "STATEMENT_SECONDS", 0.2)
-    hasty = await pool.open_pool(system.ctx.settings.required("database_url"), 1)
+    monkeypatch.setattr(postgres, "STATEMENT_SECONDS", 0.2)
+    hasty = await postgres.open_pool(system.ctx.settings.required("database_url"), 1)
     assert await tries(system.ctx, lambda ctx: hasty.execute("SELECT pg_sleep(60)")) == 5
-    await pool.close_pool(hasty)
+    await postgres.close_pool(hasty)
     assert await reasons(system) == ["Postgres: TimeoutError. Gave up after 5 tries."]
 
 
@@ -195,7 +195,7 @@ async def test_a_lost_server_uses_up_no_tries_even_if_it_is_back_at_once(system,
 
 @pytest.mark.parametrize("server", ["database_url", "redis_url"])
 async def test_a_timeout_uses_up_no_tries_while_a_server_is_silent(system, server, monkeypatch):
-    monkeypatch.setattr(outages, "ANSWER_SECONDS", 0.05)
+    monkeypatch.setattr(retry, "ANSWER_SECONDS", 0.05)
     accepted = []
     silent = await asyncio.start_server(lambda _, writer: accepted.append(writer), "127.0.0.1")
     address = f"127.0.0.1:{silent.sockets[0].getsockname()[1]}"
@@ -235,7 +235,7 @@ async def test_a_webhook_is_parked_by_the_same_rule(system, work, runs):
         await work(system.ctx)
 
     with (
-        patch.object(webhooks, "handle", side_effect=handle) as handled,
+        patch.object(processing, "handle", side_effect=handle) as handled,
         patch.object(runner, "backoff", lambda *_: 0.01),
     ):
         await system.settle()
@@ -244,7 +244,7 @@ async def test_a_webhook_is_parked_by_the_same_rule(system, work, runs):
 
 async def test_a_batch_of_usage_is_halved_at_any_timeout(system):
     await system.create()
-    take_in = stream.take_in
+    take_in = consumer.take_in
 
     async def only_one(change, arrivals):
         if len(arrivals) > 1:
@@ -253,7 +253,7 @@ async def test_a_batch_of_usage_is_halved_at_any_timeout(system):
 
     for _ in range(3):
         assert system.gate.consume("acme", "events")
-    with patch.object(stream, "take_in", only_one):
+    with patch.object(consumer, "take_in", only_one):
         await system.run("aggregate_usage")
     assert await system.db.fetchval("SELECT sum(used) FROM tallyd.counters") == 3
 

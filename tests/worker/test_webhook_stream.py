@@ -5,7 +5,7 @@ import pytest
 
 from billing.changes import changing
 from billing.plumbing.streams import WEBHOOKS
-from billing.subscriptions import webhook_stream
+from billing.subscriptions.webhooks import consumer
 from tests.standins import event, subscription
 from worker import parked
 
@@ -42,7 +42,7 @@ async def test_a_slow_webhook_is_not_taken_over_while_its_worker_lives(system, m
     await post(system, "a")
     async with changing(system.ctx) as other:
         await other.lock(["a"])
-        draining = asyncio.create_task(webhook_stream.drain(system.ctx, 0.01))
+        draining = asyncio.create_task(consumer.drain(system.ctx, 0.01))
         await system.blocked()
         await asyncio.sleep(2)
         assert not await WEBHOOKS.has_waiting(system.redis)
@@ -51,7 +51,7 @@ async def test_a_slow_webhook_is_not_taken_over_while_its_worker_lives(system, m
 
 async def test_webhooks_that_met_an_outage_need_not_wait_for_a_takeover(system):
     await post(system, "a")
-    away = patch.object(webhook_stream, "process", side_effect=ConnectionResetError)
+    away = patch.object(consumer, "process", side_effect=ConnectionResetError)
     with away, pytest.raises(ConnectionResetError):
         await system.run("process_webhook")
     assert await system.run("process_webhook") == {"applied": 1}

@@ -6,7 +6,7 @@ import typer
 
 from billing.accounts import adjustments
 from billing.errors import InvalidInput
-from tallyd.cli.account.showing import AccountId, Reason, change_and_show
+from tallyd.cli.account.display import AccountId, Reason, change_and_show
 from tallyd.cli.output import AsJson
 
 app = typer.Typer()

@@ -6,11 +6,11 @@ from typing import Annotated
 import typer
 
 from billing.accounts import overview, registration, trials
-from billing.accounts.past import Past, parse_moment
+from billing.accounts.legacy_state import Past, parse_moment
 from billing.entitlements.account import Status
-from billing.imports.moving_in import put_account
-from tallyd.cli.account.showing import AccountId, change_and_show, print_account, quota_text
-from tallyd.cli.calling import call
+from billing.imports.upsert import put_account
+from tallyd.cli.account.display import AccountId, change_and_show, print_account, quota_text
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, table
 
 app = typer.Typer()

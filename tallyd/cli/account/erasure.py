@@ -3,8 +3,8 @@
 import typer
 
 from billing.retention import deletion, erasure
-from tallyd.cli.account.showing import AccountId
-from tallyd.cli.calling import call
+from tallyd.cli.account.display import AccountId
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 
 app = typer.Typer()

@@ -2,9 +2,9 @@
 
 import typer
 
-from billing.operations import explaining
-from tallyd.cli.account.showing import AccountId
-from tallyd.cli.calling import call
+from billing.operations import explain as explaining
+from tallyd.cli.account.display import AccountId
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, plain, report, say, table
 
 app = typer.Typer()

@@ -11,13 +11,13 @@ import typer
 from pydantic_core import to_jsonable_python
 
 from billing.context import Context
-from billing.imports.account_importing import ImportedAccounts, Moved, import_accounts
 from billing.imports.account_reader import AccountReader
-from billing.imports.tables import Options
+from billing.imports.accounts import ImportedAccounts, Moved, import_accounts
+from billing.imports.files.tables import Options
 from billing.plumbing.tally import Tally
-from tallyd.cli import importing
-from tallyd.cli.account.showing import quota_text
-from tallyd.cli.calling import call
+from tallyd.cli import file_import
+from tallyd.cli.account.display import quota_text
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, plain, say
 
 app = typer.Typer()
@@ -27,14 +27,14 @@ _NAMED = 10
 
 @app.command("import")
 def import_file(
-    path: importing.File,
-    dry_run: importing.DryRun = False,
-    strict: importing.Strict = False,
-    date_order: importing.DateOrder = None,
-    timezone: importing.Timezone = None,
-    encoding: importing.Encoding = None,
-    sheet: importing.Sheet = None,
-    column: importing.Column = None,
+    path: file_import.File,
+    dry_run: file_import.DryRun = False,
+    strict: file_import.Strict = False,
+    date_order: file_import.DateOrder = None,
+    timezone: file_import.Timezone = None,
+    encoding: file_import.Encoding = None,
+    sheet: file_import.Sheet = None,
+    column: file_import.Column = None,
     as_json: AsJson = False,
 ) -> None:
     """Import existing accounts from a file.
@@ -43,17 +43,17 @@ def import_file(
     Stripe's export of customers or of subscriptions.
     """
     options = Options(
-        encoding, date_order, None, timezone, importing.renamed(column), sheet, strict
+        encoding, date_order, None, timezone, file_import.renamed(column), sheet, strict
     )
     # A dry run's rows wait on disk, since there may be any number of them.
     with tempfile.TemporaryFile("w+", encoding="utf-8") as rows:
 
         def keep(moved: list[Moved]) -> None:
-            with importing.writing_to(tempfile.gettempdir()):
+            with file_import.writing_to(tempfile.gettempdir()):
                 rows.writelines(f"{_as_json(m) if as_json else _line(m)}\n" for m in moved)
 
         read = partial(AccountReader, account_key=lambda: call(_account_key))
-        with importing.reading(path, read, options) as (reader, after_batch):
+        with file_import.reading(path, read, options) as (reader, after_batch):
             done = call(
                 lambda ctx: import_accounts(
                     ctx.because(ctx.cause, dry_run=dry_run),
@@ -67,7 +67,7 @@ def import_file(
             _print_with_rows(done, rows)
             raise typer.Exit(bool(done.bad))
         shutil.copyfileobj(rows, sys.stdout)
-    importing.finish(done, as_json, _show)
+    file_import.finish(done, as_json, _show)
 
 
 async def _account_key(ctx: Context) -> str:

@@ -5,9 +5,9 @@ from typing import Annotated
 import typer
 
 from billing.accounts.usage_links import DEFAULT_LIFE, make_link
-from billing.plumbing.spans import parse_span
-from tallyd.cli.account.showing import AccountId
-from tallyd.cli.calling import call
+from billing.plumbing.formatting import parse_span
+from tallyd.cli.account.display import AccountId
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say
 
 app = typer.Typer()

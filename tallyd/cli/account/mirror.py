@@ -5,12 +5,12 @@ from typing import Annotated
 import typer
 
 from billing.context import Context
-from billing.plumbing.money import format_money
-from billing.subscriptions.differences import Difference
-from billing.subscriptions.invoices import list_invoices
-from billing.subscriptions.sync import link_account, sync_account
-from tallyd.cli.account.showing import AccountId, change_and_show
-from tallyd.cli.calling import call
+from billing.plumbing.formatting import format_money
+from billing.subscriptions.invoices.records import list_invoices
+from billing.subscriptions.mirror.rows import Difference
+from billing.subscriptions.sync.accounts import link_account, sync_account
+from tallyd.cli.account.display import AccountId, change_and_show
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, table
 
 app = typer.Typer()

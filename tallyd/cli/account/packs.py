@@ -6,8 +6,8 @@ import typer
 
 from billing.accounts.packs import PackView, give_pack, list_packs
 from billing.context import Context
-from tallyd.cli.account.showing import AccountId, Reason
-from tallyd.cli.calling import call
+from tallyd.cli.account.display import AccountId, Reason
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, table
 
 app = typer.Typer()

@@ -7,12 +7,12 @@ import typer
 
 from billing.catalog.model import Interval
 from billing.errors import InvalidInput
-from billing.plumbing.money import format_money
-from billing.purchases import addons, cancelling, plan_changes, previews, refunds
-from billing.purchases.checkout import checkout_url
-from billing.purchases.portal import portal_url
-from tallyd.cli.account.showing import AccountId, change_and_show
-from tallyd.cli.calling import call
+from billing.plumbing.formatting import format_money
+from billing.purchases import addons, plan_change, previews, refunds
+from billing.purchases import cancellation as cancelling
+from billing.purchases.checkout import checkout_url, portal_url
+from tallyd.cli.account.display import AccountId, change_and_show
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, plain, report, say, table
 
 app = typer.Typer()
@@ -78,7 +78,7 @@ def change_plan(
     An upgrade applies immediately. A downgrade applies at the end of the billing period.
     """
     change_and_show(
-        id, as_json, lambda ctx: plan_changes.change_plan(ctx, id, plan, interval, quantity)
+        id, as_json, lambda ctx: plan_change.change_plan(ctx, id, plan, interval, quantity)
     )
 
 

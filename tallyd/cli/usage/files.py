@@ -9,12 +9,11 @@ from typing import Annotated
 import typer
 
 from billing.context import Context
-from billing.imports.importing import Imported, import_usage
-from billing.imports.reader import Reader
-from billing.imports.tables import Options
-from billing.reports.exporting import export
-from tallyd.cli import importing
-from tallyd.cli.calling import call
+from billing.imports.files.tables import Options
+from billing.imports.usage import Imported, Reader, import_usage
+from billing.reports.export import export
+from tallyd.cli import file_import
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, plain, say
 from tallyd.cli.usage.reports import Account, End, Start, Workspace
 
@@ -26,7 +25,7 @@ Format = StrEnum("Format", ["csv", "jsonl"])
 
 @app.command("import")
 def import_file(
-    path: importing.File,
+    path: file_import.File,
     workspace: Annotated[
         str | None, typer.Option(help="The workspace of every row, for a file that names none.")
     ] = None,
@@ -39,34 +38,34 @@ def import_file(
             "--no-mail", help="Send no quota emails for thresholds that this file crosses."
         ),
     ] = False,
-    dry_run: importing.DryRun = False,
-    strict: importing.Strict = False,
-    date_order: importing.DateOrder = None,
+    dry_run: file_import.DryRun = False,
+    strict: file_import.Strict = False,
+    date_order: file_import.DateOrder = None,
     decimal: Annotated[
         DecimalMark | None,
         typer.Option(help="The decimal separator, which decides what 1.200 means."),
     ] = None,
-    timezone: importing.Timezone = None,
-    encoding: importing.Encoding = None,
-    sheet: importing.Sheet = None,
-    column: importing.Column = None,
+    timezone: file_import.Timezone = None,
+    encoding: file_import.Encoding = None,
+    sheet: file_import.Sheet = None,
+    column: file_import.Column = None,
     as_json: AsJson = False,
 ) -> None:
     """Import usage events from a file.
 
     It is idempotent: importing the same file again counts nothing twice.
     """
-    columns = importing.renamed(column)
+    columns = file_import.renamed(column)
     options = Options(
         encoding, date_order, decimal, timezone, columns, sheet, strict, workspace, meter
     )
-    with importing.reading(path, Reader, options) as (reader, after_batch):
+    with file_import.reading(path, Reader, options) as (reader, after_batch):
         done = call(
             lambda ctx: import_usage(
                 ctx.because(ctx.cause, dry_run=dry_run), reader, after_batch, no_mail=no_mail
             )
         )
-    importing.finish(done, as_json, _show)
+    file_import.finish(done, as_json, _show)
 
 
 def _show(done: Imported) -> None:
@@ -100,7 +99,7 @@ def export_events(
         pages = export(ctx, account, as_csv=as_csv, start=start, end=end, workspace=workspace)
         # The first piece comes after the checks, so a wrong call leaves an existing file alone.
         header = await anext(pages)
-        with importing.writing_to(output or "Standard output"), ExitStack() as stack:
+        with file_import.writing_to(output or "Standard output"), ExitStack() as stack:
             out = stack.enter_context(output.open("wb")) if output else sys.stdout.buffer
             out.write(b"[" if as_json else header.encode())
             separator = "\n"

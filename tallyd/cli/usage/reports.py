@@ -7,8 +7,8 @@ import typer
 
 from billing import reports
 from billing.errors import InvalidInput
-from billing.usage.held import HeldEvent, Reason, discard_held, list_held, replay_rejected
-from tallyd.cli.calling import call
+from billing.usage.quarantine import HeldEvent, Reason, discard_held, list_held, replay_rejected
+from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, plain, report, say, table
 
 app = typer.Typer()

@@ -1,0 +1,234 @@
+"""Storing each account's status and plan, with all that a change of them sets off.
+
+What goes by the moment a subscription began: `trial.reset_on_subscribe`, and packs' use.
+
+A subscription that follows a trial begins the count anew, which is a fresh start.
+Only the moment is stored, in `Account.fresh_starts`. Counters and pack ledgers count from it as
+from a window's start, so it makes no difference when the usage or the webhook reaches a worker.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from datetime import datetime, timedelta
+from operator import attrgetter
+
+from billing.catalog.model import Catalog
+from billing.changes import Change
+from billing.entitlements.account import Account
+from billing.entitlements.resolution import LIVE, Holding, resolve
+from billing.journal import Data, clear_alerts
+from billing.packs.repository import backdate_terms
+from billing.plumbing.postgres import columns
+from billing.quotas.figures import BACKDATING
+from billing.usage.counters import rewindow
+
+_standing = attrgetter(
+    "id",
+    "status",
+    "plan",
+    "interval",
+    "plan_source",
+    "subscription_id",
+    "billing_anchor",
+    "delete_after",
+    "trial_ends_at",
+    "own_trial_ends_at",
+    "window_anchor",
+    "was_assigned",
+    "quantity",
+    "addons",
+)
+
+
+async def refresh_standing(change: Change, ids: Iterable[str]) -> dict[str, Account]:
+    """Call after changing a trial, an assigned plan or a subscription. Returns the accounts."""
+    before = await change.lock(ids)
+    holdings: dict[str, list[Holding]] = defaultdict(list)
+    for account_id, *holding in await change.db.fetch(
+        """SELECT account_id, id, CASE WHEN lapsed THEN 'unpaid' ELSE status END,
+                  plan, "interval", plan_source, created_at,
+                  billing_anchor, counted_at, current_period_end, trial_end, ended_at, quantity, addons
+           FROM tallyd.subscriptions
+           WHERE account_id = ANY ($1::text[]) AND counted_at IS NOT NULL
+             AND status NOT IN ('incomplete', 'incomplete_expired')""",
+        list(before),
+    ):
+        holdings[account_id].append(Holding(*holding))
+    catalog = change.catalog
+    after = {id: resolve(old, holdings[id], catalog, change.now) for id, old in before.items()}
+    for id, old in before.items():
+        after[id] = with_fresh_start(old, after[id], holdings[id], catalog, change.now)
+    if changed := [new for id, new in after.items() if new != before[id]]:
+        await change.db.execute(
+            """UPDATE tallyd.accounts a
+               SET status = n.status, plan = n.plan, "interval" = n.billed, plan_source = n.source,
+                   subscription_id = n.subscription, billing_anchor = n.anchor, delete_after = n.due,
+                   trial_ends_at = n.trial, own_trial_ends_at = n.own_trial,
+                   window_anchor = n.windows, was_assigned = n.assigned,
+                   quantity = n.quantity, addons = n.addons
+               FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[], $6::text[],
+                           $7::timestamptz[], $8::timestamptz[], $9::timestamptz[],
+                           $10::timestamptz[], $11::timestamptz[], $12::boolean[],
+                           $13::integer[], $14::jsonb[])
+                   AS n (id, status, plan, billed, source, subscription, anchor, due,
+                         trial, own_trial, windows, assigned, quantity, addons)
+               WHERE a.id = n.id AND a.id = ANY ($1::text[])""",
+            *columns(map(_standing, changed), 14),
+        )
+    await _tell_of_lone_addons(change, before, after, holdings)
+    for new in changed:
+        _tell(change, before[new.id], new)
+    recounted = []
+    for new in changed:
+        old = before[new.id]
+        if is_afresh := new.fresh_starts != old.fresh_starts:
+            await store_fresh_start(change, new)
+        else:
+            await backdate_subscription(change, old, new, holdings[new.id])
+        if is_afresh or new.anchor(catalog) != old.anchor(catalog):
+            recounted.append(new)
+    await rewindow(change, recounted)
+    for account_id in after:
+        change.touch(account_id)
+    return after
+
+
+async def _tell_of_lone_addons(
+    change: Change,
+    before: Mapping[str, Account],
+    after: Mapping[str, Account],
+    holdings: Mapping[str, list[Holding]],
+) -> None:
+    mended = []
+    for id, account in after.items():
+        if account.addons and (account.status not in LIVE or account.on_own_trial):
+            paid = ", ".join(h.id for h in holdings[id] if h.addons and h.status in LIVE)
+            message = (
+                f"The account {id!r} has no paid plan, but is still paying for the "
+                f"add-on {', '.join(account.addons)} in {paid}. Cancel it unless this is "
+                "intended."
+            )
+            change.journal.tell_ops(f"addon:{id}", message, id)
+        elif account.addons or before[id].addons:
+            mended.append(f"addon:{id}")
+    if mended:
+        await clear_alerts(change, *mended)
+
+
+def _describe(account: Account) -> str:
+    plan = f"plan {account.plan}" if account.plan else "no plan"
+    return f"{account.status}, {plan}" + (f" ({account.interval})" if account.interval else "")
+
+
+def _tell_of_extras(change: Change, old: Account, new: Account) -> bool:
+    """Whether its seats or add-ons have changed."""
+    catalog, lines = change.catalog, []
+    if (seats := new.seats(catalog)) not in (None, old.seats(catalog)):
+        lines.append(("seats_changed", f"Seats changed to {seats:,}.", {"quantity": seats}))
+    for key in sorted(old.addons.keys() | new.addons.keys()):
+        if (units := new.addons.get(key, 0)) != old.addons.get(key, 0):
+            what = f"set to a quantity of {units:,}" if units else "removed"
+            message = f"Add-on “{catalog.addon_name(key)}” {what}."
+            lines.append(("addon_changed", message, {"quantity": units}))
+    for line in lines:
+        change.journal.audit(new.id, *line)
+    return bool(lines)
+
+
+def _tell(change: Change, old: Account, new: Account) -> None:
+    journal = change.journal
+    moved = (old.status, old.plan, old.interval) != (new.status, new.plan, new.interval)
+    if _tell_of_extras(change, old, new) or moved:
+        data: Data = {
+            "status": new.status,
+            "plan": new.plan,
+            "interval": new.interval,
+            "plan_source": new.plan_source,
+            "quantity": new.quantity,
+            "addons": new.addons,
+            "previous": {"status": old.status, "plan": old.plan, "interval": old.interval},
+        }
+        message = f"Now {_describe(new)}; was {_describe(old)}."
+        if moved:
+            journal.audit(new.id, "standing_changed", message, data)
+        journal.tell_app(new.id, "account.changed", data)
+    if old.on_own_trial and new.status == "expired":
+        data = {"trial_plan": old.plan, "plan": new.plan, "trial_ends_at": new.trial_ends_at}
+        journal.mail(new.id, "trial_expired", data)
+        journal.tell_app(new.id, "trial.expired", data)
+    if new.delete_after and not old.delete_after:
+        message = f"Paid access ended. Due for deletion after {new.delete_after:%Y-%m-%d}."
+        journal.audit(new.id, "deletion_scheduled", message, {"delete_after": new.delete_after})
+    elif old.delete_after and not new.delete_after:
+        journal.audit(new.id, "deletion_called_off", "No longer due for deletion.")
+
+
+# Stripe's times are whole seconds. Usage in the subscription's own second is taken for the trial's.
+_SECOND = timedelta(seconds=1)
+
+# Up to 0.2.0, the trial's usage stayed in the counter and was granted on top of the quota.
+_DROP_TRIAL_GRANTS = """
+    DELETE FROM tallyd.grants
+    WHERE account_id = $1 AND granted_at >= $2 AND granted_at < $3
+      AND request_id LIKE concat('trial:', meter, ':____-__-__ %')
+"""
+
+
+def with_fresh_start(
+    old: Account, new: Account, holdings: Sequence[Holding], catalog: Catalog, now: datetime
+) -> Account:
+    """`new`, with a fresh start if a subscription takes over from a trial in the same window."""
+    if not (catalog.trial and catalog.trial.reset_on_subscribe and old.trial_ends_at):
+        return new
+    if old.status not in ("trialing", "expired"):
+        return new
+    if (new.status, new.subscription_id) == (old.status, old.subscription_id):
+        return new
+    holding = next((h for h in holdings if h.id == new.subscription_id and h.status in LIVE), None)
+    # An old event can show a subscription as running long after it has ended.
+    if holding is None or (holding.current_period_end or now) < now:
+        return new
+    began = min(_began(holding, old), now)
+    if began < now - BACKDATING or old.window(catalog, began).start >= old.trial_ends_at:
+        return new
+    new = replace(new, fresh_starts=[*new.fresh_starts, min(began + _SECOND, now)])
+    # The calendar fixes the other kinds of window, or the subscription does.
+    if catalog.window == "30d":
+        new.window_anchor = began.replace(microsecond=0)
+    return new
+
+
+def _began(holding: Holding, account: Account) -> datetime:
+    """One that is older than the account, or has no date, began when it became the account's."""
+    began = (holding.status != "trialing" and holding.trial_end) or holding.created_at
+    return began if began + _SECOND > account.created_at else holding.counted_at
+
+
+async def backdate_subscription(
+    change: Change, old: Account, new: Account, holdings: Sequence[Holding]
+) -> None:
+    """No pack pays for usage that a new subscriber's quota covered before tallyd heard of it."""
+    if not new.pack_meters or (old.status in LIVE and not old.on_own_trial):
+        return
+    for holding in holdings:
+        is_new = holding.id == new.subscription_id and holding.counted_at == change.now
+        since = _began(holding, old) + _SECOND
+        if is_new and holding.status in LIVE and change.now - BACKDATING <= since < change.now:
+            await backdate_terms(change, new, since)
+
+
+async def store_fresh_start(change: Change, account: Account) -> None:
+    """For a locked account whose last fresh start is new. Its counters need `rewindow` too."""
+    since = account.fresh_starts[-1]
+    await change.db.execute(
+        "UPDATE tallyd.accounts SET fresh_starts = $2 WHERE id = $1",
+        account.id,
+        account.fresh_starts,
+    )
+    await change.db.execute(_DROP_TRIAL_GRANTS, account.id, *account.window(change.catalog, since))
+    await backdate_terms(change, account, since)
+    message = (
+        f"Usage before {since:%Y-%m-%d %H:%M} UTC does not count against the subscription's quota."
+    )
+    change.journal.audit(account.id, "trial_usage_reset", message, {"counts_from": since})

@@ -1,0 +1,127 @@
+"""Making the cache say what Postgres says, whichever of them is ahead."""
+
+from collections.abc import AsyncIterator, Collection
+from dataclasses import dataclass
+
+import orjson
+import structlog
+
+from billing.cache import snapshots
+from billing.cache.publish import publish, republish
+from billing.cache.snapshots import Update
+from billing.context import Context
+from billing.plumbing.concurrency import for_each, side_by_side
+from billing.plumbing.redis import command, run_script
+from tallyd_client import keys
+from tallyd_client.scripts import Script
+
+CHUNK = 1000
+# Chunks in hand at once, so that Postgres, Python and Redis each have work.
+LANES = 3
+# + a view's name. `billing.views` fills these again as they are read.
+VIEW = keys.PREFIX + "view:"
+
+_VERSIONS = Script("""
+    local versions = {}
+    for i, id in ipairs(cjson.decode(ARGV[1])) do
+      local held = redis.call('HMGET', ACCOUNT .. id, 'version', 'terms')
+      versions[i] = (held[2] or ARGV[2] == '1') and held[1] or '0'
+    end
+    return table.concat(versions, ' ')
+""")
+
+log = structlog.get_logger()
+
+
+@dataclass
+class Rebuilt:
+    accounts: int = 0
+    # Accounts of which the cache knew more than Postgres does.
+    ahead: int = 0
+
+
+async def cached_versions(
+    ctx: Context, ids: Collection[str], *, erased_too: bool = True
+) -> dict[str, int]:
+    """0 for an account that the cache lacks."""
+    versions = await run_script(ctx.redis, _VERSIONS, orjson.dumps(list(ids)), int(erased_too))
+    return dict(zip(ids, map(int, versions.split()), strict=True))
+
+
+async def rebuild(ctx: Context) -> Rebuilt:
+    # A version is the time of the last change, so the accounts that are in use come first.
+    ids = await ctx.pool.fetchval(
+        "SELECT ARRAY(SELECT id FROM tallyd.accounts ORDER BY version DESC)"
+    )
+    done = Rebuilt(len(ids))
+
+    async def refresh(start: int) -> None:
+        ahead = await _refresh(ctx, ids[start : start + CHUNK])
+        done.ahead += ahead
+
+    async def sweep() -> None:
+        known = set(ids)
+        async for page in _scan(ctx, keys.ACCOUNT):
+            ahead = await _drop_if_gone(ctx, set(page) - known)
+            done.ahead += ahead
+        async for page in _scan(ctx, VIEW):
+            await command(ctx.redis, "UNLINK", *(VIEW + name for name in page))
+
+    async with side_by_side() as lanes:
+        lanes.create_task(for_each(range(0, len(ids), CHUNK), refresh, LANES))
+        lanes.create_task(sweep())
+    return done
+
+
+async def _scan(ctx: Context, prefix: str) -> AsyncIterator[list[str]]:
+    """Pages of the keys with this prefix, without it."""
+    cursor = None
+    while cursor != 0:
+        cursor, found = await ctx.redis.scan(cursor or 0, prefix + "*", CHUNK)
+        if found:
+            yield [key.decode().removeprefix(prefix) for key in found]
+
+
+async def _refresh(ctx: Context, ids: list[str]) -> int:
+    """Returns how many of them the cache was ahead in."""
+    if not (newer := await republish(ctx, ids, whole=True)):
+        return 0
+    # Their snapshots were turned away: by a version that Postgres has lost, or by a change of
+    # usage alone, which would leave old terms standing. So they get a change of their own.
+    cached = await cached_versions(ctx, newer)
+    async with ctx.transaction(by_key=True) as tx:
+        await tx.db.execute(
+            "SELECT FROM tallyd.accounts WHERE id = ANY ($1::text[]) ORDER BY id FOR NO KEY UPDATE",
+            newer,
+        )
+        ahead = await tx.db.fetch(
+            """UPDATE tallyd.accounts a SET version = c.version
+               FROM unnest($1::text[], $2::bigint[]) c (id, version)
+               WHERE a.id = c.id COLLATE "C" AND a.version < c.version RETURNING true""",
+            newer,
+            [cached[id] for id in newer],
+        )
+        await snapshots.note(tx, {id: Update(whole=True) for id in newer})
+    await republish(ctx, newer, whole=True)
+    return len(ahead)
+
+
+async def _drop_if_gone(ctx: Context, ids: set[str]) -> int:
+    """Returns how many of them Postgres has never heard of."""
+    cached = await cached_versions(ctx, ids, erased_too=False) if ids else {}
+    if not (live := [id for id, version in cached.items() if version]):
+        return 0
+    async with ctx.transaction(by_key=True) as tx:
+        gone = [each for each in await snapshots.take(tx, live) if each.figures is None]
+        unknown = await tx.db.fetchval(
+            """SELECT ARRAY(SELECT id FROM unnest($1::text[]) id WHERE NOT EXISTS (
+                   SELECT FROM tallyd.erased WHERE kind = 'account' AND digest = tallyd.digest(id)))""",
+            [each.account_id for each in gone],
+        )
+    for each in gone:
+        # The new server's clock may be behind the old one's.
+        each.version = max(each.version, cached[each.account_id])
+    await publish(ctx, tx.catalog, tx.now, gone)
+    if unknown:
+        log.warning("accounts that Postgres lacks were dropped from the cache", accounts=unknown)
+    return len(unknown)

@@ -1,0 +1,103 @@
+"""What the catalog sells, as products with prices.
+
+Which plans to suggest to an account.
+"""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+from billing.catalog.model import MONTHS, Catalog, Interval, Offer, Recurring, interval_key
+
+
+@dataclass(frozen=True)
+class Tariff:
+    """One way to pay for a product."""
+
+    # Where the catalog has it, such as plans.growth.monthly.
+    place: str
+    offer: Offer
+    currency: str
+    # None for a price that is paid once.
+    months: int | None
+    # By which a subscription or a payment is recognised.
+    metadata: dict[str, str]
+
+    @property
+    def key(self) -> str:
+        return f"{self.place} {self.offer.amount} {self.currency}"
+
+
+@dataclass(frozen=True)
+class Product:
+    place: str
+    name: str
+    tariffs: list[Tariff]
+
+
+def products(catalog: Catalog) -> list[Product]:
+    """A further kind of goods is added here and in `with_prices`."""
+    recurring = [
+        Product(
+            f"{table}.{key}",
+            each.name or key,
+            [_tariff(catalog, table, key, interval) for interval in each.offers],
+        )
+        for table, goods in _recurring(catalog).items()
+        for key, each in goods.items()
+        if each.offers
+    ]
+    packs = [
+        Product(f"packs.{key}", catalog.pack_name(key), [_pack_tariff(catalog, key)])
+        for key in catalog.packs
+    ]
+    return recurring + packs
+
+
+def tariffs(catalog: Catalog) -> list[Tariff]:
+    return [tariff for product in products(catalog) for tariff in product.tariffs]
+
+
+def _pack_tariff(catalog: Catalog, key: str) -> Tariff:
+    return Tariff(f"packs.{key}", catalog.packs[key], catalog.currency, None, {"pack_key": key})
+
+
+def _recurring(catalog: Catalog) -> dict[str, Mapping[str, Recurring]]:
+    return {"plans": catalog.plans, "addons": catalog.addons}
+
+
+def _tariff(catalog: Catalog, table: str, key: str, interval: Interval) -> Tariff:
+    offer, place = _recurring(catalog)[table][key].offers[interval], f"{table}.{key}.{interval}"
+    named = {"plan_key": interval_key(key, interval)}
+    return Tariff(place, offer, catalog.currency, MONTHS[interval], named)
+
+
+def with_prices(catalog: Catalog, prices: Mapping[str, str]) -> Catalog:
+    """Each offer that lists no price gets the one under its tariff's key."""
+
+    def priced(table: str, key: str, sold: Recurring) -> Recurring:
+        offers: dict[str, Offer] = {
+            interval: offer.model_copy(update={"prices": [price]})
+            for interval, offer in sold.offers.items()
+            if not offer.prices
+            and (price := prices.get(_tariff(catalog, table, key, interval).key))
+        }
+        return sold.model_copy(update=offers)
+
+    recurring = {
+        table: {key: priced(table, key, each) for key, each in goods.items()}
+        for table, goods in _recurring(catalog).items()
+    }
+    packs = catalog.packs | {
+        key: pack.model_copy(update={"prices": [price]})
+        for key, pack in catalog.packs.items()
+        if not pack.prices and (price := prices.get(_pack_tariff(catalog, key).key))
+    }
+    return catalog.model_copy(update={**recurring, "packs": packs})
+
+
+def upgrades(catalog: Catalog, plan: str | None, *, on_trial: bool = False) -> list[str]:
+    """The plans on sale above this one, from the lowest. A trial's own plan is still to be bought."""
+    least = catalog.rank(plan) + (not on_trial)
+    return [
+        key for key, each in catalog.plans.items() if each.offers and catalog.rank(key) >= least
+    ]

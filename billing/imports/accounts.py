@@ -1,0 +1,268 @@
+"""Registering a file's accounts. Each batch commits alone, so a broken-off import is just run again.
+
+Reading a file's subscriptions from Stripe, so that each account arrives with its plan.
+"""
+
+import asyncio
+import hashlib
+from collections import deque
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from datetime import datetime
+from itertools import islice
+from typing import NamedTuple
+
+import orjson
+from asyncpg import DeadlockDetectedError
+
+from billing.accounts.legacy_state import checked_past
+from billing.accounts.overview import WindowView
+from billing.accounts.registration import Registration
+from billing.changes import Change, changing
+from billing.context import Context, Transaction
+from billing.entitlements.account import Status
+from billing.errors import BillingError, Conflict, InvalidInput, PassingFault
+from billing.imports.account_reader import AccountReader, AccountRow
+from billing.imports.report import AfterBatch, BadLine, LineWarning, Remark, Report, Seen
+from billing.imports.upsert import move_in
+from billing.plumbing.concurrency import side_by_side
+from billing.plumbing.postgres import Connection, Pool
+from billing.plumbing.tally import Tally
+from billing.quotas.figures import Figures, Quota, load_figures
+from billing.stripe import reads
+from billing.stripe.client import StripeRefusal
+from billing.subscriptions.sync.subscriptions import apply_reading
+
+# Each customer takes one of the locks that Postgres has 6,400 of by default.
+BATCH = 200
+# Batches in hand at once, so that Python and Postgres both have work. They are reported in order.
+LANES = 3
+
+
+@dataclass(frozen=True)
+class Moved:
+    """An account as the import leaves it."""
+
+    id: str
+    # created, updated or unchanged
+    outcome: str
+    status: Status
+    plan: str | None
+    trial_ends_at: datetime | None
+    window: WindowView
+    meters: dict[str, Quota]
+    over_quota: bool
+
+
+@dataclass
+class Counts:
+    created: int = 0
+    updated: int = 0
+    unchanged: int = 0
+    without_plan: Tally = field(default_factory=Tally)
+    over_quota: Tally = field(default_factory=Tally)
+    customers_without_subscription: Tally = field(default_factory=Tally)
+    # Accounts with a customer and an assigned plan, which would outlast their subscription.
+    assigned_with_customer: Tally = field(default_factory=Tally)
+    # Why Stripe could not be read.
+    stripe_error: str | None = None
+    # "customers" or "subscriptions", for a file that Stripe's dashboard exported.
+    stripe_export: str | None = None
+
+
+@dataclass
+class ImportedAccounts(Report, Counts):
+    pass
+
+
+async def import_accounts(
+    ctx: Context,
+    reader: AccountReader,
+    after_batch: AfterBatch | None = None,
+    show: Callable[[list[Moved]], object] | None = None,
+) -> ImportedAccounts:
+    ctx, table = replace(ctx, no_mail=True), reader.table
+    total = ImportedAccounts(
+        encoding=table.encoding, ignored_columns=table.ignored_columns, dry_run=ctx.dry_run
+    )
+    total.stripe_export = reader.stripe_export
+    if ctx.settings.stripe_secret_key and "customer" in table.given and not ctx.dry_run:
+        pasts = (item.registration.past for item in reader if isinstance(item, AccountRow))
+        try:
+            await read_missing(ctx, (past.customer for past in pasts if past.customer))
+        except (PassingFault, StripeRefusal) as error:
+            total.stripe_error = error.message
+    items = iter(reader)
+    in_hand: deque[asyncio.Task[_Taken]] = deque()
+    async with side_by_side() as lanes:
+        while (batch := list(islice(items, BATCH))) or in_hand:
+            if batch:
+                in_hand.append(lanes.create_task(_take(ctx, batch)))
+            if batch and len(in_hand) < LANES:
+                continue
+            taken = await in_hand.popleft()
+            await _count(ctx, total, taken.rows, taken.moved)
+            total.note(taken.remarks)
+            if show:
+                show(taken.moved)
+            if after_batch:
+                after_batch(taken.lines, taken.remarks)
+    return total
+
+
+class _Taken(NamedTuple):
+    lines: int
+    rows: list[AccountRow]
+    moved: list[Moved]
+    remarks: list[Remark]
+
+
+async def _take(ctx: Context, batch: list[AccountRow | Remark]) -> _Taken:
+    remarks: list[Remark] = [item for item in batch if not isinstance(item, AccountRow)]
+    rows = await _fit(ctx, [item for item in batch if isinstance(item, AccountRow)], remarks)
+    moved = await _import(ctx, rows, remarks) if rows else []
+    remarks.sort(key=lambda remark: remark.line)
+    return _Taken(sum(not isinstance(item, LineWarning) for item in batch), rows, moved, remarks)
+
+
+def _refused(row: AccountRow, error: BillingError) -> BadLine:
+    return BadLine(row.line, error.message.removesuffix("."))
+
+
+async def _fit(ctx: Context, rows: list[AccountRow], remarks: list[Remark]) -> list[AccountRow]:
+    """Takes out the rows that can be told to be bad without trying them."""
+    fit = []
+    async with ctx.transaction(by_key=True) as tx:
+        erased = await tx.db.fetchval(
+            """SELECT ARRAY(SELECT id FROM unnest($1::text[]) id WHERE EXISTS (
+                   SELECT FROM tallyd.erased WHERE kind = 'account' AND digest = tallyd.digest(id)))""",
+            [row.registration.id for row in rows],
+        )
+    for row in rows:
+        try:
+            if (id := row.registration.id) in erased:
+                raise Conflict(
+                    "erased", f"the account {id!r} was erased; it cannot be imported again"
+                )
+            # The nearest key would be a bad hint: an assigned plan outlasts the subscription.
+            plan = row.registration.past.plan or ""
+            if plan.startswith(("price_", "plan_", "prod_")) and not tx.catalog.find_plan(plan):
+                raise InvalidInput(
+                    "unknown_plan",
+                    f"the plan {plan[:40]!r} is an id of Stripe's. A subscription brings its own "
+                    "plan, so leave the cell empty, or give --column plan=ignore",
+                )
+            checked_past(tx, row.registration.past)
+        except (Conflict, InvalidInput) as error:
+            remarks.append(_refused(row, error))
+        else:
+            fit.append(row)
+    return fit
+
+
+async def _import(ctx: Context, rows: list[AccountRow], remarks: list[Remark]) -> list[Moved]:
+    """A batch that fails is halved until the rows at fault stand alone."""
+    try:
+        async with changing(ctx) as change:
+            return await _apply(change, [row.registration for row in rows])
+    except (Conflict, InvalidInput, DeadlockDetectedError) as error:
+        if len(rows) > 1:
+            halves = rows[: len(rows) // 2], rows[len(rows) // 2 :]
+            return [moved for half in halves for moved in await _import(ctx, half, remarks)]
+        if not isinstance(error, BillingError):
+            raise
+        remarks.append(_refused(rows[0], error))
+        return []
+
+
+async def _apply(change: Change, wanted: Sequence[Registration]) -> list[Moved]:
+    digests = {each.id: hashlib.sha256(orjson.dumps(each)).digest()[:16] for each in wanted}
+    known = await change.db.fetch(
+        "SELECT id, imported_row FROM tallyd.accounts WHERE id = ANY ($1::text[])", list(digests)
+    )
+    same = {id for id, digest in known if digest == digests[id]}
+    outcomes = dict.fromkeys(digests, "unchanged")
+    if fresh := [each for each in wanted if each.id not in same]:
+        done = await move_in(change, fresh, overwrite=True)
+        outcomes |= dict.fromkeys(done.changed, "updated") | dict.fromkeys(done.new, "created")
+        await change.db.execute(
+            """UPDATE tallyd.accounts a SET imported_row = n.digest
+               FROM unnest($1::text[], $2::bytea[]) AS n (id, digest)
+               WHERE a.id = n.id AND a.id = ANY ($1::text[])""",
+            [each.id for each in fresh],
+            [digests[each.id] for each in fresh],
+        )
+    found = {figures.account.id: figures for figures in await load_figures(change, digests)}
+    return [_moved(change, found[id], outcome) for id, outcome in outcomes.items() if id in found]
+
+
+def _moved(tx: Transaction, figures: Figures, outcome: str) -> Moved:
+    account, meters = figures.account.as_of(tx.now, tx.catalog), figures.quotas(tx.catalog, tx.now)
+    start, end = account.window(tx.catalog, tx.now)
+    full = any(q.used > 0 and q.status in ("soft_limit", "hard_limit") for q in meters.values())
+    return Moved(
+        account.id,
+        outcome,
+        account.status,
+        account.plan,
+        account.trial_ends_at,
+        WindowView(start=start, end=end),
+        meters,
+        over_quota=full and account.plan is not None,
+    )
+
+
+async def _count(ctx: Context, total: Counts, rows: list[AccountRow], moved: list[Moved]) -> None:
+    outcomes = [each.outcome for each in moved]
+    total.created += outcomes.count("created")
+    total.updated += outcomes.count("updated")
+    total.unchanged += outcomes.count("unchanged")
+    total.without_plan.add([each.id for each in moved if each.plan is None])
+    total.over_quota.add([each.id for each in moved if each.over_quota])
+    pasts = {row.registration.id: row.registration.past for row in rows}
+    customers = {each.id: customer for each in moved if (customer := pasts[each.id].customer)}
+    total.assigned_with_customer.add([id for id in customers if pasts[id].plan])
+    total.customers_without_subscription.add(await unsubscribed(ctx.pool, list(customers.values())))
+
+
+_CUSTOMERS_PER_QUERY = 5000
+
+
+async def unsubscribed(db: "Connection | Pool", customers: Sequence[str]) -> list[str]:
+    """Those of whom the mirror has no subscription of ours."""
+    found: list[str] = await db.fetchval(
+        """SELECT ARRAY(SELECT c FROM unnest($1::text[]) WITH ORDINALITY u (c, n) WHERE NOT EXISTS (
+               SELECT FROM tallyd.subscriptions WHERE customer_id = c AND plan_source IS NOT NULL)
+           ORDER BY n)""",
+        customers,
+    )
+    return found
+
+
+async def read_missing(ctx: Context, customers: Iterable[str]) -> None:
+    missing, remaining = Tally(), iter(customers)
+    with closing(Seen()) as wanted:
+        while batch := list(islice(remaining, _CUSTOMERS_PER_QUERY)):
+            missing.add(found := await unsubscribed(ctx.pool, batch))
+            for customer in found:
+                wanted.count(customer)
+        # A few are asked for by name. For more, it takes fewer calls to list all subscriptions.
+        for only in missing.first if missing.count == len(missing.first) else [None]:
+            await _read(ctx, only, wanted)
+
+
+async def _read(ctx: Context, only: str | None, wanted: Seen) -> None:
+    try:
+        async for page in reads.subscriptions(ctx, only):
+            for reading in page:
+                try:
+                    if wanted.get(reading.party().customer or ""):
+                        await apply_reading(ctx, reading)
+                except BillingError as error:
+                    # Its customer is reported as one without a subscription.
+                    if error.code != "unusable_subscription":
+                        raise
+    except StripeRefusal as refusal:
+        if refusal.stripe_code != "resource_missing":
+            raise

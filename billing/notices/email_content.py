@@ -1,0 +1,244 @@
+"""Rendering mail, and storing it.
+
+Whether a mail is still true. It may have waited for days, so this is asked before each try.
+"""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any
+
+from pydantic_core import to_jsonable_python
+
+from billing.context import Context, Transaction
+from billing.entitlements.account import COLUMNS, Account, from_row
+from billing.journal import Data, Journal, MailKind
+from billing.notices.outbox import DUE, Notice, Outcome, Progress, reason, record
+from billing.plumbing.postgres import columns
+from billing.quotas.alerts import outlook, quota_facts, rearm
+from billing.quotas.figures import Figures, load_figures
+from billing.quotas.thresholds import highest_crossed
+
+CHUNK = 100
+
+
+async def bring_up_to_date(
+    ctx: Context, tx: Transaction, notices: Sequence[Notice], *, may_have_arrived: bool = False
+) -> list[Outcome]:
+    """Ends the mails that are no longer true or cannot be sent, and renders the others afresh.
+
+    Those that may have arrived keep their text, so that their idempotency key still covers them.
+    """
+    verdicts = await review(tx, [notice.id for notice in notices])
+    doubt = " An earlier attempt may have been delivered." if may_have_arrived else ""
+    ended, facts = [], {}
+    for notice in notices:
+        if isinstance(verdict := verdicts[notice.id], Outdated):
+            ended.append(Outcome(notice, "dropped", f"No longer true: {verdict}.{doubt}"))
+        else:
+            facts[notice] = verdict
+    return ended if may_have_arrived else ended + await _render(ctx, tx, facts)
+
+
+async def compose(ctx: Context, progress: Progress, after: int = 0) -> int | None:
+    """For mail that will not be sent: renders a chunk past the id `after`, and returns its last id."""
+    async with ctx.transaction() as tx:
+        rows = await tx.db.fetch(
+            f"""SELECT id, account_id, kind, data
+                FROM tallyd.notices WHERE channel = 'email' AND subject IS NULL AND id > $1 AND {DUE}
+                ORDER BY id LIMIT {CHUNK} FOR UPDATE SKIP LOCKED""",
+            after,
+        )
+        if not rows:
+            return None
+        facts = {Notice(*row[:3]): row["data"] for row in rows}
+        if not ctx.settings.mail_service:
+            ended = await _render(ctx, tx, facts)
+        else:
+            ended = await bring_up_to_date(ctx, tx, list(facts))
+        rendered = facts.keys() - {outcome.notice for outcome in ended}
+        if not ctx.settings.mail_service:
+            ended += (Outcome(notice, "kept") for notice in facts if notice in rendered)
+        elif ctx.dry_run and ctx.settings.email_from:
+            ended += (Outcome(notice, "sent") for notice in facts if notice in rendered)
+        await record(tx, ended)
+    progress.add(ended)
+    last: int = rows[-1]["id"]
+    return last
+
+
+async def _render(ctx: Context, tx: Transaction, facts: Mapping[Notice, Data]) -> list[Outcome]:
+    """Returns the outcomes of those that could not be rendered."""
+    # Jinja2 is loaded only by a worker that has mail to write.
+    from billing.notices.rendering import BrokenTemplate, render
+
+    rows = await tx.db.fetch(
+        f"SELECT {COLUMNS} FROM tallyd.accounts a WHERE id = ANY ($1::text[])",
+        [notice.account for notice in facts],
+    )
+    accounts = {row["id"]: from_row(row) for row in rows}
+    journal, mails, ended = Journal(ctx.cause), [], []
+    for notice, data in facts.items():
+        owner = accounts[notice.account]
+        account, address = owner.id, owner.email
+        bought = {"seats": owner.seats(tx.catalog), "addons": owner.addons}
+        if not address:
+            ended.append(Outcome(notice, "skipped", "The account has no email address."))
+            message = f"The account {account!r} has no email address, so it gets no billing emails."
+            journal.tell_ops(f"no_address:{account}", message, account)
+            continue
+        try:
+            mail = render(
+                ctx.settings,
+                tx.catalog,
+                notice.kind,
+                account,
+                {**data, **bought},
+                owner.name,
+                owner.locale,
+            )
+        except BrokenTemplate as error:
+            ended.append(Outcome(notice, "parked", reason(ctx, error.message)))
+            continue
+        mails.append((notice.id, address, mail.subject, mail.text, mail.html))
+    await tx.db.execute(
+        """UPDATE tallyd.notices n
+           SET recipient = m.recipient, subject = m.subject, text_body = m.text, html_body = m.html
+           FROM unnest($1::bigint[], $2::text[], $3::text[], $4::text[], $5::text[])
+               AS m (id, recipient, subject, text, html)
+           WHERE n.id = m.id AND n.id = ANY ($1)""",
+        *columns(mails, 5),
+    )
+    await journal.write(tx)
+    return ended
+
+
+# `repeated`: a later mail says the same of the same meter, invoice or trial.
+_CASES = """
+    SELECT n.id, n.account_id, n.kind, n.data,
+           (SELECT status FROM tallyd.invoices WHERE id = n.data ->> 'invoice') AS invoice_status,
+           (SELECT s.cancel_at IS NULL OR s.cancel_at > a.trial_ends_at
+            FROM tallyd.accounts a JOIN tallyd.subscriptions s ON s.id = a.subscription_id
+            WHERE a.id = n.account_id) AS renews,
+           (SELECT true FROM tallyd.notices later
+            WHERE later.account_id = n.account_id AND later.channel = 'email'
+              AND later.kind = n.kind AND later.state IN ('pending', 'sent')
+              AND (coalesce((later.data ->> 'attempt')::int, 0), later.id)
+                > (coalesce((n.data ->> 'attempt')::int, 0), n.id)
+              AND later.data @> jsonb_strip_nulls(jsonb_build_object(
+                      'meter', n.data -> 'meter', 'threshold', n.data -> 'threshold',
+                      'invoice', n.data -> 'invoice'))
+            LIMIT 1) AS repeated
+    FROM tallyd.notices n WHERE n.id = ANY ($1::bigint[]) ORDER BY n.id
+"""
+
+
+class Outdated(Exception):
+    """Its text says what has happened since. `rearms` is set if the news may become true again."""
+
+    def __init__(self, reason: str, *, rearms: bool = False) -> None:
+        super().__init__(reason)
+        self.rearms = rearms
+
+
+@dataclass(frozen=True)
+class _Case:
+    tx: Transaction
+    figures: Figures
+    account: Account
+    data: Data
+    row: Any
+
+    def time(self, name: str) -> datetime:
+        return datetime.fromisoformat(self.data[name])
+
+
+async def review(tx: Transaction, ids: Sequence[int]) -> dict[int, Data | Outdated]:
+    """For each mail, its facts as they are now, or why it must not be sent."""
+    rows = await tx.db.fetch(_CASES, ids)
+    figures = {f.account.id: f for f in await load_figures(tx, {row[1] for row in rows})}
+    verdicts: dict[int, Data | Outdated] = {}
+    for row in rows:
+        id, account_id, kind, data = row[:4]
+        own = figures[account_id]
+        try:
+            if row["repeated"]:
+                raise Outdated("a later email replaces it")
+            case = _Case(tx, own, own.account.as_of(tx.now, tx.catalog), data, row)
+            verdicts[id] = data | to_jsonable_python(RULES[kind](case))
+        except Outdated as outdated:
+            verdicts[id] = outdated
+            if outdated.rearms:
+                await rearm(tx, account_id, data["meter"], data["threshold"])
+    return verdicts
+
+
+def _quota(case: _Case) -> Data:
+    catalog, now, account = case.tx.catalog, case.tx.now, case.account
+    meter, threshold = case.data["meter"], case.data["threshold"]
+    quota = case.figures.quotas(catalog, now).get(meter)
+    if account.plan is None:
+        raise Outdated("the account has no plan now", rearms=True)
+    if quota is None or quota.limit is None:
+        raise Outdated("the quota no longer applies")
+    window = account.window(catalog, now)
+    reached = highest_crossed(quota.used, quota.limit, [threshold, *catalog.alerts.thresholds]) or 0
+    if reached < threshold:
+        if case.data["resets_at"] and case.time("resets_at") <= now:
+            raise Outdated("the quota has reset")
+        raise Outdated(f"usage is now {quota.used:,} of {quota.limit:,}", rearms=True)
+    if reached > threshold:
+        raise Outdated(f"usage has since reached {reached}% of the quota")
+    facts = quota_facts(catalog, account.plan, meter, window, quota)
+    return {**facts, **outlook(case.tx, case.figures, meter)}
+
+
+def _trial_ending(case: _Case) -> Data:
+    account, ends = case.account, case.time("trial_ends_at")
+    if account.status != "trialing" or ends <= case.tx.now:
+        raise Outdated("the trial is over")
+    if account.trial_ends_at != ends:
+        raise Outdated("the trial's end has moved")
+    facts: dict[str, object] = {"trial_plan": account.plan or case.data["trial_plan"]}
+    if account.subscription_id:
+        facts |= {"subscription": account.subscription_id, "renews": case.row["renews"]}
+    return facts
+
+
+def _trial_expired(case: _Case) -> Data:
+    if case.account.status == "trialing":
+        raise Outdated("the account is on trial again")
+    if case.account.status != "expired":
+        raise Outdated("the account has since subscribed, or been given a plan")
+    return {"plan": case.account.plan}
+
+
+def _payment_failed(case: _Case) -> Data:
+    status, account = case.row["invoice_status"], case.account
+    if status == "paid":
+        raise Outdated("the invoice has been paid")
+    if status == "void" and not case.data.get("voided"):
+        raise Outdated("the invoice has been voided")
+    if case.data.get("access") == "ended":
+        if account.status != "canceled":
+            raise Outdated("the account has a plan again")
+    elif not account.payment_failed:
+        raise Outdated("no failed payment is outstanding")
+    return {}
+
+
+def _deletion_warning(case: _Case) -> Data:
+    if case.account.delete_after != case.time("delete_after"):
+        raise Outdated("the account is no longer due for deletion on that date")
+    return {}
+
+
+# Each returns the facts that may have changed, or raises Outdated.
+RULES: dict[MailKind, Callable[[_Case], Data]] = {
+    "quota_warning": _quota,
+    "quota_exceeded": _quota,
+    "trial_ending": _trial_ending,
+    "trial_expired": _trial_expired,
+    "payment_failed": _payment_failed,
+    "deletion_warning": _deletion_warning,
+}

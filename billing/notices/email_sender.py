@@ -1,0 +1,152 @@
+"""Working off the mail that is due.
+
+Staying under Resend's rate limit, across all workers.
+
+There are TALLYD_RESEND_RATE turns. A call holds one until a second after its reply, so however
+long calls are on their way, no more than that many arrive within a second.
+"""
+
+import asyncio
+from collections.abc import Sequence
+from contextlib import aclosing
+from time import monotonic
+from typing import Protocol
+from uuid import uuid4
+
+from billing.context import Context
+from billing.notices.email_batches import (
+    KEY_LIFE,
+    READY,
+    Accepted,
+    Batch,
+    Failure,
+    Fault,
+    Mail,
+    claim_batch,
+    settle_batch,
+)
+from billing.notices.email_content import compose
+from billing.notices.outbox import LEASE, RUN_SECONDS, Progress, close_due
+from billing.plumbing.redis import NOW_MS, run_script
+from tallyd_client.keys import PREFIX
+from tallyd_client.scripts import Script
+
+NO_SENDER = (
+    "TALLYD_EMAIL_FROM is not set. Set it to a sender that your email provider allows, "
+    "like `Billing <billing@example.com>`."
+)
+
+
+class Carrier(Protocol):
+    async def send(self, mails: Sequence[Mail], key: str) -> Accepted | Failure: ...
+
+
+async def send_mail(ctx: Context) -> Progress:
+    """A dry run renders, and counts as sent what would be sent."""
+    progress, deadline = Progress(), monotonic() + RUN_SECONDS
+    service = ctx.settings.mail_service
+    if ctx.dry_run or not (service and ctx.settings.email_from):
+        await _end_unsent(ctx, progress, deadline)
+    elif service == "SMTP":
+        await _through_smtp(ctx, progress, deadline)
+    else:
+        while await _is_due(ctx, deadline) and await _through_resend(ctx, progress, deadline):
+            pass
+    return progress
+
+
+async def _end_unsent(ctx: Context, progress: Progress, deadline: float) -> None:
+    after: int | None = 0
+    while after is not None and (ctx.dry_run or monotonic() < deadline):
+        after = await compose(ctx, progress, after)
+    if not ctx.settings.mail_service:
+        await close_due(ctx, "email", "kept", None, progress.kept)
+    elif not ctx.settings.email_from:
+        await close_due(ctx, "email", "parked", NO_SENDER, progress.parked)
+    else:
+        await close_due(ctx, "email", "sent", None, progress.sent)
+
+
+async def _is_due(ctx: Context, deadline: float) -> bool:
+    query = f"SELECT true FROM tallyd.notices WHERE {READY} ORDER BY next_try_at LIMIT 1"
+    return monotonic() < deadline and bool(await ctx.pool.fetchval(query))
+
+
+async def _through_smtp(ctx: Context, progress: Progress, deadline: float) -> None:
+    """One mail at a time, so that a lost reply leaves only one in doubt."""
+    from billing.notices.smtp import Smtp
+
+    async with aclosing(Smtp(ctx)) as smtp:
+        while monotonic() < deadline and (batch := await claim_batch(ctx, 1)):
+            await _try(ctx, smtp, batch, progress)
+
+
+async def _through_resend(ctx: Context, progress: Progress, deadline: float) -> bool:
+    """Whether there was a batch."""
+    from billing.notices.resend import Resend
+
+    # The turn comes first, so that no lease runs out in the waiting.
+    if (turn := await take_turn(ctx, deadline)) is None:
+        return False
+    called, pause = False, 0.0
+    try:
+        if (batch := await claim_batch(ctx)) is None:
+            return False
+        called = bool(batch.mails) and batch.unsure_for < KEY_LIFE
+        answer = await _try(ctx, ctx.service(Resend), batch, progress)
+        if isinstance(answer, Failure) and answer.fault is Fault.BUSY:
+            pause = answer.retry_after or 1
+    finally:
+        await end_turn(ctx, turn, called=called, pause_seconds=pause)
+    return True
+
+
+async def _try(
+    ctx: Context, carrier: Carrier, batch: Batch, progress: Progress
+) -> Accepted | Failure | None:
+    progress.add(batch.ended)
+    if not batch.mails:
+        return None
+    answer = (
+        await carrier.send(batch.mails, f"tallyd-{batch.key}")
+        if batch.unsure_for < KEY_LIFE
+        else Failure(Fault.KEY_EXPIRED)
+    )
+    progress.add(await settle_batch(ctx, batch, answer))
+    return answer
+
+
+TURNS = PREFIX + "resend:turns"
+PAUSE = PREFIX + "resend:pause"
+POLL_SECONDS = 0.05
+
+_TAKE = Script(f"""
+    {NOW_MS}
+    redis.call('ZREMRANGEBYSCORE', '{TURNS}', 0, whole(now))
+    if redis.call('EXISTS', '{PAUSE}') == 1 or redis.call('ZCARD', '{TURNS}') >= tonumber(ARGV[2]) then
+      return 0
+    end
+    return redis.call('ZADD', '{TURNS}', whole(now + {LEASE.seconds * 1000}), ARGV[1])
+""")
+_END = Script(f"""
+    {NOW_MS}
+    redis.call('ZADD', '{TURNS}', whole(now + ARGV[2]), ARGV[1])
+    if tonumber(ARGV[3]) > math.max(0, redis.call('PTTL', '{PAUSE}')) then
+      redis.call('SET', '{PAUSE}', 1, 'PX', ARGV[3])
+    end
+""")
+
+
+async def take_turn(ctx: Context, deadline: float) -> str | None:
+    """None if no turn came free in time."""
+    turn = uuid4().hex
+    while not await run_script(ctx.redis, _TAKE, turn, ctx.settings.resend_rate):
+        if monotonic() >= deadline:
+            return None
+        await asyncio.sleep(POLL_SECONDS)
+    return turn
+
+
+async def end_turn(ctx: Context, turn: str, *, called: bool, pause_seconds: float = 0) -> None:
+    """A pause holds every worker back."""
+    await run_script(ctx.redis, _END, turn, 1010 if called else 0, round(pause_seconds * 1000))

@@ -1,0 +1,189 @@
+"""Making a catalog the one that every process follows.
+
+Processes follow the catalog in Postgres, not their own file, so two builds in a rolling deploy
+cannot undo each other's work.
+"""
+
+import structlog
+
+from billing.catalog.model import Catalog
+from billing.catalog.products import tariffs
+from billing.changes import changing
+from billing.context import Context
+from billing.errors import ConfigError, NewerVersion
+from billing.migrations import CATALOG_LOCK
+from billing.plumbing.postgres import Connection
+from billing.subscriptions.invoices.dunning import settle
+from billing.subscriptions.sync.subscriptions import conform_subscriptions
+from billing.usage.costs import record_costs
+from billing.usage.counters import rewindow
+
+CHUNK = 1000
+# Processes cache a catalog by its id, and a sequence would give that id out again after Postgres has
+# gone back in time. So ids follow real time: seconds since 2026.
+_ADD = """
+    INSERT INTO tallyd.catalogs (id, body) OVERRIDING SYSTEM VALUE
+    SELECT greatest(max(id) + 1, extract(epoch FROM now() - '2026-01-01Z')::integer), $1
+    FROM tallyd.catalogs RETURNING id
+"""
+
+log = structlog.get_logger()
+
+
+async def activate(
+    ctx: Context, catalog: Catalog, *, even_if_replaced: bool, even_if_newer: bool = False
+) -> bool:
+    """False if this catalog was active before, has been replaced, and is left so.
+
+    Without `even_if_newer`, raises `NewerVersion` if this version cannot read the active catalog.
+    """
+    body = catalog.to_store()
+    async with ctx.pool.acquire() as db, db.transaction():
+        if await _active_body(db) == body:
+            return True
+        await db.execute("SELECT pg_advisory_xact_lock($1)", CATALOG_LOCK)
+        if (active := await _active_body(db)) == body:
+            return True
+        former = None
+        try:
+            former = Catalog.stored(active) if active else None
+        except NewerVersion:
+            if not even_if_newer:
+                raise
+            log.warning("replacing a catalog that a newer version of tallyd deployed")
+        catalog_id = await db.fetchval("SELECT id FROM tallyd.catalogs WHERE body = $1", body)
+        if catalog_id and not even_if_replaced:
+            return False
+        await _refuse_lost_plans(db, catalog)
+        catalog_id = catalog_id or await db.fetchval(_ADD, body)
+        await db.execute(
+            """UPDATE tallyd.state
+               SET catalog_id = $1, conform_after = '', conform_subscriptions_after = '',
+                   conform_recounts = conform_recounts OR $2""",
+            catalog_id,
+            active is not None and (former is None or _counting(former) != _counting(catalog)),
+        )
+        await record_costs(db, catalog)
+        await _write_tables(db, catalog)
+    if former and (gone := _prices(former) - _prices(catalog)):
+        log.warning(
+            "These prices are no longer in the catalog. Is a variable unset?", prices=sorted(gone)
+        )
+    log.info("catalog activated", catalog=catalog_id, plans=list(catalog.plans))
+    return True
+
+
+async def _active_body(db: Connection) -> str | None:
+    body: str | None = await db.fetchval(
+        "SELECT body FROM tallyd.catalogs c JOIN tallyd.state s ON s.catalog_id = c.id"
+    )
+    return body
+
+
+def _prices(catalog: Catalog) -> set[str]:
+    return {price for tariff in tariffs(catalog) for price in tariff.offer.prices}
+
+
+def _counting(catalog: Catalog) -> object:
+    kinds = {name: meter.aggregation for name, meter in catalog.meters.items()}
+    return catalog.window, kinds, catalog.cap_kinds
+
+
+async def _refuse_lost_plans(db: Connection, catalog: Catalog) -> None:
+    """A plan may become an add-on, since its subscriptions then follow."""
+    lost = await db.fetch(
+        """SELECT plan, count(DISTINCT id) AS accounts, min(id) AS example FROM (
+               SELECT id, plan FROM tallyd.accounts WHERE subscription_id IS NULL OR plan <> ALL ($2::text[])
+               UNION ALL SELECT id, assigned_plan FROM tallyd.accounts
+               UNION ALL SELECT account_id, unnest(ARRAY[plan, pending_plan])
+                   FROM tallyd.subscriptions
+                   WHERE account_id IS NOT NULL AND status IN ('active', 'trialing', 'past_due')
+                     AND plan <> ALL ($2::text[])
+           ) held WHERE plan <> ALL ($1::text[]) GROUP BY plan ORDER BY plan""",
+        list(catalog.plans),
+        list(catalog.addons),
+    )
+    if lost:
+        raise ConfigError(
+            "\n".join(
+                f"The catalog no longer has the plan {plan!r}, but {count} account(s) are on it, "
+                f"such as {example!r}. Put it back, or move them to another plan first."
+                for plan, count, example in lost
+            )
+        )
+
+
+async def _write_tables(db: Connection, catalog: Catalog) -> None:
+    await db.execute(
+        "DELETE FROM tallyd.plans; DELETE FROM tallyd.addons; DELETE FROM tallyd.meters"
+    )
+    await db.executemany(
+        """INSERT INTO tallyd.plans
+           VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)""",
+        [
+            (
+                key,
+                rank,
+                catalog.plan_name(key),
+                key == catalog.default_plan,
+                plan.features,
+                plan.quotas,
+                plan.limits,
+                plan.rate_limits,
+                catalog.currency,
+                plan.monthly and plan.monthly.amount,
+                plan.annual and plan.annual.amount,
+                plan.retention_months,
+                plan.quarterly and plan.quarterly.amount,
+                plan.per_seat,
+            )
+            for rank, (key, plan) in enumerate(catalog.plans.items())
+        ],
+    )
+    await db.executemany(
+        "INSERT INTO tallyd.addons VALUES ($1, $2, $3, $4, $5)",
+        [
+            (k, catalog.addon_name(k), a.features, a.quotas, a.limits)
+            for k, a in catalog.addons.items()
+        ],
+    )
+    await db.executemany(
+        "INSERT INTO tallyd.meters VALUES ($1, $2, $3, $4)",
+        [(n, m.aggregation, m.grace_percent, catalog.window) for n, m in catalog.meters.items()],
+    )
+    await db.execute("DELETE FROM tallyd.plan_caps")
+    await db.executemany(
+        "INSERT INTO tallyd.plan_caps VALUES ($1, $2, $3, $4, $5)",
+        [(key, *cap.kind, cap.limit) for key, plan in catalog.plans.items() for cap in plan.caps],
+    )
+
+
+async def conform_accounts(ctx: Context) -> None:
+    """Brings accounts in line with a new catalog. Any process can carry on where another died."""
+    while True:
+        async with changing(ctx.because("catalog change")) as change:
+            state = await change.db.fetchrow(
+                """SELECT conform_after, conform_subscriptions_after, conform_recounts
+                   FROM tallyd.state FOR UPDATE"""
+            )
+            if state is None or state["conform_after"] is None:
+                return
+            if (after := state["conform_subscriptions_after"]) is not None:
+                await change.db.execute(
+                    "UPDATE tallyd.state SET conform_subscriptions_after = $1",
+                    await conform_subscriptions(change, after),
+                )
+                continue
+            ids = await change.db.fetchval(
+                "SELECT ARRAY(SELECT id FROM tallyd.accounts WHERE id > $1 ORDER BY id LIMIT $2)",
+                state["conform_after"],
+                CHUNK,
+            )
+            accounts = await settle(change, await change.lock(ids))
+            if state["conform_recounts"]:
+                await rewindow(change, list(accounts.values()))
+            await change.db.execute(
+                """UPDATE tallyd.state SET conform_after = $1,
+                          conform_recounts = conform_recounts AND $1::text IS NOT NULL""",
+                ids[-1] if len(ids) == CHUNK else None,
+            )

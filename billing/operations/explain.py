@@ -1,0 +1,275 @@
+"""Why an account has its plan and its figures, in plain words.
+
+For `explain`: the costs, caps and holds that can refuse an account which is within its quota.
+"""
+
+from datetime import datetime
+
+from pydantic import BaseModel
+
+from billing.accounts.overview import AccountView, TimelineEntry, show_account, timeline
+from billing.accounts.packs import PackView, packs_of
+from billing.catalog.windows import Window
+from billing.context import Context, Transaction
+from billing.entitlements.account import Account
+from billing.entitlements.resolution import ASSIGNED, KEPT
+from billing.errors import BillingError
+from billing.notices.outbox import list_emails
+from billing.quotas.figures import Figures, load_figures
+from billing.subscriptions.mirror.rows import Difference
+from billing.subscriptions.sync.accounts import sync_account
+from tallyd_client import AsyncGate
+
+NOT_ASKED = "Not compared with Stripe."
+_SOURCES = {
+    "price metadata": "The plan comes from plan_key in the price's metadata.",
+    "subscription metadata": "The plan comes from plan_key in the subscription's metadata.",
+    "catalog price": "The plan comes from the catalog, which lists the subscription's price.",
+}
+
+
+class Mail(BaseModel):
+    id: int
+    kind: str
+    state: str
+    created_at: datetime
+    subject: str | None
+    error: str | None
+
+
+class Explanation(BaseModel):
+    account: AccountView
+    plan_source: str | None
+    plan: list[str]
+    usage: list[str]
+    stripe: str
+    # None if Stripe could not be asked.
+    differences: list[Difference] | None
+    alerts: list[str]
+    mails: list[Mail]
+    timeline: list[TimelineEntry]
+
+
+async def explain(ctx: Context, account_id: str, *, ask_stripe: bool = True) -> Explanation:
+    view = await show_account(ctx, account_id)
+    async with ctx.transaction() as tx:
+        [figures] = await load_figures(tx, [account_id])
+        account = figures.account.as_of(tx.now, tx.catalog)
+        plan = [*_why_this_plan(account, view), *await _other_subscriptions(tx, account)]
+        usage = await _why_these_figures(tx, figures, account, view)
+        usage += await costs_and_caps(tx, account_id)
+        alerts = await tx.db.fetch(
+            "SELECT message FROM tallyd.ops_alerts WHERE account_id = $1 ORDER BY key", account_id
+        )
+        linked = await tx.db.fetchval(
+            "SELECT EXISTS (SELECT FROM tallyd.customers WHERE account_id = $1)", account_id
+        )
+    stripe, differences = await _against_stripe(ctx, account_id, linked, ask_stripe)
+    return Explanation(
+        account=view,
+        plan_source=account.plan_source,
+        plan=plan,
+        usage=usage + await holds(ctx, view.workspaces),
+        stripe=stripe,
+        differences=differences,
+        alerts=[row[0] for row in alerts],
+        mails=[Mail(**mail.model_dump()) for mail in reversed(await list_emails(ctx, account_id))],
+        timeline=await timeline(ctx, account_id),
+    )
+
+
+def _when(moment: datetime | None) -> str:
+    return f"{moment:%Y-%m-%d %H:%M} UTC" if moment else "an unknown time"
+
+
+def _listed(addons: dict[str, int]) -> str:
+    return ", ".join(f"the add-on {key} (quantity {n})" for key, n in addons.items()) or "no add-on"
+
+
+def _why_this_plan(account: Account, view: AccountView) -> list[str]:
+    subscription, source = view.subscription, account.plan_source
+    held = (
+        f"Stripe's subscription {subscription.id} is {subscription.status}." if subscription else ""
+    )
+    lines = [
+        f"{account.id} is on the plan {account.plan}."
+        if account.plan
+        else f"{account.id} has no plan, and so no access."
+    ]
+    if account.on_own_trial:
+        lines.append(f"It is on trial until {_when(account.trial_ends_at)}.")
+    elif account.status == "expired":
+        lines.append(f"Its trial ended unpaid at {_when(account.trial_ends_at)}.")
+    elif source == ASSIGNED:
+        lines.append(
+            "An admin assigned the plan by hand, without Stripe. The timeline has the reason."
+        )
+    elif account.status == "none":
+        lines.append("It has had no trial, and no subscription has been paid.")
+    if held:
+        lines.append(held)
+    if source in _SOURCES:
+        lines.append(_SOURCES[source])
+    elif source == "default plan":
+        lines.append("So it has the catalog's default plan.")
+    elif source == KEPT:
+        lines.append(
+            "The subscription matches no plan in the catalog, so the account kept its "
+            "previous plan."
+        )
+    if subscription and subscription.cancel_at and subscription.status != "canceled":
+        lines.append(f"The subscription ends at {_when(subscription.cancel_at)}.")
+    if change := view.pending_change:
+        seats = "" if change.quantity is None else f" with the quantity {change.quantity}"
+        addons = "" if change.addons is None else f" and {_listed(change.addons)}"
+        lines.append(f"It changes to {change.plan}{seats}{addons} at {_when(change.at)}.")
+    if account.addons:
+        lines.append(f"It pays for {_listed(account.addons)}.")
+    if account.payment_failed:
+        lines.append("Its last payment failed.")
+    if account.delete_after:
+        lines.append(f"It is due for deletion after {_when(account.delete_after)}.")
+    return lines
+
+
+async def _other_subscriptions(tx: Transaction, account: Account) -> list[str]:
+    rows = await tx.db.fetch(
+        "SELECT id, status, plan FROM tallyd.subscriptions WHERE account_id = $1 AND plan IS NOT NULL"
+        " ORDER BY created_at",
+        account.id,
+    )
+    if len(rows) < 2:
+        return []
+    listed = "; ".join(f"{id} ({status}, {plan or 'no known plan'})" for id, status, plan in rows)
+    return [
+        (
+            "It has several subscriptions, and gets the highest plan among the active ones: "
+            f"{listed}."
+        )
+    ]
+
+
+async def _why_these_figures(
+    tx: Transaction, figures: Figures, account: Account, view: AccountView
+) -> list[str]:
+    catalog, window = tx.catalog, view.window
+    lines = [
+        f"The quota window ({catalog.window}) runs from {_when(window.start)} to {_when(window.end)}."
+    ]
+    if (counts_from := account.counts_from(Window(window.start, window.end))) > window.start:
+        lines.append(
+            f"It counts usage from {_when(counts_from)}, when the trial gave way to a subscription."
+        )
+    sums = await tx.db.fetch(
+        """SELECT meter, workspace, sum(quantity) FROM tallyd.usage_in_span($1, $2, $3)
+           GROUP BY 1, 2 ORDER BY 3 DESC""",
+        account.id,
+        counts_from,
+        window.end,
+    )
+    for name, meter in catalog.meters.items():
+        quota, base = view.meters[name], account.quota(catalog, name)
+        if meter.aggregation == "unique_users":
+            made_of = "distinct users"
+        else:
+            gauges = [(g[0], g[1], g[3]) for g in figures.gauges]
+            parts = gauges if meter.aggregation == "latest" else sums
+            shares = [f"{int(n):,} from {workspace}" for m, workspace, n in parts if m == name]
+            made_of = ", ".join(shares[:10] + ["and more"] * (len(shares) > 10)) or "no usage"
+        if name in account.exemptions:
+            limit = "The account is exempt, so there is no limit"
+            if paid_in := sorted(meter.costs.keys() - set(account.exemptions)):
+                limit += f" of its own. It still costs {' and '.join(paid_in)}, whose limits apply"
+        elif base is None or quota.limit is None:
+            limit = "There is no limit"
+        else:
+            by = "an admin's override" if name in account.overrides else "the plan"
+            if any(name in catalog.addons[k].quotas for k in account.addons if k in catalog.addons):
+                by += " and add-ons"
+            limit = (
+                f"The limit is {quota.limit:,}: {base:,} from {by}"
+                if account.plan
+                else "With no plan the limit is 0"
+            )
+            granted = figures.granted(name, Window(window.start, window.end)) * bool(account.plan)
+            packed = quota.limit - base - granted
+            limit += f", and {granted:,} granted" * (granted > 0)
+            limit += f", and {packed:,} through packs" * (packed > 0)
+            limit += f", with {meter.grace_percent}% grace" * (meter.grace_percent > 0)
+        lines.append(f"{name}: {quota.used:,} ({made_of}). {limit}. Status: {quota.status}.")
+    lines += map(_about_pack, await packs_of(tx, account.id))
+    held = await tx.db.fetchval(
+        "SELECT count(*) FROM tallyd.usage_held WHERE workspace = ANY ($1::text[])", view.workspaces
+    )
+    if held:
+        lines.append(f"{held:,} event(s) could not be counted: see `tallyd usage rejected`.")
+    return lines
+
+
+def _about_pack(pack: PackView) -> str:
+    how = "bought" if pack.source == "checkout" else "given by an admin"
+    parts = {"spent": pack.spent, "expired": pack.expired, "taken back": pack.taken_back}
+    gone = "".join(f"{units:,} {word}, " for word, units in parts.items() if units)
+    expiry = f"Expiry date: {_when(pack.expires_at)}." if pack.expires_at else "It never expires."
+    return (
+        f"Pack {pack.pack} of {pack.quantity:,} {pack.meter}, {how} at {_when(pack.granted_at)}: "
+        f"{gone}{pack.remaining:,} left. {expiry}"
+    )
+
+
+async def _against_stripe(
+    ctx: Context, account_id: str, linked: bool, ask: bool
+) -> tuple[str, list[Difference] | None]:
+    if not linked:
+        link = f"`tallyd account link {account_id} cus_...`"
+        return (
+            f"No Stripe customer is linked. If this account has paid, link its customer: {link}."
+        ), None
+    if not ask:
+        return NOT_ASKED, None
+    try:
+        found = await sync_account(ctx.because("explain", dry_run=True), account_id)
+    except BillingError as error:
+        return f"Not compared with Stripe: {error.message}", None
+    if not found:
+        return "It matches Stripe.", []
+    return f"It differs from Stripe. Run `tallyd account sync {account_id}` to fix that.", found
+
+
+# Of a cap for each workspace or user, the one who is nearest to it.
+_CAPS = """
+    SELECT DISTINCT ON (meter, per, "each") meter, per, "each", who, used, "limit", resets_at
+    FROM tallyd.caps WHERE account_id = $1 ORDER BY meter, per, "each", used DESC
+"""
+
+
+async def costs_and_caps(tx: Transaction, account_id: str) -> list[str]:
+    lines = [
+        f"Each unit of {name} also counts as {weight:,} {paid_in}."
+        for name, meter in tx.catalog.meters.items()
+        for paid_in, weight in meter.costs.items()
+    ]
+    for meter, per, each, who, used, limit, resets_at in await tx.db.fetch(_CAPS, account_id):
+        scope = "" if each == "account" else f" for each {each}"
+        by = f" by {who}, who has used the most" if who else ""
+        lines.append(
+            f"{meter} is capped at {limit:,} per {per}{scope}: {int(used):,} used{by}. "
+            f"The cap resets at {resets_at:%Y-%m-%d %H:%M} UTC."
+        )
+    return lines
+
+
+async def held_units(ctx: Context, workspaces: list[str]) -> dict[str, int]:
+    """Of their account, by meter. Only the gate knows of holds, so without Redis none is shown."""
+    if not workspaces:
+        return {}
+    async with AsyncGate.from_url(ctx.settings.required("redis_url"), timeout=2) as gate:
+        live = await gate.entitlements(workspaces[0])
+    return {name: meter.held for name, meter in live.meters.items() if meter.held}
+
+
+async def holds(ctx: Context, workspaces: list[str]) -> list[str]:
+    return [
+        f"{name}: another {units:,} are reserved for work in progress."
+        for name, units in (await held_units(ctx, workspaces)).items()
+    ]

@@ -1,0 +1,174 @@
+"""How much a refund gives back, and from which payments.
+
+Gathering what the refund rules need to know.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from fractions import Fraction
+from typing import Literal
+
+from billing.catalog.model import Refunds
+from billing.catalog.windows import Window, add_months
+from billing.errors import Conflict
+from billing.purchases.account_lock import Turn
+from billing.purchases.current import Held
+from billing.stripe.payments import (
+    PaidInvoice,
+    amount_reversed,
+    current_period,
+    invoice_payments,
+    paid_invoices,
+)
+
+Rule = Literal["money_back", "unused_months"]
+
+
+@dataclass(frozen=True)
+class Payment:
+    id: str
+    amount: int
+    # By anyone and by any route: a refund, a dispute or a credit note.
+    refunded: int
+    # What of `amount` bought the current period: a renewal can also settle the last one's upgrade.
+    for_period: int
+    # The period's start, or the moment of an upgrade within it.
+    covers_from: datetime
+    invoice: str | None = None
+
+    @property
+    def left(self) -> int:
+        return self.amount - self.refunded
+
+
+@dataclass(frozen=True)
+class Part:
+    payment: str
+    amount: int
+    # So that a refund made by hand after the quote is not made again.
+    refunded_before: int
+    invoice: str | None = None
+
+
+@dataclass(frozen=True)
+class Quote:
+    rule: Rule
+    parts: list[Part]
+    explanation: str
+
+
+def refused(message: str) -> Conflict:
+    return Conflict("not_refundable", message)
+
+
+def money_back(last: Sequence[Payment], bought_at: datetime, days: int, now: datetime) -> Quote:
+    """`last` paid the last invoice. `bought_at` is the purchase, or the latest upgrade."""
+    if not days:
+        raise refused("Plans of less than a year are not refunded: refunds.money_back_days is 0.")
+    if now > (deadline := bought_at + timedelta(days=days)):
+        raise refused(
+            f"The refund period of {days} days from the purchase or upgrade ended on "
+            f"{deadline:%Y-%m-%d %H:%M} UTC."
+        )
+    explanation = (
+        f"This refunds the last payment, because the purchase or upgrade was within {days} days."
+    )
+    return _quote("money_back", {payment: payment.left for payment in last}, explanation)
+
+
+def unused_months(payments: Sequence[Payment], year: Window, now: datetime) -> Quote:
+    """A month that has begun is used. Amounts are rounded down."""
+    months = sum(add_months(year.start, month) >= now for month in range(12))
+    if not months:
+        raise refused("No whole unused month is left in the annual plan.")
+    parts = {}
+    for payment in payments:
+        covered = Fraction(_seconds(payment.covers_from, year.end), _seconds(*year))
+        share = min(Fraction(months, 12) / min(covered, Fraction(1)), Fraction(1))
+        parts[payment] = min(int(payment.for_period * share), payment.left)
+    return _quote("unused_months", parts, f"{months} of the year's 12 months are unused.")
+
+
+def _seconds(start: datetime, end: datetime) -> int:
+    return max(int((end - start).total_seconds()), 1)
+
+
+def _quote(rule: Rule, amounts: dict[Payment, int], explanation: str) -> Quote:
+    parts = [
+        Part(p.id, amount, p.refunded, p.invoice) for p, amount in amounts.items() if amount > 0
+    ]
+    if not parts:
+        raise refused(
+            "Nothing is left to refund: nothing was paid, or it was refunded, credited or disputed."
+        )
+    return Quote(rule, parts, explanation)
+
+
+async def quote(turn: Turn, held: Held, policy: Refunds) -> tuple[Quote, str]:
+    """And its currency."""
+    invoices = await paid_invoices(turn.stripe, held.id)
+    if not invoices:
+        raise refused(f"No payment has been made for {held.id}.")
+    period, now = await current_period(turn.stripe, held.id), await turn.ctx.now()
+    # By the period's length, which holds for a price that the catalog does not know.
+    if (period.end - period.start).days > 360:
+        if not policy.prorate_annual:
+            raise refused("Annual plans are not refunded: refunds.prorate_annual is false.")
+        # By its lines, since Stripe can date an invoice a second before the period that it opens.
+        this_year = [i for i in invoices if any(until >= period.end for _, until in i.lines)]
+        payments = [p for each in this_year for p in await _payments(turn, each, period)]
+        return unused_months(payments, period, now), invoices[0].currency
+
+    if await turn.ctx.pool.fetchval(
+        "SELECT true FROM tallyd.refunds WHERE account_id = $1 AND rule = 'money_back'",
+        turn.account.id,
+    ):
+        raise refused(f"The account {turn.account.id!r} has already had its one money-back refund.")
+    for_plan = next((n for n, each in enumerate(invoices) if not each.only_adds), 0)
+    if _bought_longer_than(invoices[for_plan], period):
+        raise refused(
+            "The last payment was for an annual plan, and it has been used up or turned "
+            "into a Stripe credit."
+        )
+    purchase = invoices[-1].created_at
+    bought_at = max(purchase, await _last_upgrade(turn) or purchase)
+    last = [p for each in invoices[: for_plan + 1] for p in await _payments(turn, each, period)]
+    days = policy.money_back_days
+    return money_back(last, bought_at, days, now), invoices[0].currency
+
+
+def _bought_longer_than(invoice: PaidInvoice, period: Window) -> bool:
+    # Months differ by up to three days.
+    limit = invoice.created_at + (period.end - period.start) + timedelta(days=4)
+    return any(amount > 0 and until > limit for amount, until in invoice.lines)
+
+
+async def _payments(turn: Turn, invoice: PaidInvoice, period: Window) -> list[Payment]:
+    billed = sum(amount for amount, _ in invoice.lines)
+    current = sum(amount for amount, until in invoice.lines if until > period.start)
+    return [
+        Payment(
+            id,
+            amount,
+            (await amount_reversed(turn.stripe, id, invoice.id)).amount,
+            amount * max(current, 0) // billed if current < billed and billed > 0 else amount,
+            invoice.created_at if invoice.mid_period else period.start,
+            invoice.id,
+        )
+        for id, amount in (await invoice_payments(turn.stripe, invoice.id)).items()
+    ]
+
+
+async def _last_upgrade(turn: Turn) -> datetime | None:
+    """From the timeline, since an upgrade that is prorated later leaves no invoice."""
+    at: datetime | None = await turn.ctx.pool.fetchval(
+        """SELECT max(at) FROM tallyd.audit
+           WHERE account_id = $1 AND kind = 'standing_changed'
+             AND data ->> 'interval' IS NOT NULL AND data #>> '{previous,interval}' IS NOT NULL
+             AND array_position($2::text[], data ->> 'plan')
+                 > array_position($2::text[], data #>> '{previous,plan}')""",
+        turn.account.id,
+        list(turn.catalog.plans),
+    )
+    return at

@@ -1,0 +1,151 @@
+"""Customers, Checkout and the portal at Stripe."""
+
+from collections.abc import Awaitable, Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from billing.errors import PassingFault
+from billing.stripe.client import Stripe, StripeRefusal, create_once, keyed
+from billing.stripe.fields import metadata, part
+
+if TYPE_CHECKING:
+    from stripe import RequestOptions
+    from stripe._v1_services import V1Services
+    from stripe.params import CustomerCreateParams
+    from stripe.params.billing_portal import SessionCreateParams as PortalParams
+    from stripe.params.checkout import SessionCreateParams
+
+
+async def customers_with(stripe: Stripe, email: str, tags: dict[str, str]) -> list[str]:
+    """Oldest first. Unlike Stripe's search, its list has a customer as soon as it is made."""
+    page = await stripe.call(lambda v1: v1.customers.list_async({"email": email, "limit": 100}))
+    return [c.id for c in reversed(page.data) if tags.items() <= metadata(c.to_dict()).items()]
+
+
+async def create_customer(
+    stripe: Stripe,
+    key: str,
+    email: str | None,
+    tags: dict[str, str],
+    find: Callable[[], Awaitable[str | None]],
+) -> str:
+    params: CustomerCreateParams = {"metadata": tags}
+    if email:
+        params["email"] = email
+
+    async def create(v1: "V1Services", options: "RequestOptions") -> str:
+        return (await v1.customers.create_async(params, options)).id
+
+    return await create_once(stripe, key, find, create, spare_keys=50)
+
+
+async def set_email(stripe: Stripe, key: str, customer: str, email: str) -> None:
+    await stripe.call(lambda v1: v1.customers.update_async(customer, {"email": email}, keyed(key)))
+
+
+@dataclass(frozen=True)
+class Order:
+    success_url: str | None
+    cancel_url: str | None
+    # Names the account and the price.
+    metadata: dict[str, str]
+    automatic_tax: bool
+    managed_payments: bool
+    # A pack, and no subscription.
+    is_one_off: bool
+
+
+@dataclass(frozen=True)
+class OpenCheckout:
+    id: str
+    url: str | None
+    expires_at: int
+    order: Order
+
+
+async def open_checkouts(stripe: Stripe, customer: str) -> list[OpenCheckout]:
+    page = await stripe.call(
+        lambda v1: v1.checkout.sessions.list_async(
+            {"customer": customer, "status": "open", "limit": 100}
+        )
+    )
+    return [
+        OpenCheckout(
+            s.id,
+            s.url,
+            s.expires_at,
+            Order(
+                s.success_url,
+                s.cancel_url,
+                metadata(s.to_dict()),
+                s.automatic_tax.enabled,
+                part(s.to_dict(), "managed_payments").get("enabled") is True,
+                s.mode != "subscription",
+            ),
+        )
+        for s in page.data
+    ]
+
+
+async def expire_checkout(stripe: Stripe, key: str, id: str) -> None:
+    """It may have been paid, or have expired, a moment ago."""
+    try:
+        await stripe.call(lambda v1: v1.checkout.sessions.expire_async(id, options=keyed(key)))
+    except StripeRefusal:
+        if (await stripe.call(lambda v1: v1.checkout.sessions.retrieve_async(id))).status == "open":
+            raise
+
+
+async def create_checkout(
+    stripe: Stripe,
+    key: str,
+    account_id: str,
+    customer: str,
+    price: str,
+    quantity: int,
+    order: Order,
+) -> str:
+    params: SessionCreateParams = {
+        "mode": "payment" if order.is_one_off else "subscription",
+        "customer": customer,
+        "line_items": [{"price": price, "quantity": quantity}],
+        "allow_promotion_codes": True,
+        # Some accounts have it on by default.
+        "managed_payments": {"enabled": order.managed_payments},
+        "metadata": order.metadata,
+    }
+    if order.is_one_off:
+        params["payment_intent_data"] = {"metadata": order.metadata}
+    else:
+        params["subscription_data"] = {"metadata": order.metadata}
+    # Stripe takes no longer one, and the metadata names the account as well.
+    if len(account_id) <= 200:
+        params["client_reference_id"] = account_id
+    if order.success_url:
+        params["success_url"] = order.success_url
+    if order.cancel_url:
+        params["cancel_url"] = order.cancel_url
+    # Managed Payments sees to tax itself, and refuses these.
+    if not order.managed_payments:
+        params["automatic_tax"] = {"enabled": order.automatic_tax}
+    if order.automatic_tax and not order.managed_payments:
+        # Tax needs an address, which a customer that tallyd made does not have.
+        params["customer_update"] = {"address": "auto"}
+    session = await stripe.call(lambda v1: v1.checkout.sessions.create_async(params, keyed(key)))
+    if session.url is None:
+        raise PassingFault("stripe_unavailable", "Stripe returned no URL for the Checkout session.")
+    return session.url
+
+
+async def create_portal(
+    stripe: Stripe, key: str, customer: str, return_url: str | None, configuration: str | None
+) -> str:
+    params: PortalParams = {"customer": customer}
+    if configuration:
+        params["configuration"] = configuration
+    if return_url:
+        params["return_url"] = return_url
+    session = await stripe.call(
+        lambda v1: v1.billing_portal.sessions.create_async(params, keyed(key))
+    )
+    return session.url

@@ -1,0 +1,296 @@
+"""Typed subscriptions from Stripe's objects, of any API version since 2020, and our metadata keys.
+
+The mirror stores these values, so a new field needs a default.
+
+A pack in a Checkout session: what tallyd writes there, and what it reads back.
+"""
+
+import re
+from dataclasses import dataclass, field
+from datetime import UTC, datetime
+
+from billing.catalog.model import Catalog, Interval, Pack, interval_key
+from billing.stripe.fields import (
+    Json,
+    Unusable,
+    entries,
+    id_of,
+    metadata,
+    moment,
+    needed,
+    part,
+    text,
+    whole,
+)
+
+# The key for the account's id is the catalog's `stripe.account_key`.
+PLAN_KEY = "plan_key"
+PACK_KEY = "pack_key"
+# The price that `plan_key` was written for.
+PRICE_ID = "price_id"
+# On a refund: its row in `tallyd.refunds`.
+REFUND_ID = "tallyd_refund_id"
+METADATA_KEYS = (PLAN_KEY, PRICE_ID, REFUND_ID)
+
+# Stripe's statuses, in the direction that a subscription's life usually takes.
+ENDED = ("incomplete_expired", "canceled")
+LIFE_CYCLE = ("incomplete", "trialing", "paused", "active", "past_due", "unpaid", *ENDED)
+# In place of the account that a subscription names, where that was not stored.
+UNRECORDED = ""
+_MONTHS = {"day": 12 / 365, "week": 12 / 52, "month": 1, "year": 12}
+EPOCH = datetime.fromtimestamp(0, UTC)
+
+
+def dunning_status(status: str, reason: str | None) -> str:
+    """One that Stripe has paused for a failed payment waits for it, as an `unpaid` one does."""
+    is_for_payment = reason in ("first_payment_failure", "final_payment_failure")
+    return "unpaid" if status == "paused" and is_for_payment else status
+
+
+def own_metadata(
+    catalog: Catalog, account_id: str, plan: str, interval: Interval, price_id: str
+) -> dict[str, str]:
+    """What tallyd writes on a Checkout session, a subscription or a schedule's phase."""
+    key = interval_key(plan, interval)
+    return {catalog.stripe.account_key: account_id, PLAN_KEY: key, PRICE_ID: price_id}
+
+
+@dataclass(frozen=True, slots=True)
+class Price:
+    id: str
+    plan_key: str | None
+    yearly: bool
+    # Such as "3 month". None where the price is given by its id alone.
+    every: str | None = None
+    product: str | None = None
+    quantity: int = 1
+    # For one period, of the whole quantity. None where Stripe does not say, as with tiers.
+    cost: int | None = None
+    currency: str | None = None
+
+    @property
+    def months(self) -> float | None:
+        count, _, unit = (self.every or "").partition(" ")
+        return int(count) * _MONTHS[unit] if unit in _MONTHS else None
+
+
+@dataclass(frozen=True, slots=True)
+class Terms:
+    """All that can name a plan, on a subscription or on a phase of its schedule."""
+
+    prices: tuple[Price, ...]
+    plan_key: str | None
+    price_id: str | None
+
+
+@dataclass(frozen=True, slots=True)
+class Discount:
+    id: str
+    coupon: str | None
+    percent_off: float | None
+    amount_off: int | None
+    ends_at: datetime | None
+    duration: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Subscription:
+    id: str
+    customer: str
+    status: str
+    created_at: datetime
+    billing_anchor: datetime | None
+    current_period_end: datetime | None
+    cancel_at: datetime | None
+    collection_paused: bool
+    terms: Terms
+    # Known only when the schedule is expanded.
+    next_terms: Terms | None
+    discounts: tuple[Discount, ...]
+    # What its own metadata names.
+    account: str | None = UNRECORDED
+    trial_end: datetime | None = None
+    ended_at: datetime | None = None
+    # Why it ended, or was paused.
+    end_reason: str | None = None
+    currency: str | None = None
+
+
+@dataclass(frozen=True, slots=True)
+class Party:
+    """Whom an object is about, as far as it says."""
+
+    customer: str | None = None
+    subscription: str | None = None
+    # Where an account may be named, in the order that counts.
+    metadata: tuple[dict[str, str], ...] = ()
+    reference: str | None = None
+    email: str | None = None
+    # The subscription's own metadata, if the object has it.
+    own: Json = field(default_factory=dict)
+
+    def account(self, catalog: Catalog) -> str | None:
+        key = catalog.stripe.account_key
+        return next((found[key] for found in self.metadata if key in found), self.reference)
+
+
+def _price(item: Json) -> Price | None:
+    given = item.get("price") or item.get("plan")
+    if (id := id_of(given)) is None:
+        return None
+    price = part(given)
+    every = part(price, "recurring") or price
+    unit, count = text(every.get("interval")), whole(every.get("interval_count")) or 1
+    quantity = 1 if (said := whole(item.get("quantity"), 2**30)) is None else said
+    return Price(
+        id,
+        metadata(price).get(PLAN_KEY),
+        yearly=(count, unit) in ((1, "year"), (12, "month")),
+        every=unit and f"{count} {unit}",
+        product=id_of(price.get("product")),
+        quantity=quantity,
+        cost=0 if every.get("usage_type") == "metered" else _cost(price, quantity),
+        currency=text(price.get("currency")),
+    )
+
+
+def _cost(price: Json, quantity: int) -> int | None:
+    """A price may be for a package of several units."""
+    package = part(price, "transform_quantity") or part(price, "transform_usage")
+    size = max(whole(package.get("divide_by")) or 1, 1)
+    packages = quantity // size if package.get("round") == "down" else -(-quantity // size)
+    amount = whole(price.get("unit_amount", price.get("amount")))
+    return None if amount is None else whole(amount * packages, 2**52)
+
+
+def _terms(holder: Json) -> Terms:
+    prices = (_price(part(item)) for item in entries(holder.get("items")) or [holder])
+    own = metadata(holder)
+    return Terms(tuple(filter(None, prices)), own.get(PLAN_KEY), own.get(PRICE_ID))
+
+
+def _next_terms(schedule: Json) -> Terms | None:
+    turn = moment(part(schedule, "current_phase").get("end_date"))
+    for phase in map(part, entries(schedule.get("phases"))):
+        if turn and moment(phase.get("start_date")) == turn:
+            return _terms(phase)
+    return None
+
+
+def _discount(given: object) -> Discount | None:
+    found = part(given)
+    coupon = part(found, "source").get("coupon") or found.get("coupon")
+    if (id := id_of(given) or id_of(coupon)) is None:
+        return None
+    percent = part(coupon).get("percent_off")
+    return Discount(
+        id,
+        id_of(coupon),
+        percent if isinstance(percent, int | float) and 0 <= percent <= 100 else None,
+        whole(part(coupon).get("amount_off")),
+        moment(found.get("end")),
+        text(part(coupon).get("duration")),
+    )
+
+
+def subscription(given: Json, catalog: Catalog) -> Subscription:
+    status = needed(text(given.get("status")), "status")
+    if status not in LIFE_CYCLE:
+        raise Unusable(f"The subscription status {status[:40]!r} is not known.")
+    ends = (moment(part(item).get("current_period_end")) for item in entries(given.get("items")))
+    period_end = moment(given.get("current_period_end")) or min(filter(None, ends), default=None)
+    at_period_end = period_end if given.get("cancel_at_period_end") is True else None
+    paused = part(given, "status_details", "paused", "subscription") if status == "paused" else {}
+    discounts: dict[str, Discount] = {}
+    # Some versions send one discount whole, and its id again in the list.
+    for found in map(_discount, [given.get("discount"), *entries(given.get("discounts"))]):
+        if found:
+            discounts.setdefault(found.id, found)
+    return Subscription(
+        id=needed(id_of(given), "subscription"),
+        customer=needed(id_of(given.get("customer")), "customer"),
+        status=status,
+        created_at=moment(given.get("created")) or moment(given.get("start_date")) or EPOCH,
+        billing_anchor=moment(given.get("billing_cycle_anchor")),
+        current_period_end=period_end,
+        cancel_at=moment(given.get("cancel_at")) or at_period_end,
+        collection_paused=bool(given.get("pause_collection")),
+        terms=_terms(given),
+        next_terms=_next_terms(part(given, "schedule")),
+        discounts=tuple(discounts.values()),
+        account=metadata(given).get(catalog.stripe.account_key),
+        trial_end=moment(given.get("trial_end")),
+        ended_at=moment(given.get("ended_at")),
+        end_reason=text(paused.get("type") or part(given, "cancellation_details").get("reason")),
+        currency=text(given.get("currency")),
+    )
+
+
+def billed_for(invoice: Json) -> Json:
+    return part(invoice, "parent", "subscription_details") or part(invoice, "subscription_details")
+
+
+def party(kind: str, given: Json) -> Party:
+    """`kind` is the object's, such as "invoice"."""
+    customer = given if kind == "customer" else given.get("customer")
+    parent = billed_for(given)
+    concerns = (
+        parent.get("subscription")
+        or given.get("subscription")
+        or given.get("released_subscription")
+    )
+    email = (
+        part(customer).get("email")
+        or part(given, "customer_details").get("email")
+        or given.get("customer_email")
+    )
+    # A one-off sale's reference is often an order's id, which may equal some account's.
+    is_foreign_sale = given.get("mode") == "payment" and PACK_KEY not in metadata(given)
+    reference = None if is_foreign_sale else given.get("client_reference_id")
+    return Party(
+        customer=id_of(customer),
+        subscription=id_of(given if kind == "subscription" else concerns),
+        metadata=(metadata(parent), metadata(given), metadata(part(customer))),
+        reference=text(reference),
+        email=text(email),
+        own=metadata(given if kind == "subscription" else parent),
+    )
+
+
+# What the customer was offered, since the catalog can change before a slow payment arrives.
+_TERMS_KEY = "pack_terms"
+_TERMS = re.compile(r"([\w.-]{1,64}) ([1-9]\d{0,12}) (never|[1-9]\d{0,2}|1[01]\d\d|1200)", re.ASCII)
+
+
+@dataclass(frozen=True)
+class Sale:
+    session: str
+    key: str
+    # None if neither the session nor the catalog says what it is.
+    pack: Pack | None
+    # None if nothing had to be paid.
+    payment: str | None
+    amount: int
+
+
+def pack_metadata(catalog: Catalog, account_id: str, key: str, pack: Pack) -> dict[str, str]:
+    terms = f"{pack.meter} {pack.quantity} {pack.expires_months or 'never'}"
+    return {catalog.stripe.account_key: account_id, PACK_KEY: key, _TERMS_KEY: terms}
+
+
+def sale(session: Json, catalog: Catalog) -> Sale | None:
+    """None for a session that sells no pack."""
+    tags = metadata(session)
+    if session.get("mode") != "payment" or not (key := tags.get(PACK_KEY)):
+        return None
+    pack = catalog.packs.get(key)
+    if terms := _TERMS.fullmatch(tags.get(_TERMS_KEY, "")):
+        months = None if terms[3] == "never" else int(terms[3])
+        pack = Pack.model_construct(meter=terms[1], quantity=int(terms[2]), expires_months=months)
+    return Sale(
+        needed(id_of(session), "Checkout session"),
+        key,
+        pack,
+        id_of(session.get("payment_intent")),
+        whole(session.get("amount_total")) or 0,
+    )

@@ -1,0 +1,191 @@
+"""Finding and making products, prices, the portal's settings and the webhook endpoint."""
+
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, cast
+from uuid import uuid4
+
+from billing.catalog.products import Tariff
+from billing.stripe.client import Stripe, StripeRefusal, keyed
+from billing.stripe.fields import Json, entries, metadata, part
+
+if TYPE_CHECKING:
+    from stripe import RequestOptions
+    from stripe._v1_services import V1Services
+    from stripe.params import PriceCreateParams, WebhookEndpointCreateParams
+    from stripe.params.billing_portal import ConfigurationCreateParamsFeatures
+
+# The metadata that marks an object as made by tallyd. Its value names the app.
+MARK = "tallyd_app"
+# The name that a product was last given, so that a name from the dashboard can be told from it.
+_GIVEN_NAME = "tallyd_name"
+# Stands for the prices whose quantity the portal may change.
+_SEATS = "tallyd_seats"
+# Changing plans is left out: the portal would not follow the catalog's rules for timing.
+_PORTAL_FEATURES: "ConfigurationCreateParamsFeatures" = {
+    "customer_update": {"enabled": True, "allowed_updates": ["address", "email", "name", "tax_id"]},
+    "invoice_history": {"enabled": True},
+    "payment_method_update": {"enabled": True},
+    "subscription_cancel": {"enabled": True, "mode": "at_period_end"},
+}
+
+
+@dataclass(frozen=True)
+class FoundProduct:
+    app: str | None
+    active: bool
+    given_name: str | None
+
+
+@dataclass(frozen=True)
+class FoundPrice:
+    id: str
+    app: str | None
+    active: bool
+    amount: int | None
+    currency: str
+
+
+@dataclass(frozen=True)
+class Furnisher:
+    """All that it makes carries the mark of its app."""
+
+    stripe: Stripe
+    app: str
+
+    async def _read(self, request: Callable[["V1Services"], Awaitable[Any]]) -> Json:
+        return part((await self.stripe.call(request)).to_dict(for_json=True))
+
+    async def _write(
+        self, request: Callable[["V1Services", "RequestOptions"], Awaitable[Any]]
+    ) -> Json:
+        """The key serves this call's retries. A later run looks before it makes anything."""
+        options = keyed(f"tallyd-setup-{uuid4()}")
+        return await self._read(lambda v1: request(v1, options))
+
+    async def product(self, id: str) -> FoundProduct | None:
+        try:
+            found = await self._read(lambda v1: v1.products.retrieve_async(id))
+        except StripeRefusal as refusal:
+            if refusal.http_status == 404:
+                return None
+            raise
+        tags = metadata(found)
+        return FoundProduct(tags.get(MARK), found.get("active") is True, tags.get(_GIVEN_NAME))
+
+    async def create_product(self, id: str, name: str) -> None:
+        tags = {MARK: self.app, _GIVEN_NAME: name}
+        await self._write(
+            lambda v1, key: v1.products.create_async(
+                {"id": id, "name": name, "metadata": tags}, key
+            )
+        )
+
+    async def update_product(self, id: str, name: str) -> None:
+        await self._write(
+            lambda v1, key: v1.products.update_async(
+                id, {"name": name, "active": True, "metadata": {_GIVEN_NAME: name}}, key
+            )
+        )
+
+    async def price(self, lookup_key: str) -> FoundPrice | None:
+        """Stripe lists archived prices only when asked, and one of them may hold the key."""
+        return await self._price(lookup_key, True) or await self._price(lookup_key, False)
+
+    async def _price(self, lookup_key: str, active: bool) -> FoundPrice | None:
+        page = await self._read(
+            lambda v1: v1.prices.list_async({"lookup_keys": [lookup_key], "active": active})
+        )
+        for each in entries(page):
+            app = metadata(each).get(MARK)
+            return FoundPrice(each["id"], app, active, each.get("unit_amount"), each["currency"])
+        return None
+
+    async def create_price(self, product: str, lookup_key: str, tariff: Tariff) -> str:
+        """It takes the lookup key from the price that has it, which goes on billing."""
+        params: PriceCreateParams = {
+            "product": product,
+            "currency": tariff.currency,
+            "unit_amount": tariff.offer.amount or 0,
+            "lookup_key": lookup_key,
+            "transfer_lookup_key": True,
+            "metadata": tariff.metadata | {MARK: self.app},
+        }
+        if tariff.months == 12:
+            params["recurring"] = {"interval": "year"}
+        elif tariff.months:
+            params["recurring"] = {"interval": "month", "interval_count": tariff.months}
+        return str((await self._write(lambda v1, key: v1.prices.create_async(params, key)))["id"])
+
+    async def portal(self) -> tuple[str, str] | None:
+        """Its id, and the mark that `offer_seats` left on it."""
+        after: dict[str, Any] = {}
+        while True:
+            page = await self._read(
+                lambda v1: v1.billing_portal.configurations.list_async(
+                    cast(Any, {"active": True, "limit": 100} | after)
+                )
+            )
+            for each in (rows := entries(page)):
+                if metadata(each).get(MARK) == self.app:
+                    return str(each["id"]), metadata(each).get(_SEATS, "")
+            if not rows or not page.get("has_more"):
+                return None
+            after["starting_after"] = rows[-1]["id"]
+
+    async def create_portal(self) -> str:
+        made = await self._write(
+            lambda v1, key: v1.billing_portal.configurations.create_async(
+                {"features": _PORTAL_FEATURES, "metadata": {MARK: self.app}}, key
+            )
+        )
+        return str(made["id"])
+
+    async def _product_of(self, price: str) -> str:
+        return str((await self._read(lambda v1: v1.prices.retrieve_async(price)))["product"])
+
+    async def offer_seats(
+        self, portal: str, prices: Sequence[str], proration: str, mark: str
+    ) -> None:
+        """Customers may change the quantity of these: more at once, fewer at the period's end."""
+        by_product: dict[str, list[str]] = {}
+        for id in prices:
+            by_product.setdefault(await self._product_of(id), []).append(id)
+        seats = {"enabled": True, "minimum": 1}
+        feature = {
+            "enabled": bool(prices),
+            "default_allowed_updates": ["quantity"],
+            "products": [
+                {"product": product, "prices": ids, "adjustable_quantity": seats}
+                for product, ids in by_product.items()
+            ],
+            "proration_behavior": proration,
+            "schedule_at_period_end": {"conditions": [{"type": "decreasing_item_amount"}]},
+            "trial_update_behavior": "continue_trial",
+        }
+        params: Any = {"features": {"subscription_update": feature}, "metadata": {_SEATS: mark}}
+        await self._write(
+            lambda v1, key: v1.billing_portal.configurations.update_async(portal, params, key)
+        )
+
+    async def create_endpoint(self, url: str, events: Sequence[str]) -> tuple[str, str]:
+        """Its id, and its signing secret, which Stripe gives only now."""
+        from stripe import api_version
+
+        params: WebhookEndpointCreateParams = {
+            "url": url,
+            "enabled_events": cast(Any, list(events)),
+            # The account's own version may be older than any that tallyd reads.
+            "api_version": cast(Any, api_version),
+            "description": "tallyd",
+            "metadata": {MARK: self.app},
+        }
+        made = await self._write(lambda v1, key: v1.webhook_endpoints.create_async(params, key))
+        return made["id"], made["secret"]
+
+    async def update_endpoint(self, id: str, url: str, events: Sequence[str]) -> None:
+        await self._write(
+            lambda v1, key: v1.webhook_endpoints.update_async(
+                id, {"url": url, "enabled_events": cast(Any, list(events)), "disabled": False}, key
+            )
+        )

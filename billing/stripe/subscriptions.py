@@ -1,0 +1,375 @@
+"""A change of a subscription's items, in the form that both the change and its preview send.
+
+Changing and ending a subscription at Stripe.
+
+Stripe's preview of the invoice that a change would lead to.
+"""
+
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+from billing.errors import PassingFault
+from billing.stripe.client import Stripe, StripeRefusal, keyed
+from billing.stripe.fields import Json, entries, id_of, metadata, part
+from billing.stripe.models import ENDED
+from billing.stripe.reads import invoice_lines
+
+
+class Item(NamedTuple):
+    # Of the subscription's item that it continues. None for a new one.
+    id: str | None
+    price: str
+    quantity: int
+
+
+@dataclass(frozen=True)
+class Update:
+    # All that the subscription is to have.
+    items: tuple[Item, ...]
+    proration: str
+    new_period: bool = False
+    # Stripe's `payment_behavior`.
+    if_declined: str | None = None
+    # Unix seconds. None is the moment at which Stripe gets the request.
+    prorated_at: int | None = None
+    # How a trial starts a new period.
+    ends_trial: bool = False
+
+    @property
+    def is_billed_now(self) -> bool:
+        return self.new_period or self.proration == "always_invoice"
+
+    def at(self, moment: int, subscription: Json) -> "Update":
+        """Prorated from this moment, where Stripe allows that.
+
+        It refuses `proration_date` beside `billing_cycle_anchor`. Only classic billing mode starts
+        a new period without being told to.
+        """
+        if self.proration == "none" or (self.new_period and not _is_classic(subscription)):
+            return self
+        items = entries(subscription["items"])
+        start = max(item["current_period_start"] for item in items)
+        end = min(item["current_period_end"] for item in items)
+        return replace(self, prorated_at=moment) if start <= moment < end else self
+
+    def params(self, subscription: Json) -> dict[str, Any]:
+        params: dict[str, Any] = {"proration_behavior": self.proration}
+        if changes := item_changes(subscription, self.items):
+            params["items"] = changes
+        if self.ends_trial:
+            params["trial_end"] = "now"
+        elif self.prorated_at:
+            params["proration_date"] = self.prorated_at
+        elif self.new_period:
+            params["billing_cycle_anchor"] = {"type": "now"}
+        return params
+
+    def is_awaited(self, subscription: Json) -> bool:
+        """Whether it is the subscription's pending update."""
+        waiting = entries(part(subscription, "pending_update").get("subscription_items"))
+        return bool(waiting) and all(
+            any(
+                id_of(each.get("price")) == change.get("price")
+                and each.get("quantity") in (None, change.get("quantity"))
+                for each in waiting
+            )
+            for change in item_changes(subscription, self.items)
+        )
+
+
+def _is_classic(subscription: Json) -> bool:
+    return part(subscription, "billing_mode").get("type") == "classic"
+
+
+def holds_back_unbilled(subscription: Json, update: Update) -> bool:
+    """In flexible billing mode, a pending update's invoice leaves earlier prorations for the next."""
+    return update.if_declined == "pending_if_incomplete" and not _is_classic(subscription)
+
+
+def item_changes(subscription: Json, items: Sequence[Item]) -> list[dict[str, Any]]:
+    old = {each["id"]: each for each in entries(subscription["items"])}
+    changes: list[dict[str, Any]] = []
+    for item in items:
+        had = old.pop(item.id, {})
+        if (id_of(had.get("price")), _quantity(had)) != (item.price, item.quantity):
+            # Stripe sets the quantity back to 1 unless it is restated.
+            change = {"price": item.price, "quantity": item.quantity}
+            changes.append({"id": item.id, **change} if item.id else change)
+    return changes + [{"id": id, "deleted": True} for id in old]
+
+
+def _quantity(item: Json) -> int:
+    quantity: int = 1 if item.get("quantity") is None else item["quantity"]
+    return quantity
+
+
+def phase(subscription: Json, items: Sequence[Item]) -> dict[str, Any]:
+    """For a schedule. What a phase does not restate, the subscription loses."""
+    old = {each["id"]: each for each in entries(subscription["items"])}
+    restated = []
+    for item in items:
+        had = old.get(item.id, {})
+        entry: dict[str, Any] = {
+            "price": item.price,
+            "discounts": [{"discount": id} for id in ids(had.get("discounts"))],
+            "tax_rates": ids(had.get("tax_rates")),
+            "metadata": metadata(had),
+        }
+        # A metered price has none.
+        if not had or had.get("quantity") is not None:
+            entry["quantity"] = item.quantity
+        restated.append(entry)
+    found = {
+        "items": restated,
+        "discounts": [{"discount": id} for id in ids(subscription.get("discounts"))],
+        "default_tax_rates": ids(subscription.get("default_tax_rates")),
+        "metadata": metadata(subscription),
+    }
+    if part(subscription, "automatic_tax").get("enabled"):
+        found["automatic_tax"] = {"enabled": True}
+    return found
+
+
+def present_items(subscription: Json) -> tuple[Item, ...]:
+    return tuple(
+        Item(each["id"], str(id_of(each["price"])), _quantity(each))
+        for each in entries(subscription["items"])
+    )
+
+
+def ids(given: Sequence[object] | None) -> list[str]:
+    return [id for each in given or () if (id := id_of(each))]
+
+
+if TYPE_CHECKING:
+    from stripe import RequestOptions, Subscription
+    from stripe.params import SubscriptionUpdateParams
+
+
+class Editor:
+    """One subscription, as last read. `key` gives the idempotency key for a step."""
+
+    def __init__(self, stripe: Stripe, key: Callable[[str], str], read: "Subscription") -> None:
+        self._stripe, self._key, self._now = stripe, key, read
+        self.id = read.id
+
+    @classmethod
+    async def open(cls, stripe: Stripe, key: Callable[[str], str], id: str) -> "Editor":
+        return cls(stripe, key, await stripe.call(lambda v1: v1.subscriptions.retrieve_async(id)))
+
+    @property
+    def status(self) -> str:
+        return self._now.status
+
+    @property
+    def body(self) -> dict[str, Any]:
+        return self._now.to_dict(for_json=True)
+
+    def _options(self, step: str) -> "RequestOptions":
+        return keyed(self._key(f"{step}-{self.id}"))
+
+    async def _read_again(self) -> None:
+        self._now = await self._stripe.call(lambda v1: v1.subscriptions.retrieve_async(self.id))
+
+    async def _update(self, step: str, params: "SubscriptionUpdateParams") -> None:
+        self._now = await self._stripe.call(
+            lambda v1: v1.subscriptions.update_async(self.id, params, self._options(step)),
+            slow=True,
+        )
+
+    async def release_schedule(self) -> None:
+        if schedule := id_of(self.body.get("schedule")):
+            await self._stripe.call(
+                lambda v1: v1.subscription_schedules.release_async(
+                    schedule, options=self._options("release")
+                )
+            )
+            await self._read_again()
+
+    async def drop_unpaid_upgrade(self) -> None:
+        """Until its invoice is void, it can still be charged. It may have been a moment ago."""
+        if not self._now.pending_update or not (invoice := id_of(self.body["latest_invoice"])):
+            return
+        try:
+            await self._stripe.call(
+                lambda v1: v1.invoices.void_invoice_async(invoice, options=self._options("void"))
+            )
+        except StripeRefusal:
+            await self._read_again()
+            if self._now.pending_update:
+                raise
+        else:
+            await self._read_again()
+
+    async def keep_running(self) -> None:
+        """Revokes a cancellation, and an upgrade that awaits payment."""
+        await self.drop_unpaid_upgrade()
+        if self._now.cancel_at or self._now.cancel_at_period_end:
+            await self.release_schedule()
+        if self._now.cancel_at_period_end:
+            await self._update("resume", {"cancel_at_period_end": False})
+        elif self._now.cancel_at:
+            await self._update("resume", {"cancel_at": ""})
+
+    async def before_ending(self) -> None:
+        # An invoice that cannot be voided must not keep anyone from leaving.
+        with suppress(StripeRefusal):
+            await self.drop_unpaid_upgrade()
+
+    async def end_with_period(self) -> None:
+        await self.before_ending()
+        await self.release_schedule()
+        await self._update("cancel", {"cancel_at_period_end": True})
+
+    async def end_now(self, *, credit: bool) -> None:
+        """Stripe ignores idempotency keys here, so a repeat is refused."""
+        await self.before_ending()
+        try:
+            await self._stripe.call(
+                lambda v1: v1.subscriptions.cancel_async(
+                    self.id, {"prorate": credit, "invoice_now": credit}, self._options("end")
+                ),
+                slow=True,
+            )
+        except (StripeRefusal, PassingFault):
+            await self._read_again()
+            if self._now.status not in ENDED:
+                raise
+
+    @property
+    def period(self) -> tuple[int, int]:
+        """In Unix seconds."""
+        item = max(entries(self.body["items"]), key=lambda each: each["current_period_end"])
+        return item["current_period_start"], item["current_period_end"]
+
+    async def change_now(self, update: Update, tags: dict[str, str]) -> None:
+        params: Any = update.params(self.body)
+        if tags:
+            params["metadata"] = tags
+        if update.if_declined:
+            params["payment_behavior"] = update.if_declined
+        before = self.body
+        try:
+            await self._update("upgrade", params)
+        except PassingFault:
+            # The answer may be all that was lost, with the card charged.
+            await self._read_again()
+            is_made = {item[1:] for item in present_items(self.body)} == {
+                i[1:] for i in update.items
+            }
+            is_new = self.body.get("pending_update") != before.get("pending_update")
+            if not is_made and not (is_new and update.is_awaited(self.body)):
+                raise
+
+    async def change_with_period(
+        self, items: Sequence[Item], months: int | None, tags: dict[str, str]
+    ) -> None:
+        """`months` is the length of the periods from then on, if it changes."""
+        # One may be there from an earlier change, or from an attempt that stopped half-way.
+        if known := id_of(self.body.get("schedule")):
+            schedule = await self._stripe.call(
+                lambda v1: v1.subscription_schedules.retrieve_async(known)
+            )
+        else:
+            schedule = await self._stripe.call(
+                lambda v1: v1.subscription_schedules.create_async(
+                    {"from_subscription": self.id}, self._options("schedule")
+                )
+            )
+        body, (start, end) = self.body, self.period
+        current, coming = phase(body, present_items(body)), phase(body, items)
+        running = schedule.current_phase
+        current |= {"start_date": running.start_date if running else start, "end_date": end}
+        is_trial = self._now.status == "trialing"
+        if is_trial and self._now.trial_end:
+            current["trial_end"] = self._now.trial_end
+        every = part(entries(body["items"])[0], "price", "recurring")
+        coming["duration"] = {name: every[name] for name in ("interval", "interval_count")}
+        if months:
+            coming["duration"] = {"interval": "month", "interval_count": months}
+        # In flexible billing mode a new interval neither starts nor bills a period by itself.
+        if months and not is_trial:
+            coming["billing_cycle_anchor"] = "phase_start"
+        coming["metadata"] |= tags
+        params: Any = {
+            "phases": [current, coming],
+            "end_behavior": "release",
+            "proration_behavior": "none",
+        }
+        await self._stripe.call(
+            lambda v1: v1.subscription_schedules.update_async(
+                schedule.id, params, self._options("phases")
+            )
+        )
+
+    async def start_beside(self, item: Item, tags: dict[str, str]) -> "Editor":
+        """A new subscription that is paid for as this one is. A declined card makes none."""
+        body = self.body
+        params: Any = {
+            "customer": id_of(body["customer"]),
+            "items": item_changes({"items": []}, [item]),
+            "metadata": tags,
+            "automatic_tax": {"enabled": self._now.automatic_tax.enabled},
+            "default_tax_rates": ids(body.get("default_tax_rates")),
+            "payment_behavior": "error_if_incomplete",
+        }
+        for name in ("collection_method", "days_until_due", "default_payment_method"):
+            if body.get(name) is not None:
+                params[name] = body[name]
+        made = await self._stripe.call(
+            lambda v1: v1.subscriptions.create_async(params, self._options("beside")), slow=True
+        )
+        return Editor(self._stripe, self._key, made)
+
+
+@dataclass(frozen=True)
+class Foreseen:
+    currency: str
+    total: int
+    # Of the total: prorations and other items that are no period's own charge.
+    extras: int
+    # The customer's. A credit is negative.
+    balance: int
+
+
+async def preview_update(
+    stripe: Stripe, subscription: Json, update: Update, discounts: Sequence[str] | None = None
+) -> Foreseen:
+    """The invoice that it makes at once, or else the next. `discounts` are those that will last."""
+    details = update.params(subscription)
+    if subscription.get("cancel_at_period_end"):
+        details["cancel_at_period_end"] = False
+    elif subscription.get("cancel_at"):
+        details["cancel_at"] = ""
+    params = {"subscription": subscription["id"], "subscription_details": details}
+    if discounts is not None and list(discounts) != ids(subscription.get("discounts")):
+        params["discounts"] = [{"discount": id} for id in discounts] or ""
+    return await _preview(stripe, {"customer": id_of(subscription["customer"])} | params)
+
+
+async def preview_new_subscription(stripe: Stripe, subscription: Json, item: Item) -> Foreseen:
+    details = {
+        "items": item_changes({"items": []}, [item]),
+        "default_tax_rates": ids(subscription.get("default_tax_rates")),
+    }
+    taxed = {"enabled": bool(part(subscription, "automatic_tax").get("enabled"))}
+    params = {"subscription_details": details, "automatic_tax": taxed}
+    return await _preview(stripe, {"customer": id_of(subscription["customer"])} | params)
+
+
+async def _preview(stripe: Stripe, params: Any) -> Foreseen:
+    made = await stripe.call(lambda v1: v1.invoices.create_preview_async(params), slow=True)
+    extras = sum(_net(line) for line in await invoice_lines(stripe, made) if _is_extra(line))
+    return Foreseen(made.currency, made.total, extras, made.to_dict().get("starting_balance") or 0)
+
+
+def _is_extra(line: Json) -> bool:
+    return part(line, "parent", "subscription_item_details").get("proration") is not False
+
+
+def _net(line: Json) -> int:
+    off = sum(each["amount"] for each in entries(line.get("discount_amounts")))
+    taxes = (t for t in entries(line.get("taxes")) if t.get("tax_behavior") == "exclusive")
+    return int(line["amount"] - off + sum(tax["amount"] for tax in taxes))

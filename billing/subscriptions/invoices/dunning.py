@@ -1,0 +1,309 @@
+"""The payment_failed flag, and what the customer, the app and ops hear of a failed payment.
+
+Bringing accounts in line with their subscriptions and invoices, whatever order those came in.
+"""
+
+from collections import defaultdict
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from billing.accounts.status import refresh_standing
+from billing.catalog.model import Catalog
+from billing.changes import Change, changing
+from billing.context import Context
+from billing.entitlements.account import Account
+from billing.entitlements.resolution import ADDON, ASSIGNED, LIVE
+from billing.journal import clear_alerts
+from billing.plumbing.formatting import format_money
+from billing.plumbing.postgres import columns
+from billing.plumbing.tally import Tally
+from billing.subscriptions.invoices.arrears import (
+    LASTING,
+    Arrears,
+    arrears,
+    fell_due,
+    next_review,
+    unpaid,
+)
+from billing.subscriptions.invoices.notifications import tell_of_invoices
+from billing.subscriptions.invoices.records import Bill, load_bills
+from billing.subscriptions.mirror.rows import Row, load_rows
+
+# The failure that ended a subscription is no longer news after this long.
+_NEWS_FOR = timedelta(days=7)
+# In place of an attempt's number, for an invoice that nobody tries to charge.
+_OVERDUE = 0
+
+
+class Report(NamedTuple):
+    """The failure that the event at hand is about."""
+
+    invoice: str
+    attempt: int
+
+
+@dataclass
+class Case:
+    row: Row
+    bills: list[Bill]
+    arrears: Arrears | None
+    # Set if this is the moment at which that changes.
+    was_unpaid_since: datetime | None = None
+
+    def was_paid_off(self, now: datetime) -> bool:
+        since = self.was_unpaid_since
+        paid = (bill.invoice for bill in self.bills if bill.invoice.status == "paid")
+        if since is None or unpaid(self.row._replace(status="unpaid"), self.bills, now):
+            return False
+        return any(fell_due(invoice) >= since for invoice in paid)
+
+
+def _is_outranked(row: Row, account: Account, catalog: Catalog) -> bool:
+    """Another subscription, or ops, give the account as much, so paying for this one keeps nothing."""
+    is_given = account.plan_source == ASSIGNED or account.subscription_id not in (None, row.id)
+    is_as_high = catalog.rank(account.plan) >= catalog.rank(row.plan)
+    return bool(row.plan) and is_given and account.status in LIVE and is_as_high
+
+
+async def flag(change: Change, accounts: Mapping[str, Account], cases: Sequence[Case]) -> None:
+    # Being outranked clears no flag, and keeps none that another subscription's payment clears.
+    cleared = {c.row.account_id for c in cases if c.was_unpaid_since and not c.arrears}
+    owing = {
+        account.id
+        for case in cases
+        if case.arrears and (account := accounts[str(case.row.account_id)])
+        if (account.payment_failed and account.id not in cleared)
+        or not _is_outranked(case.row, account, change.catalog)
+    }
+    paid_off = {case.row.account_id for case in cases if case.was_paid_off(change.now)}
+    running = {c.row.account_id for c in cases if c.was_unpaid_since and c.row.status in LIVE}
+    changed = [each for id, each in accounts.items() if each.payment_failed != (id in owing)]
+    for account in changed:
+        account.payment_failed = account.id in owing
+        if account.payment_failed:
+            continue
+        if account.id in paid_off:
+            change.journal.audit(
+                account.id, "payment_recovered", "No failed payment is outstanding."
+            )
+        else:
+            message = "The failed payment no longer affects access. It was not paid."
+            change.journal.audit(account.id, "payment_given_up", message)
+        # Where the subscription has ended unpaid, `account.changed` says so.
+        if account.id in paid_off or account.id in running:
+            data = {"paid": account.id in paid_off}
+            change.journal.tell_app(account.id, "payment.recovered", data)
+    if changed:
+        await change.db.execute(
+            "UPDATE tallyd.accounts SET payment_failed = id = ANY ($2) WHERE id = ANY ($1::text[])",
+            [account.id for account in changed],
+            list(owing),
+        )
+
+
+async def tell_of_failures(
+    change: Change, case: Case, account: Account, reported: Report | None
+) -> None:
+    row, found, key = case.row, case.arrears, f"unpaid:{case.row.id}"
+    if found and not found.is_upgrade and found.since + LASTING <= change.now:
+        change.journal.tell_ops(key, _lasting(row, found, change.now), account.id)
+    elif case.was_unpaid_since:
+        await clear_alerts(change, key)
+    failed = found.bills if found else _what_ended_it(case, account, change.now)
+    matters = not _is_outranked(row, account, change.catalog)
+    for bill in failed:
+        id, attempts = bill.invoice.id, _attempts(bill)
+        untold = max(attempts - set(bill.told_attempts), default=None)
+        if untold is not None:
+            await _note(change, bill, untold, _facts(case, bill, untold, change.now))
+        elif found and not account.payment_failed:
+            # It failed while it was outranked, so only the timeline has it.
+            untold = max(attempts)
+        if not matters:
+            continue
+        if untold is not None:
+            facts = _facts(case, bill, untold, change.now)
+            change.journal.tell_app(account.id, "payment.failed", facts, f"{id}:{untold}")
+        # Of several invoices that are heard of at once, one is enough to write about.
+        to_mail = {untold} if bill is failed[-1] else set()
+        if reported and reported.invoice == id and reported.attempt in attempts:
+            # A silent first pass may have come upon this failure just ahead of its webhook.
+            to_mail.add(reported.attempt)
+        for attempt in sorted(each for each in to_mail if each is not None):
+            facts = _facts(case, bill, attempt, change.now)
+            change.journal.mail(account.id, "payment_failed", facts, f"{id}:{attempt}")
+        # A mail that is still waiting must be true of what has happened since.
+        await change.db.execute(
+            """UPDATE tallyd.notices SET data = $3
+               WHERE account_id = $1 AND channel = 'email' AND kind = 'payment_failed'
+                 AND once_key = $2 AND state = 'pending' AND data <> $3""",
+            account.id,
+            f"{id}:{max(attempts)}",
+            _facts(case, bill, max(attempts), change.now),
+        )
+
+
+def _what_ended_it(case: Case, account: Account, now: datetime) -> list[Bill]:
+    row = case.row
+    has_just_ended = row.status == "canceled" and row.ended_at and now < row.ended_at + _NEWS_FOR
+    if has_just_ended and row.end_reason == "payment_failed" and account.subscription_id == row.id:
+        return unpaid(row._replace(status="unpaid"), case.bills, now)[-1:]
+    return []
+
+
+def _attempts(bill: Bill) -> set[int]:
+    if bill.invoice.due_at:
+        return {_OVERDUE}
+    return set(bill.failed_attempts) or {max(bill.invoice.attempts, 1)}
+
+
+def _facts(case: Case, bill: Bill, attempt: int, now: datetime) -> dict[str, object]:
+    invoice, found = bill.invoice, case.arrears
+    access = "running" if found else "ended"
+    if found and found.withholds_access(now):
+        access = "suspended"
+    elif found and found.is_upgrade:
+        access = "unchanged"
+    is_payable = found is not None and invoice.status != "void"
+    return {
+        "invoice": invoice.id,
+        "amount": invoice.amount_due,
+        "currency": invoice.currency,
+        "attempt": attempt,
+        "next_attempt_at": invoice.next_attempt_at if is_payable else None,
+        "invoice_url": invoice.url if is_payable else None,
+        "overdue": invoice.due_at is not None,
+        "voided": invoice.status == "void",
+        "access": access,
+        "addon": case.row.plan is None,
+        "access_ends_at": found and found.access_ends_at,
+    }
+
+
+async def _note(change: Change, bill: Bill, attempt: int, facts: dict[str, object]) -> None:
+    id, account_id = bill.invoice.id, bill.account_id
+    await change.db.execute(
+        "UPDATE tallyd.invoices SET told_attempts = $2 WHERE id = $1", id, sorted(_attempts(bill))
+    )
+    message = f"Payment of invoice {id} failed (attempt {attempt})."
+    if bill.invoice.due_at:
+        message = f"Invoice {id} was due on {bill.invoice.due_at:%Y-%m-%d}, and is not paid."
+    change.journal.audit(account_id, "payment_failed", message, facts)
+
+
+def _lasting(row: Row, found: Arrears, now: datetime) -> str:
+    first = found.bills[0].invoice
+    owed = format_money(sum(bill.invoice.amount_due for bill in found.bills), first.currency)
+    access = "It still gives access: cancel it, or set stripe.unpaid_days."
+    if found.withholds_access(now):
+        access = "It gives no access until it is paid."
+    elif found.access_ends_at:
+        access = f"Access ends on {found.access_ends_at:%Y-%m-%d}."
+    return (
+        f"{row.id} has been unpaid since {found.since:%Y-%m-%d}, from the invoice {first.id} on, "
+        f"and owes {owed}. {access}"
+    )
+
+
+CHUNK = 200
+
+
+async def settle(
+    change: Change, account_ids: Collection[str], reported: Report | None = None
+) -> dict[str, Account]:
+    """The accounts must be locked. Returns them as they are afterwards."""
+    if not account_ids:
+        return {}
+    bills: dict[str | None, list[Bill]] = defaultdict(list)
+    for bill in await load_bills(change, account_ids):
+        bills[bill.invoice.subscription].append(bill)
+    rows = await load_rows(change, list(bills)) if bills else {}
+    # An invoice says nothing until its subscription is known to be ours.
+    cases = [
+        Case(row, bills[id], arrears(row, bills[id], change.catalog, change.now))
+        for id, row in rows.items()
+    ]
+    await _store(change, cases)
+    await tell_of_invoices(change, [bill for id in (None, *rows) for bill in bills[id]])
+    accounts = await refresh_standing(change, account_ids)
+    for case in cases:
+        await tell_of_failures(change, case, accounts[str(case.row.account_id)], reported)
+    await flag(change, accounts, cases)
+    await _tell_of_two_plans(change, list(accounts))
+    return accounts
+
+
+async def _tell_of_two_plans(change: Change, account_ids: list[str]) -> None:
+    """By Stripe's status: a subscription that has lapsed here is still charged for there."""
+    rows = await change.db.fetch(
+        """SELECT account_id, string_agg(format('%s (%s)', id, plan), ', ' ORDER BY id)
+           FROM tallyd.subscriptions
+           WHERE account_id = ANY ($1::text[]) AND status = ANY ($2::text[]) AND plan_source <> $3
+           GROUP BY account_id HAVING count(*) > 1""",
+        account_ids,
+        list(LIVE),
+        ADDON,
+    )
+    running = {row[0]: row[1] for row in rows}
+    for id in account_ids:
+        if id in running:
+            message = (
+                f"The account {id!r} has several running subscriptions to plans: {running[id]}. "
+                "Only one counts. In Stripe, cancel what is not wanted, and refund it if need be."
+            )
+            change.journal.tell_ops(f"two_plans:{id}", message, id)
+        else:
+            change.journal.clear_alert(f"two_plans:{id}")
+
+
+async def _store(change: Change, cases: list[Case]) -> None:
+    if not cases:
+        return
+    now = change.now
+    verdicts = (
+        (
+            case.row.id,
+            case.arrears and case.arrears.since,
+            bool(case.arrears and case.arrears.has_lapsed(now)),
+            next_review(case.bills, case.arrears, now),
+        )
+        for case in cases
+    )
+    before = await change.db.fetch(
+        """UPDATE tallyd.subscriptions s
+           SET unpaid_since = n.since, lapsed = n.lapsed, review_at = n.review
+           FROM unnest($1::text[], $2::timestamptz[], $3::boolean[], $4::timestamptz[])
+               AS n (id, since, lapsed, review), tallyd.subscriptions old
+           WHERE s.id = n.id AND old.id = n.id AND s.id = ANY ($1::text[])
+             AND (s.unpaid_since, s.lapsed, s.review_at) IS DISTINCT FROM (n.since, n.lapsed, n.review)
+           RETURNING s.id, s.account_id, old.unpaid_since, s.lapsed AND NOT old.lapsed""",
+        *columns(verdicts, 4),
+    )
+    by_id = {case.row.id: case for case in cases}
+    for id, account_id, unpaid_since, lapses in before:
+        by_id[id].was_unpaid_since = unpaid_since
+        if lapses:
+            message = f"{id} has been unpaid for too long, and gives no access until it is paid."
+            change.journal.audit(account_id, "access_suspended", message, {"subscription": id})
+
+
+async def review_unpaid(ctx: Context) -> Tally:
+    """Settles the accounts for which a date has passed: an invoice's, or that of `unpaid_days`."""
+    reviewed, after = Tally(), ""
+    while True:
+        async with changing(ctx) as change:
+            due = await change.db.fetchval(
+                """SELECT ARRAY(SELECT DISTINCT account_id FROM (
+                                    SELECT account_id FROM tallyd.subscriptions
+                                    WHERE review_at <= $1 OFFSET 0) s
+                                WHERE account_id > $2 ORDER BY 1 LIMIT $3)""",
+                change.now,
+                after,
+                CHUNK,
+            )
+            if not due:
+                return reviewed
+            after = due[-1]
+            reviewed.add(list(await settle(change, await change.lock(due))))

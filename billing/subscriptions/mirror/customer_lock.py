@@ -1,0 +1,79 @@
+"""Locking a Stripe customer, and finding what is known of it.
+
+All that is written for a customer is written under its lock, which is taken before any account's.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import datetime
+
+from billing.changes import Change
+from billing.plumbing.postgres import columns
+from billing.stripe.models import Party
+from tallyd_client.events import InvalidEvent, check_name
+
+
+@dataclass
+class Holder:
+    """A locked customer. Every account that it is linked to, pays for or names is locked too."""
+
+    party: Party
+    # The account that the customer is linked to, and when ops last moved it.
+    link: str | None
+    moved_at: datetime | None
+    deleted: bool
+    erased: bool
+    # Whether the event at hand has been dealt with.
+    seen: bool
+    # Of the party's subscription. `ours` is None if the mirror does not have it.
+    ours: bool | None
+    owner: str | None
+    # The account that the party names, or else that an earlier event named for it.
+    named: str | None
+    named_exists: bool
+    names_own: bool
+    email: str | None
+
+    @property
+    def account_id(self) -> str | None:
+        """The account that the party concerns. Until its subscription is known, the likeliest."""
+        if self.ours is not None:
+            return self.owner
+        return self.named if self.names_own and self.named_exists else self.link
+
+    @property
+    def accounts(self) -> set[str]:
+        """Those that exist."""
+        return set(filter(None, (self.link, self.owner, self.named if self.named_exists else None)))
+
+
+def usable(name: str | None) -> str | None:
+    try:
+        # U+FFFD stands where a character could not be stored.
+        return None if name is None or "\ufffd" in name else check_name("id", name)
+    except InvalidEvent:
+        return None
+
+
+async def hold_all(change: Change, parties: Sequence[tuple[Party, str | None]]) -> list[Holder]:
+    """Each party comes with the id of its event, if there is one."""
+    key = change.catalog.stripe.account_key
+    given = (
+        (
+            p.customer,
+            p.subscription,
+            usable(p.account(change.catalog)),
+            key in p.own,
+            p.email,
+            event,
+        )
+        for p, event in parties
+    )
+    rows = await change.db.fetch(
+        "SELECT * FROM tallyd.hold_parties($1, $2, $3, $4, $5, $6)", *columns(given, 6)
+    )
+    return [Holder(party, *row) for (party, _), row in zip(parties, rows, strict=True)]
+
+
+async def hold(change: Change, party: Party, event_id: str | None = None) -> Holder:
+    return (await hold_all(change, [(party, event_id)]))[0]

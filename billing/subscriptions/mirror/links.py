@@ -1,0 +1,100 @@
+"""Writing down which account a customer belongs to. The customer must be held."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from billing.accounts.profiles import is_address
+from billing.accounts.registration import insert_account
+from billing.changes import Change
+from billing.plumbing.postgres import columns
+from billing.subscriptions.mirror.customer_lock import Holder
+
+
+async def look_up(change: Change, names: Collection[str]) -> dict[str, bool]:
+    """Whether each account exists. One that was erased is left out."""
+    if not names:
+        return {}
+    rows = await change.db.fetch(
+        """SELECT name, EXISTS (SELECT FROM tallyd.accounts WHERE id = name COLLATE "C")
+           FROM unnest($1::text[]) name WHERE NOT EXISTS (
+               SELECT FROM tallyd.erased WHERE kind = 'account' AND digest = tallyd.digest(name))""",
+        list(names),
+    )
+    return {row[0]: row[1] for row in rows}
+
+
+async def open_accounts(change: Change, ids: Collection[str]) -> None:
+    """For accounts that Stripe names before the app has registered them."""
+    for id in sorted(ids):
+        await insert_account(change, id, None)
+    if ids:
+        await change.lock(ids)
+
+
+async def attach(change: Change, links: Mapping[str, str]) -> list[str]:
+    """Customer -> account. Returns the customers whose subscriptions have waited for this."""
+    if not links:
+        return []
+    waiting: list[str] = await change.db.fetchval(
+        """WITH customers AS (
+               INSERT INTO tallyd.customers (id, account_id, linked_at)
+               SELECT *, $3 FROM unnest($1::text[], $2::text[])
+               ON CONFLICT (id) DO UPDATE SET account_id = excluded.account_id, linked_at = $3
+           ), claims AS (
+               DELETE FROM tallyd.claims WHERE subject = ANY ($1)
+           ), events AS (
+               UPDATE tallyd.webhook_events SET account_id = ($2)[array_position($1, customer_id)]
+               WHERE customer_id = ANY ($1) AND account_id IS NULL
+           ), invoices AS (
+               UPDATE tallyd.invoices i SET account_id = ($2)[array_position($1, customer_id)]
+               WHERE customer_id = ANY ($1)
+                 AND NOT EXISTS (SELECT FROM tallyd.subscriptions WHERE id = i.subscription_id)
+           )
+           SELECT ARRAY(SELECT DISTINCT customer_id FROM tallyd.subscriptions
+                        WHERE customer_id = ANY ($1) AND account_id IS NULL
+                          AND plan_source IS NOT NULL)""",
+        list(links),
+        list(links.values()),
+        change.now,
+    )
+    for customer, account_id in links.items():
+        message = f"Linked to Stripe customer {customer}."
+        change.journal.audit(account_id, "customer_linked", message, {"customer": customer})
+    return waiting
+
+
+async def keep_claims(change: Change, holders: Sequence[Holder]) -> None:
+    """Keeps the account that each names, for when its subscription turns out to be ours."""
+    claims = {
+        h.party.subscription or h.party.customer: (h.party.customer, h.named, h.email, change.now)
+        for h in holders
+        if h.named and h.party.customer
+    }
+    if claims:
+        await change.db.execute(
+            """INSERT INTO tallyd.claims AS old SELECT * FROM unnest(
+                   $1::text[], $2::text[], $3::text[], $4::text[], $5::timestamptz[])
+               ON CONFLICT (subject) DO UPDATE SET named = excluded.named, email = excluded.email
+               WHERE (old.named, old.email) IS DISTINCT FROM (excluded.named, excluded.email)""",
+            *columns(((subject, *rest) for subject, rest in claims.items()), 5),
+        )
+
+
+async def fill_in_addresses(change: Change, holders: Sequence[Holder]) -> None:
+    """Stripe's address goes to an account that has none."""
+    found = {h.account_id: h.email for h in holders if h.account_id and is_address(h.email or "")}
+    if found:
+        await change.db.execute(
+            """UPDATE tallyd.accounts SET email = ($2::text[])[array_position($1, id)]
+               WHERE id = ANY ($1::text[]) AND email IS NULL""",
+            list(found),
+            list(found.values()),
+        )
+
+
+def question_name(change: Change, holder: Holder, name: str | None) -> None:
+    """Tells ops when a subscription has not gone to the account that Stripe names."""
+    customer, owner = holder.party.customer, holder.owner
+    if name and holder.ours and name != owner and not holder.moved_at:
+        why = f"it is linked to {owner!r}" if owner else "that cannot be an account's id"
+        message = f"Stripe names the account {name[:80]!r} for {customer}, but {why}."
+        change.journal.tell_ops(f"account:{customer}", message, owner)

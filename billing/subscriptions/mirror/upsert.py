@@ -1,0 +1,343 @@
+"""Writing subscriptions into the mirror. Payloads, reads, links and catalogs all end here.
+
+Nothing here changes an account's standing: call `settle` with the accounts that were touched.
+
+Whose a subscription is.
+
+The mirror stores the answer as the row's `account_id`, and its invoices follow. All that reads or
+acts for an account finds subscriptions by that column alone, so it never meets a foreign one.
+
+What a subscription costs for one period, before discounts and tax.
+
+What the timeline and ops hear when a subscription is written to the mirror.
+"""
+
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, field
+from datetime import datetime
+from typing import Any, NamedTuple
+
+from pydantic_core import to_jsonable_python
+
+from billing.catalog.model import Catalog
+from billing.changes import Change
+from billing.entitlements.resolution import LIVE
+from billing.journal import clear_alerts
+from billing.stripe.fields import Unusable
+from billing.stripe.models import ENDED, UNRECORDED, Party, Price, Subscription
+from billing.subscriptions.mirror import links
+from billing.subscriptions.mirror.customer_lock import Holder, hold_all, usable
+from billing.subscriptions.mirror.ordering import VERSIONS, Version, last, worth_keeping
+from billing.subscriptions.mirror.plan_mapping import (
+    Plans,
+    addons_in,
+    choose,
+    once_named,
+    plan_price,
+)
+from billing.subscriptions.mirror.rows import (
+    Difference,
+    Row,
+    load_rows,
+    row_differences,
+    write_rows,
+)
+
+
+@dataclass
+class Written:
+    accounts: set[str] = field(default_factory=set)
+    differences: list[Difference] = field(default_factory=list)
+    # Account -> a subscription that it had, and that is another product's.
+    disowned: dict[str, str] = field(default_factory=dict)
+
+
+@dataclass
+class _Entry:
+    """A subscription on its way into the mirror."""
+
+    holder: Holder
+    old: Row | None
+    versions: list[Version]
+    # What only an earlier payload showed.
+    had: Plans | None = None
+    past_due_at: datetime | None = None
+    read_began: int | None = None
+    # Ops are moving its customer.
+    moving: bool = False
+
+    def __post_init__(self) -> None:
+        self.state = last(self.versions).state
+
+
+def ended(status: str) -> str:
+    if status in ENDED:
+        return status
+    return "incomplete_expired" if status == "incomplete" else "canceled"
+
+
+async def apply_payloads(change: Change, payloads: Sequence[tuple[Holder, Version]]) -> Written:
+    """One for each subscription. It joins the versions that are kept."""
+    stored = await load_rows(change, [version.state.id for _, version in payloads])
+    entries = []
+    for holder, version in payloads:
+        old = stored.get(version.state.id)
+        kept = VERSIONS.validate_python(old.versions) if old else []
+        versions = worth_keeping(
+            [each for each in kept if each.event != version.event] + [version],
+            lambda each: bool(once_named(each, change.catalog)),
+        )
+        entries.append(_Entry(holder, old, versions, past_due_at=version.past_due_at))
+    return await _write(change, entries)
+
+
+async def apply_read(
+    change: Change, holder: Holder, state: Subscription, began: int, *, moving: bool = False
+) -> Written:
+    """A read replaces all before it, but no read that began later."""
+    old = (await load_rows(change, [state.id])).get(state.id)
+    versions = [Version("read", began // 1_000_000, state)]
+    if old and began < old.read_began:
+        versions, began = VERSIONS.validate_python(old.versions), old.read_began
+    past_due_at = change.now if last(versions).past_due_at else None
+    entry = _Entry(holder, old, versions, None, past_due_at, began, moving)
+    return await _write(change, [entry])
+
+
+async def recall(change: Change, holder: Holder, payload: Version) -> Written:
+    """A read shows the present. Only a payload may show a plan or a failure that is past."""
+    had = None if holder.ours else once_named(payload, change.catalog)
+    if not (had or payload.past_due_at):
+        return Written()
+    old = (await load_rows(change, [payload.state.id])).get(payload.state.id)
+    versions = VERSIONS.validate_python(old.versions) if old else [payload]
+    return await _write(change, [_Entry(holder, old, versions, had, payload.past_due_at)])
+
+
+async def restate(change: Change, parties: Sequence[Party], *, moving: bool = False) -> Written:
+    """Works these subscriptions out again, by today's catalog and links."""
+    holders = await hold_all(change, [(party, None) for party in parties])
+    stored = await load_rows(change, [party.subscription for party in parties])
+    entries = [
+        _Entry(holder, old, VERSIONS.validate_python(old.versions), moving=moving)
+        for holder in holders
+        if (old := stored.get(holder.party.subscription)) and old.versions and not holder.erased
+    ]
+    return await _write(change, entries)
+
+
+async def restate_customers(
+    change: Change, customers: Collection[str], *, moving: bool = False
+) -> Written:
+    if not customers:
+        return Written()
+    rows = await change.db.fetch(
+        "SELECT customer_id, id FROM tallyd.subscriptions WHERE customer_id = ANY ($1::text[])",
+        list(customers),
+    )
+    return await restate(change, [Party(*row) for row in rows], moving=moving)
+
+
+async def _write(change: Change, entries: Sequence[_Entry]) -> Written:
+    exists = {id: True for entry in entries for id in entry.holder.accounts}
+    names = {name for e in entries for name in (usable(e.state.account), e.holder.named) if name}
+    exists |= await links.look_up(change, names - exists.keys())
+    written, rows, mended = Written(), [], []
+    new_links: dict[str, str] = {}
+    for entry in entries:
+        holder, old, customer = entry.holder, entry.old, entry.state.customer
+        fallback = holder.link or new_links.get(customer) or holder.named
+        new, trouble = _row(change, entry, fallback, exists)
+        holder.ours, holder.owner = new.plan_source is not None, new.account_id
+        if new.account_id and not holder.link:
+            holder.link = new_links.setdefault(customer, new.account_id)
+        name = entry.state.account or holder.party.account(change.catalog) or holder.named
+        links.question_name(change, holder, None if new.overruled else name)
+        written.differences += _audit_change(change, old, new)
+        mended += _raise_plan_alerts(change, old, new, entry.state, trouble)
+        if new != old:
+            rows.append(new)
+            written.accounts.update(filter(None, (old and old.account_id, new.account_id)))
+        if old and old.account_id and not holder.ours:
+            written.disowned[old.account_id] = new.id
+    holders = [entry.holder for entry in entries]
+    await links.open_accounts(change, {id for id in written.accounts if exists.get(id) is False})
+    await write_rows(change, rows)
+    await links.keep_claims(change, [holder for holder in holders if not holder.ours])
+    await links.fill_in_addresses(change, holders)
+    await clear_alerts(change, *mended)
+    waited = await restate_customers(change, await links.attach(change, new_links))
+    written.accounts |= waited.accounts
+    return written
+
+
+def _overruled(entry: _Entry, exists: dict[str, bool]) -> str | None:
+    old, state = entry.old, entry.state
+    if entry.moving:
+        return state.account
+    if old is None:
+        # With a key, the move itself has read all that the customer had.
+        return None if entry.read_began else overruled_unseen(state, entry.holder.moved_at)
+    # A row from before names were stored stays where it is, unless it names a real account.
+    was_unrecorded = old.account_id and any(
+        version["state"].get("account", UNRECORDED) == UNRECORDED for version in old.versions[-1:]
+    )
+    if was_unrecorded and state.account and not exists.get(state.account):
+        return state.account
+    return still_overruled(old.overruled, state)
+
+
+def _row(
+    change: Change, entry: _Entry, fallback: str | None, exists: dict[str, bool]
+) -> tuple[Row, str | None]:
+    """And what ops should hear of its plan."""
+    old, state, catalog = entry.old, entry.state, change.catalog
+    if old and old.customer_id != entry.holder.party.customer:
+        raise Unusable(f"{state.id} belongs to another customer.")
+    status = ended(state.status) if entry.holder.deleted else state.status
+    had = entry.had or (old.plans if old else Plans())
+    plans, trouble = choose(entry.versions, status, had, catalog)
+    overruled = _overruled(entry, exists)
+    named = state.account if state.account in exists else None
+    account = whose(plans, named, overruled, fallback)
+    counted_at = old.counted_at if old and old.account_id == account else None
+    if account and not status.startswith("incomplete"):
+        counted_at = counted_at or change.now
+    price = plan_price(state.terms, catalog)
+    new = Row(
+        state.id,
+        state.customer,
+        account,
+        *plans,
+        overruled=overruled,
+        status=status,
+        created_at=state.created_at,
+        billing_anchor=state.billing_anchor,
+        current_period_end=state.current_period_end,
+        cancel_at=state.cancel_at,
+        trial_end=state.trial_end,
+        ended_at=state.ended_at,
+        end_reason=state.end_reason,
+        counted_at=counted_at,
+        past_due_at=max(filter(None, (entry.past_due_at, old and old.past_due_at)), default=None),
+        price_ids=[each.id for each in state.terms.prices],
+        quantities=[each.quantity for each in state.terms.prices],
+        quantity=None if state.account == UNRECORDED else price.quantity if price else 1,
+        addons=addons_in(state.terms, catalog),
+        **cost_of(state, price)._asdict(),
+        collection_paused=state.collection_paused,
+        discounts=discounts_of(state, old.discounts if old else []),
+        versions=VERSIONS.dump_python(entry.versions, mode="json"),
+        read_began=entry.read_began or (old.read_began if old else 0),
+    )
+    return new, trouble
+
+
+def whose(
+    plans: Plans, named: str | None, overruled: str | None, fallback: str | None
+) -> str | None:
+    """Its account: the one `named` in its own metadata, or else that of its customer.
+
+    It has none if it is foreign, which it is until a source has named something in the catalog.
+    """
+    if plans.plan_source is None:
+        return None
+    return named if named and named != overruled else fallback
+
+
+def still_overruled(overruled: str | None, state: Subscription) -> str | None:
+    """A move by ops overrules the name that was in the metadata then, and no later one."""
+    if overruled == UNRECORDED:
+        return state.account
+    return overruled if overruled == state.account else None
+
+
+def overruled_unseen(state: Subscription, moved_at: datetime | None) -> str | None:
+    """For a subscription that tallyd first hears of after its customer was moved."""
+    return state.account if moved_at and state.created_at <= moved_at else None
+
+
+class Cost(NamedTuple):
+    """A subscription's columns of the same names. The amount is None if any item's is unknown."""
+
+    currency: str | None
+    amount: int | None
+    period_months: float | None
+
+
+def cost_of(state: Subscription, main: Price | None) -> Cost:
+    """The period is that of `main`. Items with another are scaled to it."""
+    if (main := main or next(iter(state.terms.prices), None)) is None:
+        return Cost(state.currency, None, None)
+    currency, amount = state.currency or main.currency, 0.0
+    for price in state.terms.prices:
+        # Of a price in several currencies, Stripe shows only the amount in its first.
+        if price.cost is None or price.currency != currency or not (price.months and main.months):
+            return Cost(currency, None, main.months)
+        amount += price.cost * main.months / price.months
+    return Cost(currency, min(round(amount), 2**62), main.months)
+
+
+def discounts_of(state: Subscription, known: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    """A payload gives a discount by its id alone, which must not undo what a read has shown."""
+    whole = {each["id"]: each for each in known if each.get("coupon")}
+    given: list[dict[str, Any]] = to_jsonable_python(state.discounts)
+    return [each if each["coupon"] else whole.get(each["id"], each) for each in given]
+
+
+def _audit_change(change: Change, old: Row | None, new: Row) -> list[Difference]:
+    """A foreign subscription is nobody's news."""
+    data = {"subscription": new.id}
+    if old and old.account_id and old.account_id != new.account_id:
+        why = "went to another account" if new.plan_source else "belongs to another product"
+        change.journal.audit(old.account_id, "subscription_left", f"{new.id} {why}.", data)
+    differences = row_differences(old, new) if new.plan_source else []
+    if new.account_id and differences:
+        what = "; ".join(str(each).removeprefix(f"{new.id} ") for each in differences)
+        message = f"{new.id}: {what}."
+        change.journal.audit(
+            new.account_id, "subscription_changed", message, data | {"changes": differences}
+        )
+    return differences
+
+
+def alert_keys(id: str) -> tuple[str, str]:
+    return f"plan:{id}", f"quantity:{id}"
+
+
+def _raise_plan_alerts(
+    change: Change, old: Row | None, new: Row, state: Subscription, trouble: str | None
+) -> list[str]:
+    """Returns the keys of the alerts that no longer hold."""
+    alerts = dict(
+        zip(alert_keys(new.id), (trouble, _odd_quantity(new, change.catalog)), strict=True)
+    )
+    ignored = change.catalog.stripe.ignore_prices
+    is_adopted = new.plan_source and old and not old.plan_source
+    for price in state.terms.prices:
+        if is_adopted or price.id in ignored or price.product in ignored:
+            alerts[f"price:{price.id}"] = None
+        elif not new.plan_source and new.status in LIVE:
+            alerts[f"price:{price.id}"] = (
+                f"The catalog does not know {price.id}, so subscriptions to it, such as "
+                f"{new.id}, are ignored as belonging to another product. If it is yours, "
+                "add it to the catalog. If not, list it in stripe.ignore_prices."
+            )
+    for key, message in alerts.items():
+        if message:
+            change.journal.tell_ops(key, message, new.account_id)
+    return [key for key, message in alerts.items() if not message]
+
+
+def _odd_quantity(row: Row, catalog: Catalog) -> str | None:
+    if (
+        row.quantity in (None, 1)
+        or catalog.per_seat(row.plan)
+        or not row.plan
+        or row.status not in LIVE
+    ):
+        return None
+    return (
+        f"{row.id} has the quantity {row.quantity}, but its account gets the limits of one "
+        f"{row.plan} plan. Correct the quantity in Stripe, or give the plan `per_seat`."
+    )

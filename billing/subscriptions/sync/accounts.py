@@ -1,0 +1,70 @@
+"""Making one account equal to Stripe, and giving it a customer."""
+
+from contextlib import suppress
+from dataclasses import replace
+
+from billing.changes import changing
+from billing.context import Context
+from billing.entitlements.account import get_account
+from billing.errors import NotFound
+from billing.stripe import reads
+from billing.stripe.client import Stripe, StripeRefusal
+from billing.subscriptions.mirror.customer_lock import hold
+from billing.subscriptions.mirror.rows import Difference
+from billing.subscriptions.sync.customers import (
+    checked_customer,
+    customers_of,
+    end_customer,
+    link_customer,
+)
+from billing.subscriptions.sync.payments import follow
+from billing.subscriptions.sync.subscriptions import apply_invoices, apply_reading
+
+
+async def sync_customer(ctx: Context, customer: str, *, moving: bool = False) -> list[Difference]:
+    if (known := await reads.customer(ctx, customer)) is None:
+        raise _unknown_customer(customer)
+    party, deleted = known
+    if deleted:
+        async with changing(ctx) as change:
+            holder = await hold(change, party)
+            return [] if holder.erased else await end_customer(change, holder)
+    found: list[Difference] = []
+    async for readings in reads.subscriptions(ctx, customer):
+        for reading in readings:
+            found += await apply_reading(ctx, reading, moving=moving)
+    async for page in reads.invoices(ctx, customer=customer):
+        found += await apply_invoices(ctx, page)
+    # A restricted key may not read these. `tallyd doctor` says so.
+    with suppress(StripeRefusal):
+        async for movement in reads.reversals_of(ctx, customer):
+            found += (await follow(ctx, movement))[1]
+    return found
+
+
+async def sync_account(ctx: Context, account_id: str) -> list[Difference]:
+    """Makes the account equal to Stripe, and returns what differed. A dry run only reports."""
+    async with ctx.transaction() as tx:
+        await get_account(tx, account_id)
+        customers = await customers_of(tx, account_id)
+    ctx.service(Stripe)
+    found = [each for customer in customers for each in await sync_customer(ctx, customer)]
+    # A dry run meets the same difference again with each transaction.
+    return list(dict.fromkeys(found))
+
+
+def _unknown_customer(customer: str) -> NotFound:
+    return NotFound("unknown_customer", f"Stripe has no customer {customer} for this key.")
+
+
+async def link_account(ctx: Context, account_id: str, customer: str, *, move: bool = False) -> None:
+    """The customer's subscriptions take effect: those that waited and, with a key, all."""
+    checked_customer(customer)
+    has_key = ctx.settings.stripe_secret_key is not None
+    if has_key and await reads.customer(ctx, customer) is None:
+        raise _unknown_customer(customer)
+    ctx = replace(ctx, no_mail=True)
+    async with changing(ctx) as change:
+        await link_customer(change, customer, account_id, move=move)
+    if has_key:
+        await sync_customer(ctx, customer, moving=move)

@@ -1,0 +1,218 @@
+"""Following a payment, a refund, a dispute or a credit note to its invoice and its account.
+
+Granting a pack when its Checkout is paid, and taking it back when the money goes back.
+"""
+
+from collections.abc import AsyncIterator
+from dataclasses import replace
+from datetime import datetime, timedelta
+
+from billing.accounts.packs import add_pack, reverse_pack
+from billing.accounts.status import refresh_standing
+from billing.changes import Change, changing
+from billing.context import Context, Transaction
+from billing.journal import clear_alerts
+from billing.plumbing.formatting import format_money
+from billing.stripe import reads
+from billing.stripe.models import Party, Sale
+from billing.stripe.payment_models import Movement, Payment, Reversal
+from billing.subscriptions.invoices import reversals
+from billing.subscriptions.invoices.dunning import settle
+from billing.subscriptions.invoices.notifications import tell_of_dispute
+from billing.subscriptions.invoices.records import lock_invoice
+from billing.subscriptions.mirror import links
+from billing.subscriptions.mirror.customer_lock import Holder, hold
+from billing.subscriptions.mirror.rows import Difference
+from billing.subscriptions.sync.customers import adopt
+from billing.subscriptions.sync.subscriptions import read_invoice
+
+# How far back reconciling looks. A card payment can be disputed for about 120 days.
+LOOK_BACK = timedelta(days=120)
+
+
+async def follow(
+    ctx: Context, movement: Movement, at: datetime | None = None
+) -> tuple[Party, list[Difference]]:
+    """Returns whose it is, as far as can be told, and what it changed. `at` is its event's time."""
+    if ctx.settings.stripe_secret_key:
+        movement = await _with_invoice(ctx, movement)
+    else:
+        # Committed before its invoice is looked for, so that whichever comes last finds the other.
+        async with ctx.transaction() as tx:
+            await _record(tx, movement, at)
+    async with ctx.transaction() as tx:
+        party = await _party(tx, movement.payment)
+    return await _take_in(ctx, movement, at, party)
+
+
+async def _take_in(
+    ctx: Context, movement: Movement, at: datetime | None, party: Party
+) -> tuple[Party, list[Difference]]:
+    reversal, buyer = movement.reversal, None
+    async with changing(ctx) as change:
+        holder = await hold(change, party, reversal.id if reversal else None)
+        if holder.erased:
+            return party, []
+        await _record(change, movement, at)
+        found = []
+        if party.customer:
+            await reversals.match_payments(change, party.customer)
+            found = await reversals.sum_up(change, party.customer)
+            payers = (
+                "SELECT DISTINCT account_id FROM tallyd.invoices WHERE customer_id = $1 AND untold"
+            )
+            rows = await change.db.fetch(payers, party.customer)
+            await settle(change, await change.lock(row[0] for row in rows))
+        elif reversal:
+            buyer = await pack_buyer(change, reversal.source)
+        if reversal and not buyer and not await reverse_pack_sale(change, reversal.source):
+            await _tell_if_unplaced(ctx, change, reversal, movement.payment)
+    # A pack was sold meanwhile. Its customer must be locked before its payment, so start again.
+    return await _take_in(ctx, movement, at, Party(buyer)) if buyer else (party, found)
+
+
+async def _tell_if_unplaced(
+    ctx: Context, change: Change, dispute: Reversal, payment: Payment
+) -> None:
+    is_blind = dispute.route == "dispute" and not ctx.settings.stripe_secret_key
+    if is_blind and not await _invoice_of(change, payment):
+        message = (
+            f"The dispute {dispute.id} over {format_money(dispute.amount, dispute.currency)} is "
+            f"{dispute.status}. No event has said which invoice {dispute.source} paid, so "
+            "tallyd cannot tell whose it is. Look it up in Stripe."
+        )
+        change.journal.tell_ops(reversals.unplaced_key(dispute.id), message)
+
+
+async def _record(tx: Transaction, movement: Movement, at: datetime | None) -> None:
+    if movement.payment.invoice or movement.payment.customer:
+        await reversals.record_payment(tx, movement.payment)
+    if movement.reversal:
+        await reversals.record_reversal(tx, movement.reversal, at)
+
+
+async def _with_invoice(ctx: Context, movement: Movement) -> Movement:
+    """Asks Stripe which invoice it is, and has the mirror take that in."""
+    payment = movement.payment
+    if movement.reversal:
+        async with ctx.transaction() as tx:
+            known = await _invoice_of(tx, payment)
+        if not known and (id := await reads.invoice_paid_by(ctx, payment)):
+            await read_invoice(ctx, id)
+            known = id
+        payment = replace(payment, invoice=known)
+    # Without its customer, a payment that Stripe ties to no invoice is matched to none.
+    return replace(movement, payment=replace(payment, customer=None))
+
+
+async def _invoice_of(tx: Transaction, payment: Payment) -> str | None:
+    """If the mirror has it."""
+    id = payment.invoice or await tx.db.fetchval(
+        "SELECT min(invoice_id) FROM tallyd.payments WHERE id = ANY ($1::text[])", payment.ids
+    )
+    if id is None:
+        return None
+    await lock_invoice(tx, id)
+    known: str | None = await tx.db.fetchval("SELECT id FROM tallyd.invoices WHERE id = $1", id)
+    return known
+
+
+async def _party(tx: Transaction, payment: Payment) -> Party:
+    if id := await _invoice_of(tx, payment):
+        query = "SELECT customer_id, subscription_id FROM tallyd.invoices WHERE id = $1"
+        return Party(*(await tx.db.fetchrow(query, id) or ()))
+    query = "SELECT min(customer_id) FROM tallyd.payments WHERE id = ANY ($1::text[])"
+    return Party(payment.customer or await tx.db.fetchval(query, payment.ids))
+
+
+async def unseen(ctx: Context, kind: str) -> AsyncIterator[Movement]:
+    """The recent refunds, disputes or credit notes that the mirror lacks, or has as they were."""
+    async for page in reads.movements(ctx, kind, await ctx.now() - LOOK_BACK):
+        listed = {each.reversal.id: (each, each.reversal) for each in page if each.reversal}
+        query = "SELECT id, status FROM tallyd.reversals WHERE id = ANY ($1::text[])"
+        known = {row[0]: row[1] for row in await ctx.pool.fetch(query, list(listed))}
+        for movement, reversal in listed.values():
+            if known.get(reversal.id) != reversal.status:
+                yield movement
+
+
+# A dispute that was prevented has been refunded.
+_MONEY_IS_GONE = ("lost", "prevented")
+
+
+async def grant_pack(change: Change, holder: Holder, sale: Sale) -> None:
+    """Once for each session, however many events tell of its payment."""
+    await adopt(change, holder, is_ours=sale.pack is not None)
+    # A name that cannot be used, as of an erased account, must not fall back on the customer's.
+    account_id = holder.named if holder.party.account(change.catalog) else holder.link
+    alert = f"pack_sale:{sale.session}"
+    if sale.pack is None or account_id is None:
+        cause = "it does not name a valid account" if sale.pack else "the catalog has no such pack"
+        message = (
+            f"The Checkout {sale.session} was paid for the pack {sale.key[:80]!r}, but {cause}. "
+            "Correct that and use `tallyd webhooks replay`, or refund it in Stripe."
+        )
+        change.journal.tell_ops(alert, message, holder.link)
+        return
+    if account_id not in holder.accounts:
+        await links.open_accounts(change, [account_id])
+        await refresh_standing(change, [account_id])
+    query = "SELECT true FROM tallyd.pack_lots WHERE session_id = $1"
+    if await change.db.fetchval(query, sale.session):
+        return
+    how = f"bought in the Checkout {sale.session}."
+    lot = await add_pack(change, account_id, sale.key, sale.pack, how, session_id=sale.session)
+    await clear_alerts(change, alert)
+    if sale.payment:
+        query = "UPDATE tallyd.pack_lots SET payment_id = $2, amount = $3 WHERE id = $1"
+        await change.db.execute(query, lot, sale.payment, sale.amount)
+        # So that events about the payment are known as this customer's, and are erased with it.
+        await reversals.record_payment(
+            change, Payment(sale.payment, None, customer=holder.party.customer)
+        )
+        await reverse_pack_sale(change, sale.payment)
+
+
+async def pack_buyer(change: Change, payment: str) -> str | None:
+    """The customer who bought a pack with this payment. Waits for a sale that is under way."""
+    await lock_invoice(change, payment)
+    customer: str | None = await change.db.fetchval(
+        """SELECT p.customer_id FROM tallyd.pack_lots l
+           JOIN tallyd.payments p ON p.id = l.payment_id WHERE l.payment_id = $1""",
+        payment,
+    )
+    return customer
+
+
+async def reverse_pack_sale(change: Change, payment: str) -> bool:
+    """Withholds the share of a pack that its payment no longer covers. False if it paid for none."""
+    # A refund and the payment's own event may arrive together, and must not miss each other.
+    await lock_invoice(change, payment)
+    lots = await change.db.fetch(
+        "SELECT id, account_id, pack, quantity, amount FROM tallyd.pack_lots WHERE payment_id = $1",
+        payment,
+    )
+    for lot, account_id, key, quantity, amount in lots:
+        if not await change.lock([account_id]):
+            continue
+        refunded, disputes = await reversals.taken_from(change, payment)
+        lost = sum(each.amount for each in disputes if each.status in _MONEY_IS_GONE)
+        gone = refunded + lost
+        units = gone and quantity * gone // max(amount, gone)
+        why = "a dispute was lost" if lost else "refunded" if gone else "its refund failed"
+        await reverse_pack(change, lot, units, why)
+        for dispute in disputes:
+            await _tell_of_dispute(change, account_id, key, dispute)
+    return bool(lots)
+
+
+async def _tell_of_dispute(change: Change, account_id: str, key: str, dispute: Reversal) -> None:
+    await clear_alerts(change, reversals.unplaced_key(dispute.id))
+    told = await change.db.fetchval(
+        """SELECT data ->> 'status' FROM tallyd.audit
+           WHERE account_id = $1 AND kind IN ('dispute_opened', 'dispute_closed')
+             AND data ->> 'dispute' = $2 ORDER BY id DESC LIMIT 1""",
+        account_id,
+        dispute.id,
+    )
+    tell_of_dispute(change, account_id, dispute, told, pack=key)

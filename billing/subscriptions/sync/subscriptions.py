@@ -1,0 +1,196 @@
+"""Reading a subscription or an invoice from Stripe into the mirror.
+
+Reading the mirror by a new catalog, which may adopt subscriptions or change their plans.
+"""
+
+import asyncio
+import secrets
+from collections.abc import Mapping, Sequence
+from contextlib import suppress
+
+from redis import RedisError
+
+from billing.changes import Change, changing
+from billing.context import Context
+from billing.entitlements.account import Account
+from billing.errors import BillingError, NotFound
+from billing.plumbing.redis import run_script, write
+from billing.stripe import reads
+from billing.stripe.client import Stripe
+from billing.stripe.fields import Unusable
+from billing.stripe.models import ENDED, Party, dunning_status
+from billing.stripe.payment_models import Invoice, Reversal
+from billing.stripe.reads import Reading, redis_micros
+from billing.subscriptions.invoices.dunning import settle
+from billing.subscriptions.invoices.records import has_failed, record_invoice
+from billing.subscriptions.invoices.reversals import record_reversal, sum_up
+from billing.subscriptions.mirror.customer_lock import Holder, hold, hold_all
+from billing.subscriptions.mirror.plan_mapping import named_plans
+from billing.subscriptions.mirror.rows import Difference, compare
+from billing.subscriptions.mirror.upsert import apply_read, restate
+from billing.subscriptions.sync.customers import end_customer
+from tallyd_client.keys import PREFIX
+from tallyd_client.scripts import Script
+
+# One change at Stripe sends several events. Waiting this long lets them share a read.
+GATHER_MICROS = 100_000
+# The lease only saves reads: `read_began` keeps them in order even if it lapses.
+LEASE_MS = 15_000
+REMEMBER_SECONDS = 6 * 3600
+
+# ARGV: the lease, the last read's start, the arrival, a token.
+_CLAIM = Script(f"""
+    if tonumber(redis.call('GET', ARGV[2]) or 0) >= tonumber(ARGV[3]) then return 0 end
+    return redis.call('SET', ARGV[1], ARGV[4], 'NX', 'PX', {LEASE_MS}) and 1 or 2
+""")
+_COVERED, _CLAIMED = 0, 1
+_RELEASE = Script("if redis.call('GET', ARGV[1]) == ARGV[2] then redis.call('DEL', ARGV[1]) end")
+
+
+async def apply_reading(
+    ctx: Context, reading: Reading, *, moving: bool = False
+) -> list[Difference]:
+    """`moving` says that ops are moving its customer."""
+    try:
+        latest = reading.latest_invoice()
+        invoices = [latest] if latest else []
+        if reading.may_owe_more:
+            invoices += await reads.since_last_paid(ctx, reading.id)
+        async with changing(ctx) as change:
+            state = reading.subscription(change.catalog)
+            holder = await hold(change, reading.party())
+            if holder.erased:
+                if state.status not in ENDED and named_plans(state.terms, change.catalog):
+                    message = f"Stripe still charges for {state.id}, whose account was erased."
+                    change.journal.tell_ops(f"erased:{state.id}", f"{message} Cancel it in Stripe.")
+                return []
+            before = await change.lock(holder.accounts)
+            written = await apply_read(change, holder, state, reading.began, moving=moving)
+            found = written.differences
+            if reading.customer_is_deleted:
+                found += await end_customer(change, holder)
+            status = dunning_status(state.status, state.end_reason)
+            found += await _record(change, [(holder, each) for each in invoices], status)
+            touched = written.accounts | set(filter(None, [holder.owner]))
+            return found + _standings(before, await settle(change, touched))
+    except Unusable as error:
+        message = f"Stripe's {reading.id} cannot be used. {error}"
+        raise BillingError("unusable_subscription", message) from None
+
+
+async def apply_invoices(ctx: Context, invoices: Sequence[Invoice]) -> list[Difference]:
+    """Of one customer, newest first."""
+    async with changing(ctx) as change:
+        parties = [(Party(each.customer, each.subscription), None) for each in invoices]
+        held = [
+            (holder, invoice)
+            for holder, invoice in zip(await hold_all(change, parties), invoices, strict=True)
+            if not holder.erased
+        ]
+        before = await change.lock({holder.account_id for holder, _ in held if holder.account_id})
+        found = await _record(change, held)
+        return found + _standings(before, await settle(change, before))
+
+
+async def _record(
+    change: Change, held: Sequence[tuple[Holder, Invoice]], status: str | None = None
+) -> list[Difference]:
+    found = []
+    for holder, invoice in reversed(held):
+        found += await record_invoice(change, holder, invoice, failed=has_failed(invoice, status))
+        if invoice.credited:
+            total = Reversal.total("credit_note", invoice.id, invoice.credited, invoice.currency)
+            await record_reversal(change, total, None)
+    return found + (await sum_up(change, held[0][1].customer) if held else [])
+
+
+def _standings(before: Mapping[str, Account], after: Mapping[str, Account]) -> list[Difference]:
+    blank = {"status": None, "plan": None, "payment_failed": False}
+    return [
+        difference
+        for id, account in after.items()
+        for difference in compare(
+            id,
+            {
+                name: (getattr(before.get(id), name, was), getattr(account, name))
+                for name, was in blank.items()
+            },
+        )
+    ]
+
+
+async def read_invoice(ctx: Context, id: str) -> list[Difference]:
+    """And its subscription, if the mirror does not have that yet."""
+    if (invoice := await reads.invoice(ctx, id)) is None:
+        return []
+    query = "SELECT true FROM tallyd.subscriptions WHERE id = $1"
+    if invoice.subscription and not await ctx.pool.fetchval(query, invoice.subscription):
+        await sync_subscription(ctx, invoice.subscription)
+    return await apply_invoices(ctx, [invoice])
+
+
+async def _read(ctx: Context, id: str) -> Reading:
+    if reading := await reads.subscription(ctx, id):
+        return reading
+    raise NotFound("unknown_subscription", f"Stripe has no subscription {id} for this key.")
+
+
+async def sync_subscription(
+    ctx: Context, subscription_id: str, *, arrived: int | None = None
+) -> list[Difference]:
+    """Afterwards the mirror is at least as new as `arrived` (on Redis's clock), or as this call."""
+    ctx.service(Stripe)
+    if ctx.dry_run:
+        return await apply_reading(ctx, await _read(ctx, subscription_id))
+    now = await redis_micros(ctx)
+    if arrived is not None:
+        await asyncio.sleep(min(arrived + GATHER_MICROS - now, GATHER_MICROS) / 1e6)
+    lease, last_read = (f"{PREFIX}stripe:{name}:{subscription_id}" for name in ("lease", "read"))
+    token, pause = secrets.token_hex(8), 0.025
+    while True:
+        claim = await run_script(ctx.redis, _CLAIM, lease, last_read, arrived or now, token)
+        if claim == _COVERED:
+            return []
+        if claim == _CLAIMED:
+            break
+        # In a backlog, dozens wait for seconds, and asking at one pace would keep Redis busy.
+        await asyncio.sleep(pause)
+        pause = min(pause * 1.5, 0.3)
+    try:
+        reading = await _read(ctx, subscription_id)
+        found = await apply_reading(ctx, reading)
+        await write(ctx.redis, "SET", last_read, reading.began, "EX", REMEMBER_SECONDS)
+        return found
+    finally:
+        with suppress(RedisError):
+            await run_script(ctx.redis, _RELEASE, lease, token)
+
+
+# Each takes an advisory lock.
+CHUNK = 500
+
+
+async def conform_subscriptions(change: Change, after: str) -> str | None:
+    """One chunk of them. Returns the id to go on from, if there may be more."""
+    rows = await change.db.fetch(
+        "SELECT customer_id, id FROM tallyd.subscriptions WHERE id > $1 ORDER BY id LIMIT $2",
+        after,
+        CHUNK,
+    )
+    written = await restate(change, [Party(*row) for row in rows])
+    before = await change.lock(written.disowned)
+    accounts = await settle(change, written.accounts)
+    for id, old in before.items():
+        if (was := _standing(old)) != (now := _standing(accounts[id])):
+            message = (
+                f"The account {id!r} was {was}, because of {written.disowned[id]}, which "
+                f"matches no plan in the catalog. It is now {now}. If that subscription "
+                "is yours, add its price to the catalog."
+            )
+            change.journal.tell_ops(f"corrected:{id}", message, id)
+    return rows[-1]["id"] if len(rows) == CHUNK else None
+
+
+def _standing(account: Account) -> str:
+    plan = f"on the plan {account.plan}" if account.plan else "with no plan"
+    return f"{account.status} {plan}" + ", with a failed payment" * account.payment_failed

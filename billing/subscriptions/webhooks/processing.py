@@ -1,0 +1,219 @@
+"""The way of Stripe's events: drop repeats, find out what is true, then apply and store them."""
+
+from collections import Counter, defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Literal, Self
+
+import structlog
+
+from billing.changes import changing
+from billing.context import Context
+from billing.errors import BillingError, NotFound, PassingFault
+from billing.plumbing.retry import TimedOut, may_pass, must_wait
+from billing.stripe import payment_models, reads
+from billing.stripe.events import MOVEMENTS, Event
+from billing.stripe.fields import Unusable
+from billing.stripe.models import Party
+from billing.subscriptions.mirror.customer_lock import hold, hold_all
+from billing.subscriptions.sync.payments import follow
+from billing.subscriptions.sync.subscriptions import sync_subscription
+from billing.subscriptions.webhooks.event_log import State, dealt_with, store, stored_event
+from billing.subscriptions.webhooks.handlers import handle, refund_has_failed
+
+log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Delivery:
+    event: Event
+    # The id by which a repeat is known. A replay has none.
+    once: str | None
+    # In microseconds on Redis's clock. A read of Stripe that began since then serves for it.
+    arrived: int | None = None
+
+    @classmethod
+    def of(cls, event: Event, arrived: int | None = None) -> Self:
+        return cls(event, event.id, arrived)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    event: str
+    type: str
+    state: State | Literal["repeat"]
+    account: str | None = None
+    note: str | None = None
+
+    def or_raise(self) -> Self:
+        if self.state == "retrying":
+            raise PassingFault("stripe_unavailable", str(self.note))
+        if self.state == "failed":
+            raise BillingError("event_failed", str(self.note))
+        return self
+
+
+class _TimedOutOutcome(Outcome):
+    """It is retried too, but gets fewer tries than an event that waits for Stripe."""
+
+    def or_raise(self) -> Self:
+        raise TimedOut(str(self.note))
+
+
+async def process(ctx: Context, deliveries: Sequence[Delivery]) -> list[Outcome]:
+    """An outcome for each, in no order. Only an outage raises: any other fault is an outcome."""
+    known = await dealt_with(ctx, [each.once for each in deliveries if each.once])
+    outcomes, ready = [], []
+    for delivery in deliveries:
+        if delivery.once in known:
+            outcomes.append(Outcome(delivery.event.id, delivery.event.type, "repeat"))
+        elif reason := _not_ours(ctx, delivery.event):
+            envelope = replace(delivery.event, payload=delivery.event.envelope)
+            outcomes.append(await _set_aside(ctx, envelope, Unusable(reason)))
+        else:
+            try:
+                ready.append(await _find_out(ctx.because(_cause(delivery.event)), delivery))
+            except Exception as error:
+                outcomes.append(await _set_aside(ctx, delivery.event, error))
+    for batch in _batches(ready):
+        outcomes += await _apply_or_halve(ctx, batch)
+    return outcomes
+
+
+async def attempt(ctx: Context, event: Event, arrived: int | None = None) -> Outcome:
+    [outcome] = await process(ctx, [Delivery.of(event, arrived)])
+    return outcome
+
+
+async def replay(ctx: Context, event_id: str) -> Outcome:
+    """Runs a stored event again, whatever became of it before."""
+    event = await stored_event(ctx, event_id)
+    if "data" not in event.payload:
+        return Outcome(event.id, event.type, "ignored", note="Its payload was not stored.")
+    [outcome] = await process(ctx, [Delivery(event, once=None)])
+    return outcome.or_raise()
+
+
+def _not_ours(ctx: Context, event: Event) -> str | None:
+    if event.connected_account:
+        return "It belongs to a connected account."
+    live = ctx.settings.live_mode
+    if live is not None and event.livemode not in (None, live):
+        return f"It is from {'test' if live else 'live'} mode, and the key is not."
+    return None if event.topic else "tallyd does not use this event type."
+
+
+async def _find_out(ctx: Context, delivery: Delivery) -> Delivery:
+    """With a key Stripe is read first, so that a failure which has been paid since sends no mail."""
+    event = delivery.event
+    if event.topic in MOVEMENTS:
+        return replace(delivery, event=replace(event, party=await _follow(ctx, event)))
+    subscription = event.party.subscription
+    if ctx.settings.stripe_secret_key and subscription and event.type != "invoice.finalized":
+        await _read(ctx, subscription, delivery.arrived)
+    return delivery
+
+
+async def _read(ctx: Context, subscription_id: str, arrived: int | None) -> None:
+    try:
+        await sync_subscription(ctx, subscription_id, arrived=arrived)
+    except NotFound as error:
+        async with changing(ctx) as change:
+            change.journal.tell_ops(
+                "unknown_subscription",
+                f"{error.message} Are STRIPE_SECRET_KEY and the webhook from one Stripe account?",
+            )
+        raise Unusable(error.message) from None
+
+
+async def _follow(ctx: Context, event: Event) -> Party:
+    """Money that leads to no invoice may still name a customer, or its charge or our refund does."""
+    movement = payment_models.movement(str(event.topic), event.subject)
+    party, _ = await follow(ctx, movement, event.created_at)
+    customer = party.customer or event.party.customer
+    if customer is None and movement.own_id:
+        customer = await ctx.pool.fetchval(
+            """SELECT s.customer_id FROM tallyd.refunds r
+               JOIN tallyd.subscriptions s ON s.id = r.subscription_id WHERE r.id::text = $1""",
+            movement.own_id,
+        )
+    is_lost = customer is None and ctx.settings.stripe_secret_key and refund_has_failed(event)
+    if is_lost and movement.payment.charge:
+        charge = await reads.charge(ctx, movement.payment.charge)
+        customer = charge.customer if charge else None
+    return replace(party, customer=customer)
+
+
+def _batches(deliveries: Sequence[Delivery]) -> list[list[Delivery]]:
+    """Each has one topic and no customer twice. A customer's events keep their order."""
+    turns: Counter[str] = Counter()
+    batches: dict[tuple[int, str], list[Delivery]] = defaultdict(list)
+    for delivery in deliveries:
+        whose = delivery.event.party.customer or delivery.event.id
+        turns[whose] += 1
+        batches[turns[whose], str(delivery.event.topic)].append(delivery)
+    return [batches[key] for key in sorted(batches)]
+
+
+async def _apply_or_halve(ctx: Context, batch: Sequence[Delivery]) -> list[Outcome]:
+    """Halving finds the event that fails, so that it holds up no other."""
+    try:
+        return await _apply(ctx, batch)
+    except Exception as error:
+        if len(batch) == 1:
+            return [await _set_aside(ctx, batch[0].event, error)]
+    half = len(batch) // 2
+    return await _apply_or_halve(ctx, batch[:half]) + await _apply_or_halve(ctx, batch[half:])
+
+
+async def _apply(ctx: Context, batch: Sequence[Delivery]) -> list[Outcome]:
+    """The events are stored in the transaction that does their work."""
+    cause = _cause(batch[0].event) if len(batch) == 1 else "Stripe's events"
+    async with changing(ctx.because(cause)) as change:
+        holders = await hold_all(change, [(each.event.party, each.once) for each in batch])
+        held = [(holder, each.event) for holder, each in zip(holders, batch, strict=True)]
+        new = [(holder, event) for holder, event in held if not holder.seen]
+        if any(holder.erased for holder, _ in new):
+            raise Unusable("Its account was erased.")
+        change.journal.causes = {
+            id: _cause(event) for h, event in new for id in (h.link, h.owner, h.named) if id
+        }
+        await handle(change, new, has_key=ctx.settings.stripe_secret_key is not None)
+        await store(change, new, "applied", None)
+    return [
+        Outcome(event.id, event.type, "repeat")
+        if holder.seen
+        else Outcome(event.id, event.type, "applied", holder.account_id)
+        for holder, event in held
+    ]
+
+
+async def _set_aside(ctx: Context, event: Event, error: Exception) -> Outcome:
+    """Stores an event that was not applied, with the reason."""
+    if await must_wait(error, ctx.settings, ctx.redis):
+        raise error
+    is_timeout = bool(may_pass(error))
+    state: State = "ignored"
+    note = str(error)
+    if not isinstance(error, Unusable):
+        state = "retrying" if isinstance(error, PassingFault) or is_timeout else "failed"
+        note = failure_reason(ctx, error)
+        bug = None if isinstance(error, BillingError) or is_timeout else error
+        log.warning("event failed", event_id=event.id, reason=note, exc_info=bug)
+    async with changing(ctx) as change:
+        holder = await hold(change, event.party, event.id)
+        # A second event under a known id must not take the first one's place.
+        if not holder.seen:
+            await store(change, [(holder, event)], state, note)
+    is_repeat = holder.seen and state == "ignored"
+    kind = _TimedOutOutcome if is_timeout else Outcome
+    return kind(event.id, event.type, "repeat" if is_repeat else state, note=note)
+
+
+def failure_reason(ctx: Context, error: Exception) -> str:
+    said = error.message if isinstance(error, BillingError) else ascii(error)
+    return ctx.settings.redact(said)[:2000]
+
+
+def _cause(event: Event) -> str:
+    return f"{event.id} ({event.type})"

@@ -1,0 +1,207 @@
+"""How many events a worker takes at once.
+
+An account's summaries, counters and snapshot are written once for all its events in a batch, so
+larger batches cost less for each event. But a worker takes over a dead one's entries only between
+two batches, so a batch must stay short when the servers are slow.
+
+Cutting a large batch into transactions that lock few accounts each, and seldom the same.
+
+Draining the usage stream. An entry is deleted only after Postgres has committed it.
+"""
+
+import asyncio
+from collections import defaultdict, deque
+from itertools import islice
+from time import monotonic
+
+import orjson
+from asyncpg import DataError, IntegrityConstraintViolationError, ProgramLimitExceededError
+
+from billing.changes import changing
+from billing.context import Context
+from billing.plumbing.concurrency import side_by_side
+from billing.plumbing.precedence import give_way
+from billing.plumbing.redis import run_script
+from billing.plumbing.retry import must_wait, timed_out
+from billing.plumbing.streams import USAGE, Entry, written_ms
+from billing.usage.ingest import Arrival, Outcome, take_in
+from tallyd_client.events import from_micros, new_id
+from tallyd_client.scripts import Script
+
+SMALLEST = 8_000
+# Memory sets this bound.
+LARGEST = 40_000
+QUICK_SECONDS, SLOW_SECONDS = 5, 10
+
+
+class Pace:
+    """A new worker starts small, since it may be one that replaces a dead one."""
+
+    def __init__(self, ctx: Context) -> None:
+        self.events = SMALLEST
+
+    def learn(self, events: int, seconds: float) -> None:
+        if seconds > SLOW_SECONDS:
+            self.events = max(self.events // 2, SMALLEST)
+        elif seconds < QUICK_SECONDS and events >= self.events:
+            self.events = min(self.events * 2, LARGEST)
+
+    async def aclose(self) -> None: ...
+
+
+SLICE_EVENTS = 4000
+# A workspace's events stay together up to the size of the largest request.
+_TOGETHER = 10_000
+
+
+def sliced(arrivals: list[Arrival]) -> deque[list[Arrival]]:
+    """Each workspace's events keep their order."""
+    by_workspace = defaultdict(list)
+    for arrival in arrivals:
+        # A damaged entry may hold anything here. It is found when its slice is counted.
+        by_workspace[str(arrival.workspace)].append(arrival)
+    slices: deque[list[Arrival]] = deque()
+    for theirs in by_workspace.values():
+        for start in range(0, len(theirs), _TOGETHER):
+            piece = theirs[start : start + _TOGETHER]
+            if not slices or len(slices[-1]) + len(piece) > SLICE_EVENTS:
+                slices.append([])
+            slices[-1] += piece
+    return slices
+
+
+# Fewer than this gather until the next tick, which costs far less per event.
+TRICKLE_EVENTS = 5000
+# Slices in hand at once: Python prepares one while Postgres writes one.
+LANES = 2
+_ENTRIES_PER_READ = 100
+_ENTRIES_PER_DELETE = 500
+
+_DELETE = Script(f"""
+    local freed = 0
+    for i = 1, #ARGV, 2 do
+      redis.call('XACK', USAGE, '{USAGE.group}', ARGV[i])
+      freed = freed + redis.call('XDEL', USAGE, ARGV[i]) * ARGV[i + 1]
+    end
+    if redis.call('XLEN', USAGE) == 0 then return redis.call('HDEL', META, 'backlog') end
+    return redis.call('HINCRBY', META, 'backlog', whole(-freed))
+""")
+
+
+async def drain(ctx: Context, seconds: float) -> Outcome:
+    """Counts batches until it has caught up, or the time is up."""
+    total, deadline = Outcome(), monotonic() + seconds
+    if ctx.dry_run:
+        entries = await ctx.redis.xrange(USAGE.key, count=_ENTRIES_PER_READ)
+        return await _count(ctx, [arrival for entry in entries for arrival in _arrivals(entry)])
+
+    room, pace = asyncio.Semaphore(LANES), ctx.service(Pace)
+
+    async def count(arrivals: list[Arrival]) -> None:
+        total.add(await _count(ctx, arrivals))
+        in_hand.progress()
+        room.release()
+
+    async def delete(
+        weights: dict[bytes, int], counting: list[asyncio.Task[None]], size: int, began: float
+    ) -> None:
+        await asyncio.gather(*counting)
+        pace.learn(size, monotonic() - began)
+        left = iter(weights.items())
+        while some := list(islice(left, _ENTRIES_PER_DELETE)):
+            await run_script(ctx.redis, _DELETE, *(word for pair in some for word in pair))
+        in_hand.progress(weights)
+
+    async with USAGE.keeping(ctx.redis) as in_hand, side_by_side() as lanes:
+        while monotonic() < deadline:
+            async with room:
+                weights, arrivals = await _read_batch(ctx, in_hand.ids, pace.events)
+            if not weights:
+                break
+            in_hand.ids.update(weights)
+            size, counting, slices = len(arrivals), [], sliced(arrivals)
+            began = monotonic()
+            del arrivals  # Each slice is freed once it is counted.
+            while slices:
+                await room.acquire()
+                counting.append(lanes.create_task(count(slices.popleft())))
+            lanes.create_task(delete(weights, counting, size, began))
+            if size < TRICKLE_EVENTS:
+                break
+    return total
+
+
+def _weight(fields: dict[bytes, bytes]) -> int:
+    """What the entry's writer added to the backlog."""
+    given = fields.get(b"weight", b"")
+    return int(given) if given.isdigit() else len(fields.get(b"events", b""))
+
+
+async def _count(ctx: Context, arrivals: list[Arrival]) -> Outcome:
+    """Every writer checks its events. Should Postgres still refuse one, halving finds it."""
+    try:
+        async with changing(ctx) as change:
+            return await take_in(change, arrivals)
+    except (DataError, IntegrityConstraintViolationError, ProgramLimitExceededError, TypeError):
+        if len(arrivals) == 1:
+            async with changing(ctx) as change:
+                bad = Arrival.unreadable(new_id(), repr(arrivals[0]), change.now)
+                return await take_in(change, [bad])
+    except Exception as error:
+        # A smaller batch may fit into the time limit.
+        may_fit = timed_out(error) and len(arrivals) > 1
+        if not may_fit or await must_wait(error, ctx.settings, ctx.redis):
+            raise
+    half = len(arrivals) // 2
+    outcome = await _count(ctx, arrivals[:half])
+    outcome.add(await _count(ctx, arrivals[half:]))
+    return outcome
+
+
+async def _read_batch(
+    ctx: Context, in_hand: set[bytes], wanted: int
+) -> tuple[dict[bytes, int], list[Arrival]]:
+    """The weight of each entry, and the events. A stalled worker is offered its own entries again."""
+    weights: dict[bytes, int] = {}
+    arrivals: list[Arrival] = []
+    while len(arrivals) < wanted:
+        known = in_hand | weights.keys()  # Before the read, during which some may be finished.
+        await give_way()
+        more = await USAGE.read(ctx.redis, _ENTRIES_PER_READ)
+        fresh = [entry for entry in more if entry[0] not in known]
+        for entry in fresh:
+            weights[entry[0]] = _weight(entry[1])
+            arrivals += (some := _arrivals(entry))
+            if len(arrivals) % SLICE_EVENTS < len(some):
+                await give_way()
+        if len(more) < _ENTRIES_PER_READ or not fresh:
+            break
+    return weights, arrivals
+
+
+def _arrivals(entry: Entry) -> list[Arrival]:
+    entry_id, fields = entry
+    try:
+        received = from_micros(int(fields[b"received"]))
+        account = fields[b"account"].decode() if b"account" in fields else None
+        return [
+            # Half the cost of `Arrival(...)`.
+            tuple.__new__(
+                Arrival,
+                (
+                    w,
+                    meter,
+                    n,
+                    id,
+                    received if at is None else from_micros(at),
+                    user,
+                    metadata,
+                    received,
+                    account,
+                ),
+            )
+            for w, meter, n, id, at, user, metadata in orjson.loads(fields[b"events"])
+        ]
+    except (KeyError, ValueError, TypeError, OverflowError):
+        written = from_micros(written_ms(entry_id) * 1000)
+        return [Arrival.unreadable(entry_id.decode(), repr(fields), written)]

@@ -1,0 +1,209 @@
+"""Who owned a workspace when. An event belongs to the owner at its own time.
+
+Taking in a batch of usage: whose it is, whether it is new, and whether it can be counted.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass
+from datetime import datetime, timedelta
+from typing import NamedTuple
+
+from billing.changes import Change
+from billing.context import Transaction
+from billing.entitlements.account import Account
+from billing.plumbing.postgres import columns
+from billing.plumbing.precedence import give_way
+from billing.usage.caps import doubt_caps
+from billing.usage.costs import costs_of
+from billing.usage.events import Identity, Owned, store
+from billing.usage.rollups import group, summarise
+from tallyd_client.events import MAX_AHEAD_MICROS, encode
+
+_HISTORIES = """
+    SELECT wanted, w.account_id, (SELECT created_at FROM tallyd.accounts WHERE id = w.account_id),
+           w.since,
+           w.account_id IS NULL AND EXISTS (
+               SELECT FROM tallyd.erased
+               WHERE kind = 'workspace' AND digest = tallyd.digest(wanted) OFFSET 0),
+           CASE WHEN w.since IS NOT NULL OR w.account_id IS NULL THEN ARRAY(
+               SELECT (account_id, since, until) FROM tallyd.tenures WHERE workspace = wanted) END
+    FROM unnest($1::text[]) wanted
+    LEFT JOIN LATERAL (SELECT * FROM tallyd.workspaces WHERE id = wanted OFFSET 0) w ON true
+"""
+
+
+class History(NamedTuple):
+    owner: str | None
+    owner_created_at: datetime | None
+    # When it last changed hands.
+    since: datetime | None
+    erased: bool
+    # (account, since, until) of its earlier owners.
+    tenures: list[tuple[str, datetime | None, datetime]] | None
+
+    def owner_at(self, at: datetime) -> str | None:
+        if self.owner is not None and (self.since is None or at >= self.since):
+            return self.owner
+        for account, since, until in self.tenures or ():
+            if (since is None or since <= at) and at < until:
+                return account
+        return None
+
+    def may_get_owner(self, at: datetime) -> bool:
+        """Whether a registration can still claim usage of this time, which has no owner yet."""
+        return not self.erased and (self.since is None or at >= self.since)
+
+
+async def histories(tx: Transaction, workspaces: Collection[str]) -> dict[str, History]:
+    return {row[0]: History(*row[1:]) for row in await tx.db.fetch(_HISTORIES, list(workspaces))}
+
+
+_AHEAD = timedelta(microseconds=MAX_AHEAD_MICROS)
+_BEFORE_SIGN_UP = timedelta(days=1)
+
+
+class Arrival(NamedTuple):
+    """A checked event. `metadata` is JSON text; `account` is whom it has been charged to so far."""
+
+    workspace: str
+    meter: str
+    quantity: int
+    id: str
+    at: datetime
+    user: str | None
+    metadata: str | None
+    received_at: datetime
+    account: str | None = None
+
+    @classmethod
+    def unreadable(cls, id: str, text: str, at: datetime) -> "Arrival":
+        """What was no event is kept all the same, under the empty workspace."""
+        return cls("", "", 0, id, at, None, encode({"entry": ascii(text)}), at)
+
+
+@dataclass
+class Outcome:
+    counted: int = 0
+    repeats: int = 0
+    # Kept, and counted once their workspace is registered or the catalog is mended.
+    held: int = 0
+    # Of erased accounts, or of a time between two owners.
+    discarded: int = 0
+
+    def add(self, other: "Outcome") -> None:
+        self.counted += other.counted
+        self.repeats += other.repeats
+        self.held += other.held
+        self.discarded += other.discarded
+
+
+async def take_in(change: Change, arrivals: Sequence[Arrival]) -> Outcome:
+    owners = await histories(change, {arrival.workspace for arrival in arrivals})
+    kinds = {name: meter.aggregation for name, meter in change.catalog.meters.items()}
+    outcome = Outcome()
+    owned: dict[Identity, Owned] = {}
+    held: list[tuple[Arrival, str]] = []
+    await give_way()
+    for arrival in arrivals:
+        workspace, meter, quantity, id, at, user, metadata, received_at, charged_to = arrival
+        history = owners[workspace]
+        account = history.owner_at(at)
+        if charged_to is not None:
+            change.touch(charged_to, usage_only=True).landed.append(f"{workspace}\n{meter}\n{id}")
+            # The gate hears of a move a moment late. What it allowed meanwhile stays where it fitted.
+            if at >= received_at and (account or history.tenures or history.may_get_owner(at)):
+                account = charged_to
+        if account is None and not history.may_get_owner(at):
+            outcome.discarded += 1
+        elif not workspace:
+            held.append((arrival, "unreadable"))
+        elif meter not in kinds:
+            held.append((arrival._replace(account=account), "unknown_meter"))
+        elif user is None and kinds[meter] == "unique_users":
+            held.append((arrival._replace(account=account), "user_required"))
+        elif at > received_at and at > max(received_at, change.now) + _AHEAD:
+            held.append((arrival, "too_far_ahead"))
+        elif account is None:
+            held.append((arrival, "unknown_workspace"))
+        elif (key := (id, workspace, meter)) not in owned:
+            # Usage can outrun its account's registration, and must not fall before the first window.
+            created_at = history.owner_created_at
+            if created_at and received_at < created_at and account == history.owner:
+                outran = created_at - _BEFORE_SIGN_UP <= at < created_at
+                at = created_at if outran and kinds[meter] != "latest" else at
+            row = at, quantity, workspace, id, account, meter, user, metadata
+            owned[key] = tuple.__new__(Owned, row)  # Half the cost of `Owned(...)`.
+
+    # Raw events go in before the accounts are locked, since that is most of the work.
+    await give_way()
+    new = await store(change.db, owned)
+    costs = await add_costs(change, new)
+    await give_way()
+    batch, charged = group(new + costs), {event.account for event in new}
+    await give_way()
+    accounts = await change.lock(charged | change.updates.keys())
+    if gone := charged - accounts.keys():
+        await change.db.execute(
+            "DELETE FROM tallyd.usage_events WHERE account_id = ANY ($1::text[])", list(gone)
+        )
+        outcome.discarded += sum(event.account in gone for event in new)
+        new = [event for event in new if event.account not in gone]
+        batch = group(new + [event for event in costs if event.account not in gone])
+    _correct_the_gate(change, accounts, arrivals, new)
+    await summarise(change, accounts, batch)
+    await _hold(change, held)
+    outcome.counted, outcome.held = len(new), len(held)
+    outcome.repeats = len(arrivals) - outcome.counted - outcome.held - outcome.discarded
+    return outcome
+
+
+async def add_costs(change: Change, new: Sequence[Owned]) -> list[Owned]:
+    """Stores the events that these new ones bring about, and returns those to be summarised."""
+    costs = await costs_of(change, new)
+    return await store(change.db, {(e.id, e.workspace, e.meter): e for e in costs})
+
+
+def _correct_the_gate(
+    change: Change, accounts: Mapping[str, Account], arrivals: Sequence[Arrival], new: list[Owned]
+) -> None:
+    """Notes the readings, users and capped units that the gate took, and Postgres did not."""
+    others = change.catalog.meters.keys() - change.catalog.meters_of("sum")
+    if not (watched := change.catalog.meters if change.catalog.cap_kinds else others):
+        return
+    if taken := [a for a in arrivals if a.account in accounts and a.meter in watched]:
+        counted = {event[:7] for event in new}
+        for workspace, meter, quantity, id, at, user, _, _, account in taken:
+            if account and (at, quantity, workspace, id, account, meter, user) not in counted:
+                if meter in others:
+                    doubt = meter, workspace, int(at.timestamp()), user
+                    change.touch(account, usage_only=True).doubted.append(doubt)
+                else:
+                    doubt_caps(change, accounts[account], at, workspace, user)
+
+
+async def _hold(change: Change, held: list[tuple[Arrival, str]]) -> None:
+    if not held:
+        return
+    # The flag shares a row with the owner, so no registration can slip past it.
+    await change.db.execute(
+        """INSERT INTO tallyd.workspaces (id, has_held_usage)
+           SELECT id, true FROM unnest($1::text[]) id ORDER BY id COLLATE "C"
+           ON CONFLICT (id) DO UPDATE SET has_held_usage = true""",
+        list({arrival.workspace for arrival, reason in held if reason == "unknown_workspace"}),
+    )
+    await change.db.execute(
+        """INSERT INTO tallyd.usage_held (workspace, meter, quantity, id, at, user_id, metadata,
+                                          received_at, account_id, reason, no_mail)
+           SELECT workspace, meter, quantity, id, at, who, data::jsonb, received, account, reason, $11
+           FROM unnest($1::text[], $2::text[], $3::bigint[], $4::text[], $5::timestamptz[],
+                       $6::text[], $7::text[], $8::timestamptz[], $9::text[], $10::text[])
+               WITH ORDINALITY
+               AS e (workspace, meter, quantity, id, at, who, data, received, account, reason, n)
+           ORDER BY workspace, id, meter, n
+           ON CONFLICT DO NOTHING""",
+        *columns(((*arrival, reason) for arrival, reason in held), 10),
+        change.journal.no_mail,
+    )
+    for reason in {reason for _, reason in held} - {"unknown_workspace"}:
+        message = f"Usage could not be counted ({reason}). See `tallyd usage rejected`."
+        change.journal.tell_ops(f"usage:{reason}", message)

@@ -1,0 +1,159 @@
+"""Usage that was accepted but could not be counted yet."""
+
+from collections.abc import Sequence
+from datetime import datetime
+from typing import Any, Literal
+
+from pydantic import BaseModel
+
+from billing.changes import Change, changing
+from billing.context import Context
+from billing.usage.ingest import Arrival, Outcome, take_in
+
+CHUNK = 5000
+Reason = Literal[
+    "unknown_workspace", "unknown_meter", "too_far_ahead", "user_required", "unreadable"
+]
+
+_Key = tuple[str, str, str]
+_FIRST = ("", "", "")
+_TAKE = """
+    WITH taken AS (
+        DELETE FROM tallyd.usage_held WHERE (workspace, id, meter) IN (
+            SELECT workspace, id, meter FROM tallyd.usage_held
+            WHERE (workspace, id, meter) > ($1, $2, $3) AND no_mail = ANY ($6::boolean[]) AND {}
+            ORDER BY workspace, id, meter LIMIT $4)
+        RETURNING workspace, meter, quantity, id, at, user_id, metadata::text, received_at, account_id
+    ) SELECT * FROM taken ORDER BY workspace, id, meter
+"""
+_OF_WORKSPACES = _TAKE.format("workspace = ANY ($5::text[]) AND reason = 'unknown_workspace'")
+_REJECTED = _TAKE.format("reason <> ALL ($5::text[])")
+_DROP_COUNTED = """
+    WITH gone AS (
+        DELETE FROM tallyd.usage_held h
+        WHERE EXISTS (SELECT FROM tallyd.usage_events WHERE tallyd.event_key(id, workspace, meter)
+                      = tallyd.event_key(h.id, h.workspace, h.meter) OFFSET 0)
+        RETURNING 1
+    ) SELECT count(*) FROM gone
+"""
+_CHOSEN = """
+    reason = coalesce($1, reason) AND workspace = coalesce($2, workspace) AND meter = coalesce($3, meter)
+"""
+_DISCARD = f"""
+    WITH gone AS (DELETE FROM tallyd.usage_held WHERE {_CHOSEN} RETURNING 1) SELECT count(*) FROM gone
+"""
+_CLEAR_ALERTS = """
+    DELETE FROM tallyd.ops_alerts WHERE starts_with(key, 'usage:')
+      AND key NOT IN (SELECT DISTINCT 'usage:' || reason FROM tallyd.usage_held)
+"""
+
+
+class HeldEvent(BaseModel):
+    id: str
+    workspace: str
+    meter: str
+    quantity: int
+    at: datetime
+    user: str | None
+    metadata: dict[str, Any] | None
+    reason: str
+
+
+async def _count_chunk(
+    change: Change, take: str, which: Sequence[str], marks: list[bool], after: _Key, total: Outcome
+) -> _Key | None:
+    """What still cannot be counted goes back, behind the cursor that this returns."""
+    arrivals = [Arrival(*row) for row in await change.db.fetch(take, *after, CHUNK, which, marks)]
+    if not arrivals:
+        return None
+    total.add(await take_in(change, arrivals))
+    return arrivals[-1].workspace, arrivals[-1].id, arrivals[-1].meter
+
+
+async def _count_again(ctx: Context, take: str, which: Sequence[str]) -> Outcome:
+    total = Outcome()
+    # What was imported without mail goes first, so that the thresholds it crosses are its own.
+    for no_mail in (True, False):
+        after: _Key | None = _FIRST
+        while after:
+            async with changing(ctx) as change:
+                change.journal.no_mail |= no_mail
+                after = await _count_chunk(change, take, which, [no_mail], after, total)
+    return total
+
+
+async def adopt_history(change: Change, workspaces: Sequence[str]) -> None:
+    """Counts what waited for these workspaces as a part of the change that gave them an owner."""
+    after: _Key | None = _FIRST
+    while after:
+        after = await _count_chunk(
+            change, _OF_WORKSPACES, workspaces, [True, False], after, Outcome()
+        )
+
+
+async def adopt_held(ctx: Context, workspaces: Sequence[str] | None = None) -> Outcome:
+    """Counts the usage that waited for workspaces that have an owner now."""
+    ready = await ctx.pool.fetchval(
+        """SELECT ARRAY(SELECT id FROM tallyd.workspaces
+                        WHERE has_held_usage AND account_id IS NOT NULL
+                          AND ($1::text[] IS NULL OR id = ANY ($1)) ORDER BY id LIMIT 1000)""",
+        workspaces,
+    )
+    if not ready:
+        return Outcome()
+    outcome = await _count_again(ctx, _OF_WORKSPACES, ready)
+    async with ctx.transaction() as tx:
+        # Locked first, so that the next statement sees what a batch in progress holds.
+        await tx.db.execute(
+            "SELECT FROM tallyd.workspaces WHERE id = ANY ($1::text[]) ORDER BY id FOR UPDATE",
+            ready,
+        )
+        await tx.db.execute(
+            """UPDATE tallyd.workspaces w SET has_held_usage = EXISTS (
+                   SELECT FROM tallyd.usage_held
+                   WHERE workspace = w.id AND reason = 'unknown_workspace')
+               WHERE id = ANY ($1::text[])""",
+            ready,
+        )
+    return outcome
+
+
+async def replay_rejected(ctx: Context) -> Outcome:
+    """For after the catalog is mended, or the events were sent again as they should be."""
+    async with ctx.transaction() as tx:
+        repeats = await tx.db.fetchval(_DROP_COUNTED)
+    outcome = await _count_again(ctx, _REJECTED, ["unknown_workspace", "unreadable"])
+    outcome.repeats += repeats
+    async with ctx.transaction() as tx:
+        await tx.db.execute(_CLEAR_ALERTS)
+    return outcome
+
+
+async def discard_held(
+    ctx: Context, reason: Reason | None, workspace: str | None, meter: str | None
+) -> Outcome:
+    """For good. None matches any."""
+    async with ctx.transaction() as tx:
+        discarded = await tx.db.fetchval(_DISCARD, reason, workspace, meter)
+        await tx.db.execute(_CLEAR_ALERTS)
+    return Outcome(discarded=discarded)
+
+
+async def list_held(
+    ctx: Context,
+    limit: int,
+    reason: Reason | None = None,
+    workspace: str | None = None,
+    meter: str | None = None,
+) -> list[HeldEvent]:
+    """Those that need mending come before those that only wait for their workspace."""
+    rows = await ctx.pool.fetch(
+        f"""SELECT id, workspace, meter, quantity, at, user_id AS user, metadata, reason
+            FROM tallyd.usage_held WHERE {_CHOSEN}
+            ORDER BY reason = 'unknown_workspace', received_at, id LIMIT $4""",
+        reason,
+        workspace,
+        meter,
+        limit,
+    )
+    return [HeldEvent(**row) for row in rows]

@@ -1,0 +1,138 @@
+"""Playing the story to a running tallyd over HTTP, and reading back what it made of each day."""
+
+from collections.abc import AsyncIterator
+from dataclasses import dataclass
+from datetime import UTC, datetime, timedelta
+from typing import Any, Literal
+
+import httpx
+import orjson
+
+from billing.accounts.overview import AccountView, TimelineEntry
+from billing.context import Context
+from billing.errors import BillingError
+from billing.notices.outbox import list_emails
+from billing.operations.clock import move_clock
+from tallyd.demo.story import (
+    DAYS,
+    SHOPS,
+    STORY,
+    Act,
+    Pays,
+    SignsUp,
+    Uses,
+    events_of,
+    signature,
+    usage_events,
+)
+from tallyd.instance import shared_variables
+from worker.status import wait_until_idle
+
+PATIENCE_SECONDS = 60
+
+
+@dataclass(frozen=True)
+class Line:
+    account: str
+    source: Literal["timeline", "usage", "mail", "gate"]
+    kind: str
+    text: str
+
+
+@dataclass(frozen=True)
+class Day:
+    day: int
+    at: datetime
+    lines: list[Line]
+
+
+def client_of(ctx: Context) -> httpx.AsyncClient:
+    key = shared_variables(ctx.settings)["TALLYD_ADMIN_KEY"]
+    return httpx.AsyncClient(
+        base_url=ctx.settings.own_url,
+        headers={"Authorization": f"Bearer {key}"},
+        timeout=PATIENCE_SECONDS,
+    )
+
+
+class Play:
+    def __init__(self, ctx: Context, http: httpx.AsyncClient) -> None:
+        self._ctx, self._http = ctx, http
+        # So that the story ends at present, and a demo that is kept shows today's date.
+        self._start = datetime.now(UTC).replace(microsecond=0) - timedelta(days=DAYS)
+        self._subscribed: dict[str, datetime] = {}
+        self._told: set[object] = set()
+        self._refusals: dict[str, str | None] = {}
+
+    async def days(self) -> AsyncIterator[Day]:
+        for day, acts in STORY.items():
+            # Just short of whole days, so that no act races a trial's or a window's end.
+            moment = self._start + timedelta(days=day, minutes=-30 if day else 0)
+            now = await move_clock(self._ctx, moment)
+            for act in acts:
+                await self._perform(act, day, now)
+            await wait_until_idle(self._ctx, PATIENCE_SECONDS)
+            users = {act.shop.id for act in acts if isinstance(act, Uses)}
+            lines = []
+            for account in await self.accounts():
+                lines += _usage(account) if account.id in users else []
+                lines += await self._news(account) + await self._gate(account)
+            yield Day(day, now, lines)
+
+    async def buy(self, account: str, plan: str) -> None:
+        """After the story, for whoever looks around."""
+        act = Pays(SHOPS[account], plan, "changes" if account in self._subscribed else "subscribes")
+        await self._perform(act, DAYS, await self._ctx.now())
+        await wait_until_idle(self._ctx, PATIENCE_SECONDS)
+
+    async def accounts(self) -> list[AccountView]:
+        return [AccountView(**row) for row in (await self._call("GET", "/v1/accounts"))["rows"]]
+
+    async def _call(self, method: str, path: str, **options: Any) -> Any:
+        response = await self._http.request(method, path, **options)
+        if response.is_error or response.json().get("rejected"):
+            raise BillingError("demo_failed", f"{method} {path} was answered: {response.text}")
+        return response.json()
+
+    async def _perform(self, act: Act, day: int, now: datetime) -> None:
+        match act:
+            case SignsUp(shop):
+                account = {"email": shop.email, "name": shop.name, "workspaces": shop.workspaces}
+                await self._call("PUT", f"/v1/accounts/{shop.id}", json=account)
+            case Uses():
+                await self._call("POST", "/v1/usage", json=[*usage_events(act, self._start, day)])
+            case Pays(shop):
+                settings, since = self._ctx.settings, self._subscribed.setdefault(shop.id, now)
+                for event in events_of(act, await self._ctx.catalog(), since, now):
+                    body = orjson.dumps(event)
+                    signed = {"Stripe-Signature": signature(body, settings.webhook_secrets[0])}
+                    await self._call("POST", settings.webhook_path, content=body, headers=signed)
+
+    async def _news(self, account: AccountView) -> list[Line]:
+        rows = (await self._call("GET", f"/v1/accounts/{account.id}/timeline"))["rows"]
+        known: dict[object, Line] = {
+            (account.id, place): Line(account.id, "timeline", entry.kind, entry.message)
+            for place, entry in enumerate(TimelineEntry(**row) for row in rows)
+        }
+        for mail in reversed(await list_emails(self._ctx, account.id)):
+            known[mail.id] = Line(account.id, "mail", mail.kind, mail.subject or mail.kind)
+        news = [line for key, line in known.items() if key not in self._told]
+        self._told.update(known)
+        return news
+
+    async def _gate(self, account: AccountView) -> list[Line]:
+        """What the app is told, when that has changed."""
+        response = await self._http.post("/v1/check", json={"workspace": account.workspaces[0]})
+        decision = response.json()
+        if (refusal := decision["error"]) == self._refusals.get(account.id):
+            return []
+        self._refusals[account.id] = refusal
+        said = f"{refusal}: {decision['message']}" if refusal else "allowed again"
+        return [Line(account.id, "gate", refusal or "allowed", f"{response.status_code} {said}")]
+
+
+def _usage(account: AccountView) -> list[Line]:
+    return [
+        Line(account.id, "usage", quota.status, f"{quota.used:,} of {quota.limit:,} {meter}")
+        for meter, quota in account.meters.items()
+    ]

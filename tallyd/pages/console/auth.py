@@ -1,0 +1,141 @@
+"""The limit on wrong keys at the console. It is counted in Redis, so all processes share it.
+
+Who may use the console, and telling its own forms from another site's.
+"""
+
+import hashlib
+import hmac
+import secrets
+from typing import Annotated
+from urllib.parse import parse_qsl, urlsplit
+
+from fastapi import Depends, Request, Response
+from itsdangerous import BadData, TimestampSigner
+
+from billing.context import Context
+from billing.plumbing.redis import run_script
+from billing.plumbing.settings import Settings
+from tallyd.web import Keys, Refusal, bearer_key
+from tallyd_client.keys import PREFIX
+from tallyd_client.scripts import Script
+
+FAILURES = PREFIX + "console:failures"
+SECONDS = 60
+PER_ADDRESS = 10
+# Addresses are cheap, and behind a proxy they may be made up.
+IN_ALL = 30
+
+# Returns the milliseconds to wait, or 0.
+_ATTEMPT = Script(f"""
+    local counts = redis.call('HMGET', '{FAILURES}', ARGV[1], 'all')
+    if tonumber(counts[1] or 0) >= {PER_ADDRESS} or tonumber(counts[2] or 0) >= {IN_ALL} then
+      return math.max(1, redis.call('PTTL', '{FAILURES}'))
+    end
+    if ARGV[2] == '1' then
+      redis.call('HINCRBY', '{FAILURES}', ARGV[1], 1)
+      if redis.call('HINCRBY', '{FAILURES}', 'all', 1) == 1 then
+        redis.call('PEXPIRE', '{FAILURES}', {SECONDS * 1000})
+      end
+    end
+    return 0
+""")
+
+
+async def note_attempt(request: Request, *, failed: bool) -> None:
+    """Past the limit the right key is refused too, or the answer would still tell a guess apart."""
+    address = f"from {request.client.host if request.client else ''}"
+    if wait := await run_script(request.app.state.ctx.redis, _ATTEMPT, address, int(failed)):
+        seconds = -(-wait // 1000)
+        message = f"Too many failed sign-ins. Try again in {seconds} s."
+        raise Refusal(429, "too_many_attempts", message, {"Retry-After": str(seconds)})
+
+
+COOKIE = "tallyd_console"
+# On the wall clock, like every signature: moving the test clock signs nobody out.
+SESSION_SECONDS = 12 * 3600
+
+
+def _settings(request: Request) -> Settings:
+    ctx: Context = request.app.state.ctx
+    return ctx.settings
+
+
+def _signer(request: Request) -> TimestampSigner:
+    if (key := _settings(request).admin_key) is None:
+        message = "The console is disabled. Set TALLYD_ADMIN_KEY and restart tallyd to enable it."
+        raise Refusal(401, "console_closed", message)
+    return TimestampSigner(
+        key.get_secret_value(), "console", key_derivation="hmac", digest_method=hashlib.sha256
+    )
+
+
+async def _form(request: Request) -> dict[str, str]:
+    return dict(parse_qsl((await request.body()).decode(errors="replace")))
+
+
+Form = Annotated[dict[str, str], Depends(_form)]
+
+
+def require_same_origin(request: Request) -> None:
+    """A client that sends neither header is no browser, so no other site can be steering it."""
+    if site := request.headers.get("sec-fetch-site"):
+        ours = site in ("same-origin", "none")
+    elif origin := request.headers.get("origin"):
+        hosts = (request.headers.get("host"), urlsplit(_settings(request).outside_url).netloc)
+        ours = origin.partition("://")[2] in hosts
+    else:
+        ours = True
+    if not ours:
+        raise Refusal(403, "cross_site", "This request came from another site. Nothing was done.")
+
+
+def _set_cookie(request: Request, response: Response, value: str, seconds: int) -> None:
+    # Behind a proxy that ends TLS, only the browser knows the scheme.
+    secure = request.headers.get("origin", str(request.url)).startswith("https:")
+    # With no path, the browser takes the form's folder: the console, under whatever prefix.
+    response.set_cookie(COOKIE, value, seconds, path=None, secure=secure, httponly=True)
+
+
+async def open_session(request: Request, response: Response, key: str) -> bool:
+    """False if the key is not the admin key."""
+    signer = _signer(request)
+    role = Keys(_settings(request)).role_of(key.strip().encode())
+    await note_attempt(request, failed=role != "admin")
+    if role != "admin":
+        return False
+    _set_cookie(request, response, signer.sign(secrets.token_hex(16)).decode(), SESSION_SECONDS)
+    return True
+
+
+def close_session(request: Request, response: Response) -> None:
+    _set_cookie(request, response, "", 0)
+
+
+async def _session_token(request: Request) -> str | None:
+    """The token that this session's forms carry. A caller with the key itself needs none."""
+    signer = _signer(request)
+    try:
+        return signer.unsign(request.cookies.get(COOKIE, ""), SESSION_SECONDS).decode()
+    except BadData:
+        pass
+    keys = Keys(_settings(request))
+    if key := bearer_key(request):
+        await note_attempt(request, failed=keys.role_of(key) is None)
+    if keys.require(request) != "admin":
+        raise Refusal(403, "forbidden", "The console needs TALLYD_ADMIN_KEY.")
+    return None
+
+
+async def _admitted(request: Request, form: Form) -> Context:
+    token = request.state.csrf = await _session_token(request)
+    if request.method == "POST":
+        require_same_origin(request)
+        if token and not hmac.compare_digest(form.get("csrf", "").encode(), token.encode()):
+            message = "This form is out of date, and nothing was done. Reload it and try again."
+            raise Refusal(403, "stale_form", message)
+    ctx: Context = request.app.state.ctx
+    return ctx.because("console")
+
+
+ADMITTED = Depends(_admitted)
+Ops = Annotated[Context, ADMITTED]

@@ -1,0 +1,94 @@
+"""The scheduler's tick, which every worker runs: whatever is due gets queued.
+
+Running the two jobs that drain a stream, whenever it has entries.
+
+They do not pass through the queue: a stream already shares its entries among the workers, a poll
+would delay each webhook, and a full Redis, which only they can empty, takes no job.
+"""
+
+import asyncio
+from collections.abc import Mapping
+from time import monotonic
+
+from arq import Retry
+
+from billing.context import Context
+from billing.plumbing.precedence import going_first
+from billing.plumbing.queue import FRONT, enqueue
+from billing.plumbing.redis import Redis
+from billing.plumbing.streams import USAGE, WEBHOOKS
+from jobs import DRAIN_SECONDS
+from schedules.due import claim, survey
+from tallyd_client.keys import PREFIX
+from worker.holding import Holder
+from worker.runs import Attempt, enqueue_run
+from worker.serialization import Failure
+
+# Data that a parked job left undone still reads as due, so that job rests before its next go.
+REST_SECONDS = 30
+
+
+async def tick(ctx: Context, worker: str, parked_at: Mapping[str, float]) -> None:
+    due = await survey(ctx)
+    if due.schedules:
+        await claim(ctx, due)
+        due = await survey(ctx)
+    # Every time, since queueing is a no-op unless Redis lacks the job.
+    for run_id, job in due.ready_runs:
+        await enqueue_run(ctx, job, run_id)
+
+    work: list[tuple[str, str, dict[str, str]]] = [
+        ("refresh_view", name, {"name": name}) for name in due.views
+    ]
+    # One for each channel, so that an app that hangs holds up no mail.
+    work += [("send_notices", c, {"channel": c}) for c, at in due.notices.items() if at <= due.now]
+    # That one may be locked by a dead worker, or stuck in a slow call, so a takeover has its own.
+    work += [("send_notices", f"{c}:{worker}", {"channel": c}) for c in due.abandoned]
+    if due.usage_to_adopt:
+        work.append(("aggregate_usage", "held", {}))
+    if due.addresses_to_pass_on:
+        work.append(("pass_on_addresses", "all", {}))
+    for job, key, arguments in work:
+        if job not in parked_at or monotonic() - parked_at[job] > REST_SECONDS:
+            await enqueue(ctx.redis, job, key, arguments, at=FRONT)
+
+
+class Drains:
+    def __init__(self, redis: Redis, holder: Holder, worker: str) -> None:
+        self._redis, self._holder, self._worker = redis, holder, worker
+        self._runs: dict[str, asyncio.Task[object]] = {}
+        self._lane = 0
+        self._unpaused = asyncio.Event()
+        self._unpaused.set()
+
+    def pause(self, paused: bool) -> None:
+        (self._unpaused.clear if paused else self._unpaused.set)()
+
+    async def usage(self) -> None:
+        if await USAGE.has_waiting(self._redis):
+            await self._run("aggregate_usage", 0)
+
+    async def webhooks(self) -> None:
+        if not await self._redis.xread({WEBHOOKS.key: 0}, count=1, block=2000):
+            return
+        with going_first():
+            waiting = await WEBHOOKS.has_waiting(self._redis)
+            if waiting and not await self._run("process_webhook", self._lane, DRAIN_SECONDS):
+                # It takes no more and waits for a slow call to Stripe, so the next starts beside it.
+                self._lane = (self._lane + 1) % 3
+        if not waiting:
+            await asyncio.sleep(0.05)  # They are in hand, here or elsewhere.
+
+    async def _run(self, job: str, lane: int, seconds: float | None = None) -> bool:
+        """False if it is still running after `seconds`."""
+        await self._unpaused.wait()
+        id = f"{PREFIX}{job}:{self._worker}:{lane}"
+        if (task := self._runs.get(id)) is None or task.done():
+            task = self._runs[id] = self._holder.start(Attempt(id, job, {}))
+        await asyncio.wait([task], timeout=seconds)
+        try:
+            if task.done() and isinstance(task.result(), Failure):
+                await asyncio.sleep(REST_SECONDS)
+        except Retry as retry:
+            await asyncio.sleep((retry.defer_score or 0) / 1000)
+        return task.done()
