@@ -18,7 +18,7 @@ from bench.rig.processes import environment
 from bench.rig.results import Row, at_most, expect
 from bench.rig.traffic import standins
 from billing.stripe.events import read_event
-from billing.subscriptions.webhooks.processing import Delivery, process
+from billing.subscriptions.webhooks.processing import Delivery, process_events
 
 _PAYING = "SELECT count(*) FROM tallyd.accounts WHERE plan = 'pro'"
 
@@ -35,7 +35,7 @@ async def _prepare(site: Site, count: int) -> None:
             for n in range(start, min(start + 2000, count), 10)
         )
         events = (standins.event("customer.subscription.created", each) for each in made)
-        await process(site.ctx, [Delivery.of(read_event(event)) for event in events])
+        await process_events(site.ctx, [Delivery.of(read_event(event)) for event in events])
 
 
 async def _import(site: Site, outcome: str, count: int) -> tuple[float, float]:

@@ -16,7 +16,7 @@ from bench.rig.lab import Lab
 from bench.rig.results import Row, at_most, expect
 from bench.rig.timing import ACCOUNTS, Call, Timings
 from tallyd_client import Gate
-from tallyd_client.requests import Asker, Consume, Question
+from tallyd_client.requests import CallerOptions, Consume, Request
 from tallyd_client.scripts import Script
 
 _SHORTCUT = "uses: shortcut", "  cache_answer(account, bounds[1], answer)"
@@ -30,9 +30,9 @@ class _WithoutShortcut(Gate):
         body = (files("tallyd_client") / "lua" / "consume.lua").read_text("utf-8")
         expect("the shortcut's places", [body.count(text) for text in _SHORTCUT], [1, 1])
         body = body.replace(_SHORTCUT[0], "uses:").replace(_SHORTCUT[1], "")
-        self._script = Script(body, Asker._fields + Consume._fields)
+        self._script = Script(body, CallerOptions._fields + Consume._fields)
 
-    def _call(self, question: Question) -> tuple[Script, tuple[str, ...]] | None:
+    def _call(self, question: Request) -> tuple[Script, tuple[str, ...]] | None:
         call = super()._call(question)
         return call and (self._script, call[1])
 

@@ -10,37 +10,37 @@ from dataclasses import dataclass, field
 
 from billing.cache import snapshots
 from billing.cache.publish import publish
-from billing.cache.snapshots import Update
+from billing.cache.snapshots import CacheUpdate
 from billing.context import Context, Transaction
-from billing.entitlements.account import COLUMNS, Account, from_row, unknown_account
+from billing.entitlements.account import ACCOUNT_COLUMNS, Account, account_from_row, unknown_account
 from billing.journal import Journal
-from billing.plumbing.retry import log_wait, may_pass
-from billing.quotas.alerts import announce
-from billing.quotas.figures import balance_packs
+from billing.plumbing.retry import log_wait, transient_reason
+from billing.quotas.alerts import announce_thresholds
+from billing.quotas.figures import update_pack_ledgers
 
 
 @dataclass
 class Change(Transaction):
     journal: Journal
-    updates: dict[str, Update] = field(default_factory=dict)
+    updates: dict[str, CacheUpdate] = field(default_factory=dict)
 
     async def lock(self, ids: Iterable[str]) -> dict[str, Account]:
         """The accounts that exist, locked. Call it before locking any other row of theirs."""
         rows = await self.db.fetch(
-            f"""SELECT {COLUMNS} FROM tallyd.accounts a WHERE id = ANY ($1::text[])
+            f"""SELECT {ACCOUNT_COLUMNS} FROM tallyd.accounts a WHERE id = ANY ($1::text[])
                 ORDER BY id FOR NO KEY UPDATE""",
             list(ids),
         )
-        return {row["id"]: from_row(row) for row in rows}
+        return {row["id"]: account_from_row(row) for row in rows}
 
     async def lock_one(self, account_id: str) -> Account:
         if account := (await self.lock([account_id])).get(account_id):
             return account
         raise unknown_account(account_id)
 
-    def touch(self, account_id: str, *, usage_only: bool = False) -> Update:
+    def touch(self, account_id: str, *, usage_only: bool = False) -> CacheUpdate:
         """Marks an account as changed or erased: the gate is told, and thresholds are checked."""
-        update = self.updates.get(account_id) or self.updates.setdefault(account_id, Update())
+        update = self.updates.get(account_id) or self.updates.setdefault(account_id, CacheUpdate())
         update.whole |= not usage_only
         return update
 
@@ -52,10 +52,12 @@ async def changing(ctx: Context) -> AsyncIterator[Change]:
         change = Change(tx.db, tx.now, tx.catalog, Journal(ctx.cause, no_mail=ctx.no_mail))
         yield change
         if change.updates:
-            if with_packs := await snapshots.note(tx, change.updates):
-                await balance_packs(tx, with_packs)
-            fresh = await snapshots.take(tx, change.updates)
-            await announce(tx, change.journal, (each.figures for each in fresh if each.figures))
+            if with_packs := await snapshots.queue_cache_updates(tx, change.updates):
+                await update_pack_ledgers(tx, with_packs)
+            fresh = await snapshots.load_snapshots(tx, change.updates)
+            await announce_thresholds(
+                tx, change.journal, (each.figures for each in fresh if each.figures)
+            )
         await change.journal.write(tx)
     if ctx.dry_run:
         return
@@ -63,6 +65,6 @@ async def changing(ctx: Context) -> AsyncIterator[Change]:
     try:
         await publish(ctx, tx.catalog, tx.now, fresh)
     except Exception as error:
-        if not may_pass(error):
+        if not transient_reason(error):
             raise
         log_wait("the cache will be updated later", error)

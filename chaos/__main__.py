@@ -10,12 +10,12 @@ from pathlib import Path
 from time import monotonic
 
 from chaos import config
-from chaos.rig.environment import HostedStage, Stage, staged
+from chaos.rig.environment import Environment, HostedEnvironment, running_environment
 from chaos.rig.processes import Stuck
 from chaos.scenarios import apps as apps_run
 from chaos.scenarios import failover, redis_loss
 from chaos.scenarios import faults as faults_run
-from chaos.simulation import Play
+from chaos.simulation import Simulation
 
 SHOWN = 5
 _SWITCHES = {
@@ -54,17 +54,17 @@ def _run(args: argparse.Namespace, folder: Path) -> tuple[dict[str, object], dic
     play = None
     try:
         with (
-            staged(
+            running_environment(
                 folder,
                 told.limit_seconds,
                 keyless=args.keyless,
                 deduplicate=not args.without_deduplication,
-                kind=HostedStage if args.failover else Stage,
+                kind=HostedEnvironment if args.failover else Environment,
             ) as stage,
             ThreadPoolExecutor(10) as pool,
         ):
             try:
-                play = Play(stage, told, pool, args.seed)
+                play = Simulation(stage, told, pool, args.seed)
                 return run(play), play.checker.failures
             finally:
                 stage.patience.end()

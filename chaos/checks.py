@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from chaos.model import GAUGES, LIMITS, SUMS, USERS, WINDOW, Event, Json, Model, Standing, cap
 
 if TYPE_CHECKING:
-    from chaos.rig.environment import Stage
+    from chaos.rig.environment import Environment
 
 METERS = SUMS + USERS + GAUGES
 _TYPES = {
@@ -28,7 +28,7 @@ def seconds(text: str) -> int:
 
 
 class Checker:
-    def __init__(self, stage: "Stage", model: Model) -> None:
+    def __init__(self, stage: "Environment", model: Model) -> None:
         self._stage, self._model = stage, model
         self.failures: dict[str, list[str]] = defaultdict(list)
 

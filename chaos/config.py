@@ -28,7 +28,7 @@ class Round:
 
 
 @dataclass(frozen=True)
-class Story:
+class RunConfig:
     accounts: int
     events: int
     webhooks: int
@@ -39,7 +39,7 @@ class Story:
     limit_seconds: float = 300
 
 
-FULL = Story(
+FULL = RunConfig(
     accounts=1000,
     events=1_000_000,
     webhooks=10_000,
@@ -55,7 +55,7 @@ FULL = Story(
     freeze_seconds=10,
     limit_seconds=1500,
 )
-SHORT = Story(
+SHORT = RunConfig(
     accounts=60,
     events=20_000,
     webhooks=600,
@@ -70,13 +70,13 @@ SHORT = Story(
     freeze_seconds=2,
 )
 # The second round is the one that is lost: one catch-up after the first, and no reconcile.
-REDIS_LOSS = Story(1000, 40_000, 4000, (Round((0.25,)), Round((0.251,))), limit_seconds=600)
-SHORT_REDIS_LOSS = Story(40, 2000, 200, REDIS_LOSS.rounds)
+REDIS_LOSS = RunConfig(1000, 40_000, 4000, (Round((0.25,)), Round((0.251,))), limit_seconds=600)
+SHORT_REDIS_LOSS = RunConfig(40, 2000, 200, REDIS_LOSS.rounds)
 # A round for each scene of `failover.py`. The clock is set for the first, and then runs on.
 _SCENES = tuple(Round((0.25 + n / 5000,)) for n in range(6))
-FAILOVER = Story(1000, 120_000, 4000, _SCENES, storm_seconds=6, limit_seconds=900)
-SHORT_FAILOVER = Story(40, 6000, 400, _SCENES, storm_seconds=2, limit_seconds=500)
+FAILOVER = RunConfig(1000, 120_000, 4000, _SCENES, storm_seconds=6, limit_seconds=900)
+SHORT_FAILOVER = RunConfig(40, 6000, 400, _SCENES, storm_seconds=2, limit_seconds=500)
 # A round for each wave of `apps_run.py`, which makes its own accounts and traffic. A day's second
 # wave comes after the first one's holds have expired.
-APPS = Story(0, 0, 0, tuple(Round((day + part,)) for day in range(4) for part in (0.01, 0.1)))
-SHORT_APPS = Story(0, 0, 0, tuple(Round((day,)) for day in (0.01, 0.1, 1.01, 2.01)))
+APPS = RunConfig(0, 0, 0, tuple(Round((day + part,)) for day in range(4) for part in (0.01, 0.1)))
+SHORT_APPS = RunConfig(0, 0, 0, tuple(Round((day,)) for day in (0.01, 0.1, 1.01, 2.01)))

@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 STRIPE_CALLS_PER_SECOND = 500
-PLACES = (
+CRASH_POINTS = (
     "after_commit_before_cache",
     "after_commit_before_stream_delete",
     "after_resend_before_record",
@@ -49,22 +49,22 @@ def _set_traps() -> None:
     from billing import changes
     from billing.notices import app_sender, email_sender
     from billing.notices.email_batches import Accepted
-    from billing.subscriptions.webhooks import consumer
-    from billing.usage import consumer
+    from billing.subscriptions.webhooks import consumer as webhook_consumer
+    from billing.usage import consumer as usage_consumer
     from worker import holding, runs
 
-    cache, delete, resend, app, finish, run = PLACES
+    cache, delete, resend, app, finish, run = CRASH_POINTS
     _trap(changes, "publish", cache, after=False, when=lambda *given: given[-1])
-    _trap(consumer, "_count", delete, after=True)
-    _trap(consumer, "process", delete, after=True)
+    _trap(usage_consumer, "_count", delete, after=True)
+    _trap(webhook_consumer, "process_events", delete, after=True)
     _trap(
         email_sender,
-        "settle_batch",
+        "record_batch_result",
         resend,
         after=False,
         when=lambda *a: isinstance(a[-1], Accepted),
     )
-    _trap(app_sender, "record", app, after=False)
+    _trap(app_sender, "record_outcomes", app, after=False)
     _trap(holding.Holder, "take_turn", finish, after=True)
     _trap(runs, "succeed", run, after=False, when=lambda *given: given[1].run_id)
 
@@ -80,18 +80,18 @@ def _forget_repeats() -> None:
     """Usage is counted whether or not its id is new, and no two calls to Resend share a key."""
     from billing.notices.resend import Resend
     from billing.usage import ingest
-    from billing.usage.events import store
+    from billing.usage.events import store_events
 
     send = Resend.send
 
     async def insert_all(db: Any, events: Any) -> Any:
-        await store(db, events)
+        await store_events(db, events)
         return list(events.values())
 
     async def send_anew(self: Resend, mails: Any, key: str) -> Any:
         return await send(self, mails, secrets.token_hex(16))
 
-    ingest.store = insert_all  # type: ignore[attr-defined]
+    ingest.store_events = insert_all  # type: ignore[attr-defined]
     Resend.send = send_anew  # type: ignore[method-assign]
 
 

@@ -6,11 +6,11 @@ from concurrent.futures import Executor, Future
 from time import monotonic
 
 from chaos.checks import Checker, seconds
-from chaos.config import DAY, START, Round, Story
+from chaos.config import DAY, START, Round, RunConfig
 from chaos.model import Account, Json, Model
-from chaos.rig.environment import Stage
+from chaos.rig.environment import Environment
 from chaos.workload.customers import Customers
-from chaos.workload.other_product import Neighbour
+from chaos.workload.other_product import OtherProduct
 from chaos.workload.sender import Sender
 from chaos.workload.usage import Traffic, Usage
 
@@ -20,8 +20,8 @@ SCHEDULED = (
 )
 
 
-class Play:
-    def __init__(self, stage: Stage, story: Story, pool: Executor, seed: int) -> None:
+class Simulation:
+    def __init__(self, stage: Environment, story: RunConfig, pool: Executor, seed: int) -> None:
         self.stage, self.story, self.pool, self._seed = stage, story, pool, seed
         self._began = monotonic()
         self._webhooks_checked = 0
@@ -31,7 +31,7 @@ class Play:
         accounts = pool.map(self._register, (f"a{n:04}" for n in range(story.accounts)))
         self.model.accounts.update((account.id, account) for account in accounts)
         self.customers = Customers(stage.stripe, self.model, self.random("customers"))
-        self.neighbour = Neighbour(stage.stripe, self.model, self.random("neighbour"))
+        self.neighbour = OtherProduct(stage.stripe, self.model, self.random("neighbour"))
         self.usage = Usage(self.model, self.random("usage"))
 
     def random(self, purpose: str) -> random.Random:

@@ -2,12 +2,12 @@
 
 from billing.context import Context
 from billing.usage.consumer import drain
-from billing.usage.ingest import Outcome
-from billing.usage.quarantine import adopt_held
+from billing.usage.ingest import IngestResult
+from billing.usage.quarantine import release_quarantined
 from jobs import DRAIN_SECONDS, Arguments
 
 
-async def run(ctx: Context, args: Arguments) -> Outcome:
+async def run(ctx: Context, args: Arguments) -> IngestResult:
     outcome = await drain(ctx, DRAIN_SECONDS)
-    outcome.add(await adopt_held(ctx))
+    outcome.add(await release_quarantined(ctx))
     return outcome

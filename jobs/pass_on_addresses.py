@@ -2,9 +2,9 @@
 
 from billing.context import Context
 from billing.plumbing.tally import Tally
-from billing.subscriptions.sync.customers import pass_on_addresses
+from billing.subscriptions.sync.customers import push_emails_to_stripe
 from jobs import Arguments
 
 
 async def run(ctx: Context, args: Arguments) -> Tally:
-    return await pass_on_addresses(ctx)
+    return await push_emails_to_stripe(ctx)

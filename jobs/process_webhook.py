@@ -6,8 +6,8 @@ from pydantic import Field
 
 from billing.context import Context
 from billing.stripe.events import parse_event
-from billing.subscriptions.webhooks.consumer import arrival, drain
-from billing.subscriptions.webhooks.processing import Outcome, attempt, replay
+from billing.subscriptions.webhooks.consumer import arrival_micros, consume_webhooks
+from billing.subscriptions.webhooks.processing import Outcome, process_event, replay_event
 from jobs import DRAIN_SECONDS, Arguments
 
 
@@ -20,8 +20,8 @@ class Delivery(Arguments):
 
 async def run(ctx: Context, args: Delivery) -> Outcome | Counter[str]:
     if args.payload is not None:
-        arrived = args.queued_at_ms and arrival(args.queued_at_ms)
-        return (await attempt(ctx, parse_event(args.payload), arrived)).or_raise()
+        arrived = args.queued_at_ms and arrival_micros(args.queued_at_ms)
+        return (await process_event(ctx, parse_event(args.payload), arrived)).or_raise()
     if args.event_id is not None:
-        return await replay(ctx, args.event_id)
-    return await drain(ctx, DRAIN_SECONDS)
+        return await replay_event(ctx, args.event_id)
+    return await consume_webhooks(ctx, DRAIN_SECONDS)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from billing.context import Context
 from billing.plumbing.tally import Tally
-from billing.usage.sweeps import announce_missed
+from billing.usage.sweeps import send_missed_alerts
 from jobs import Sweep
 
 
@@ -14,4 +14,4 @@ class Result:
 
 
 async def run(ctx: Context, args: Sweep) -> Result:
-    return Result(await announce_missed(ctx, only_changed=args.only_changed))
+    return Result(await send_missed_alerts(ctx, only_changed=args.only_changed))

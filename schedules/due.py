@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from datetime import datetime
 
 from billing.context import Context
-from billing.notices.outbox import ABANDONED
+from billing.notices.outbox import LEASE_EXPIRED
 from schedules.cron import cron_lines, next_due
 from schedules.timetable import AFTER, ARGUMENTS
 
@@ -17,7 +17,7 @@ _SURVEY = f"""
            ARRAY(SELECT (c, (SELECT min(next_try_at) FROM tallyd.notices
                              WHERE state = 'pending' AND channel = c))
                  FROM unnest(ARRAY['email', 'app']) c) AS notices,
-           ARRAY(SELECT DISTINCT channel FROM tallyd.notices WHERE {ABANDONED}) AS abandoned,
+           ARRAY(SELECT DISTINCT channel FROM tallyd.notices WHERE {LEASE_EXPIRED}) AS abandoned,
            (SELECT min(id) FROM tallyd.workspaces
             WHERE has_held_usage AND account_id IS NOT NULL) IS NOT NULL AS usage_to_adopt,
            (SELECT min(id) FROM tallyd.customers
@@ -29,7 +29,7 @@ _SURVEY = f"""
 
 
 @dataclass(frozen=True)
-class Survey:
+class DueWork:
     now: datetime
     # The last claim of each schedule that is due; None if it has had none.
     schedules: dict[str, datetime | None]
@@ -47,14 +47,14 @@ class Survey:
     catalog_changing: bool
 
 
-async def survey(ctx: Context) -> Survey:
+async def find_due_work(ctx: Context) -> DueWork:
     [row] = await ctx.pool.fetch(_SURVEY)
     now, claims = row["now"], dict(row["ticks"])
     lines = cron_lines(await ctx.catalog_by_id(ctx.pool, row["catalog_id"]))
     under_way = {
         job for _, job, by, state in row["runs"] if by == "schedule" and state != "retrying"
     }
-    return Survey(
+    return DueWork(
         now=now,
         schedules={
             job: claims.get(job)
@@ -77,7 +77,7 @@ async def survey(ctx: Context) -> Survey:
     )
 
 
-async def claim(ctx: Context, due: Survey) -> None:
+async def claim_schedules(ctx: Context, due: DueWork) -> None:
     """Of all workers that saw a schedule due, one moves its row, and writes the run with it."""
     await ctx.pool.execute(
         """WITH claimed AS (

@@ -31,7 +31,7 @@ AFTER = {
 
 # These jobs tell customers or the app what has happened, so each first waits for the news that has
 # already arrived in its stream, as after a time with no worker.
-BEHIND = {
+WAITS_FOR_STREAM = {
     "send_notices": WEBHOOKS,
     "expire_trials": WEBHOOKS,
     "review_unpaid": WEBHOOKS,

@@ -15,12 +15,12 @@ from tallyd import catalog_file, embedded, instance
 from tallyd.api import create_api
 from tallyd.http_server import bind, serve
 from tallyd.receiver import Receiver
-from tallyd.startup import started
+from tallyd.startup import start_context
 from worker.main import work
 
 
 @dataclass(frozen=True)
-class Site:
+class Deployment:
     settings: Settings
     catalog: Catalog
     listener: socket.socket
@@ -34,7 +34,7 @@ def _without_own_urls(variables: Mapping[str, str]) -> dict[str, str]:
 
 
 @contextmanager
-def set_up(variables: Mapping[str, str], *, durable: bool = True) -> Iterator[Site]:
+def set_up(variables: Mapping[str, str], *, durable: bool = True) -> Iterator[Deployment]:
     """Takes the port, and starts the servers for which there is no URL."""
     given = _without_own_urls(variables)
     settings = load_settings(given)
@@ -58,11 +58,11 @@ def set_up(variables: Mapping[str, str], *, durable: bool = True) -> Iterator[Si
             given = instance.generated_keys(data_dir) | given
             # Without these, a `migrate` from another shell would deploy a catalog with no prices.
             prices = catalog_file.variables_in(catalog, path, given)
-            stack.enter_context(instance.announced(load_settings(given), prices))
-        yield Site(load_settings(given), catalog, listener)
+            stack.enter_context(instance.advertising(load_settings(given), prices))
+        yield Deployment(load_settings(given), catalog, listener)
 
 
-def one_port(ctx: Context) -> ASGIApp:
+def combined_app(ctx: Context) -> ASGIApp:
     receiver, api = Receiver(ctx.settings, ctx.redis), create_api(ctx)
     # The API's health check also looks at Postgres.
     received = receiver.paths - {"/healthz"}
@@ -74,12 +74,12 @@ def one_port(ctx: Context) -> ASGIApp:
 
 
 @asynccontextmanager
-async def running(site: Site) -> AsyncIterator[Context]:
+async def running(site: Deployment) -> AsyncIterator[Context]:
     """All of tallyd, for as long as the block lasts."""
     stop = asyncio.Event()
-    async with started(site.settings, site.catalog, release=True) as ctx:
+    async with start_context(site.settings, site.catalog, release=True) as ctx:
         site.listener.listen()
-        parts = asyncio.gather(work(ctx, stop), serve(one_port(ctx), site.listener, stop))
+        parts = asyncio.gather(work(ctx, stop), serve(combined_app(ctx), site.listener, stop))
         try:
             yield ctx
         finally:

@@ -13,7 +13,7 @@ from starlette.types import ASGIApp
 from uvicorn.protocols.http.httptools_impl import HttpToolsProtocol
 
 from billing.errors import ConfigError
-from billing.plumbing.concurrency import meanwhile
+from billing.plumbing.concurrency import background_task
 from billing.plumbing.settings import Settings
 
 
@@ -24,7 +24,7 @@ def stop_on_signal() -> asyncio.Event:
     return stop
 
 
-def tune_collector() -> None:
+def tune_gc() -> None:
     """A batch makes many objects and no cycles, and looking for cycles would be a third of its cost."""
     gc.freeze()
     gc.set_threshold(100_000, 5, 5)
@@ -103,5 +103,5 @@ async def serve(app: ASGIApp, listener: socket.socket, stop: asyncio.Event) -> N
         await stop.wait()
         server.should_exit = True
 
-    with meanwhile(exit_on_stop()):
+    with background_task(exit_on_stop()):
         await server.serve([listener])

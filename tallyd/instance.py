@@ -49,7 +49,7 @@ def generated_keys(data_dir: Path) -> dict[str, str]:
 
 
 @contextmanager
-def announced(settings: Settings, for_catalog: Mapping[str, str]) -> Iterator[None]:
+def advertising(settings: Settings, for_catalog: Mapping[str, str]) -> Iterator[None]:
     """The lock on the file says that its writer lives; a kill releases it."""
     file = settings.data_dir / "running.json"
     write_private(file, json.dumps(shared_variables(settings) | dict(for_catalog)))

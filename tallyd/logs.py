@@ -8,7 +8,7 @@ from typing import Any
 import orjson
 import structlog
 
-from billing.plumbing.retry import may_pass
+from billing.plumbing.retry import transient_reason
 from billing.plumbing.settings import Settings
 
 
@@ -26,7 +26,7 @@ class _Forward(logging.Handler):
         log, text = structlog.get_logger().bind(logger=record.name), record.getMessage().strip()
         error = record.exc_info and record.exc_info[1]
         # The drivers close connections in tasks of their own, whose end nobody waits for.
-        if record.name == "asyncio" and error and (reason := may_pass(error)):
+        if record.name == "asyncio" and error and (reason := transient_reason(error)):
             log.warning("a connection failed in the background", reason=reason)
         else:
             log.log(min(record.levelno, logging.ERROR), text, exc_info=record.exc_info or False)

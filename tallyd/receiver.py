@@ -25,18 +25,18 @@ from starlette.routing import Route
 from billing.errors import BillingError
 from billing.plumbing.concurrency import Batcher
 from billing.plumbing.redis import Redis, command, run_if_room
-from billing.plumbing.retry import outage
+from billing.plumbing.retry import outage_reason
 from billing.plumbing.settings import Settings
 from billing.plumbing.streams import WEBHOOKS, configured_limit
 from tallyd.health import health_response, problem_of, redis_problem
 from tallyd.web import (
-    Keys,
-    Refusal,
-    answer_error,
+    ApiKeys,
+    HttpError,
+    handle_error,
     json_response,
     parse_json,
     read_body,
-    refuse_unknown,
+    reject_unknown,
     unavailable,
 )
 from tallyd_client import keys, scripts
@@ -56,22 +56,22 @@ def verify_signature(
     body: bytes, header: str | None, secrets: Sequence[str], wall_clock: float
 ) -> None:
     if not header:
-        raise Refusal(401, "missing_signature", "The Stripe-Signature header is missing.")
+        raise HttpError(401, "missing_signature", "The Stripe-Signature header is missing.")
     parts = [part.strip().partition("=") for part in header.split(",")]
     stamp = next((value for name, _, value in parts if name == "t"), "")
     if not re.fullmatch(r"[0-9]{1,12}", stamp):
-        raise Refusal(400, "bad_signature", "The Stripe-Signature header has no timestamp.")
+        raise HttpError(400, "bad_signature", "The Stripe-Signature header has no timestamp.")
     signed = stamp.encode() + b"." + body
     expected = [hmac.digest(secret.encode(), signed, "sha256").hex().encode() for secret in secrets]
     given = [value.encode() for name, _, value in parts if name == "v1"]
     if not any(hmac.compare_digest(ours, theirs) for ours in expected for theirs in given):
-        raise Refusal(400, "bad_signature", "The signature does not match STRIPE_WEBHOOK_SECRET.")
+        raise HttpError(400, "bad_signature", "The signature does not match STRIPE_WEBHOOK_SECRET.")
     if abs(wall_clock - int(stamp)) > TOLERANCE_SECONDS:
         message = (
             f"The signature's timestamp is more than {TOLERANCE_SECONDS} seconds from this "
             "server's clock."
         )
-        raise Refusal(400, "stale_signature", message)
+        raise HttpError(400, "stale_signature", message)
 
 
 MAX_WEBHOOK_BYTES = 2**20
@@ -91,7 +91,7 @@ log = structlog.get_logger()
 class Receiver:
     def __init__(self, settings: Settings, redis: Redis) -> None:
         self._settings, self._redis = settings, redis
-        self._keys = Keys(settings)
+        self._keys = ApiKeys(settings)
         self._secrets = settings.webhook_secrets
         self._offset = 0
         self._deliveries = Batcher(self._append)
@@ -104,10 +104,10 @@ class Receiver:
         self.app = Starlette(
             routes=routes,
             exception_handlers={
-                BillingError: answer_error,
-                HTTPException: answer_error,
+                BillingError: handle_error,
+                HTTPException: handle_error,
                 RedisError: _redis_is_away,
-                Exception: answer_error,
+                Exception: handle_error,
             },
         )
 
@@ -120,7 +120,7 @@ class Receiver:
             event, payload = parse_json(body), body.decode("utf-8-sig")
             event_id = check_name("id", event.get("id") if isinstance(event, dict) else None)
         except (InvalidEvent, UnicodeDecodeError) as error:
-            raise Refusal(400, "invalid_event", f"This is not a Stripe event: {error}.") from None
+            raise HttpError(400, "invalid_event", f"This is not a Stripe event: {error}.") from None
         if not await self._deliveries.submit(event_id, (event_id, payload)):
             await self._append([(event_id, payload)])
         return json_response({"received": True, "id": event_id})
@@ -131,11 +131,11 @@ class Receiver:
 
     async def _usage(self, request: Request) -> Response:
         self._keys.require(request)
-        refuse_unknown("parameter", request.query_params)
+        reject_unknown("parameter", request.query_params)
         body = parse_json(await read_body(request, MAX_USAGE_BYTES))
         items = body if isinstance(body, list) else [body]
         if len(items) > MAX_EVENTS:
-            raise Refusal(413, "too_many_events", f"A batch holds at most {MAX_EVENTS} events.")
+            raise HttpError(413, "too_many_events", f"A batch holds at most {MAX_EVENTS} events.")
         now = await self._now_micros()
         events, rejected = _checked(items, now)
         answer = {"accepted": len(events), "rejected": rejected}
@@ -181,7 +181,7 @@ def _checked(items: list[Any], now: int) -> tuple[list[tuple[Any, ...]], list[di
 
 
 async def _redis_is_away(request: Request, error: Exception) -> Response:
-    if not outage(error):
+    if not outage_reason(error):
         raise error
     log.warning("request refused", path=request.url.path, reason=f"Redis: {error}")
-    return await answer_error(request, unavailable(f"{problem_of(error).message} Retry shortly."))
+    return await handle_error(request, unavailable(f"{problem_of(error).message} Retry shortly."))

@@ -10,7 +10,7 @@ import structlog
 from billing.catalog.model import Catalog
 from billing.context import Context, open_context
 from billing.errors import NewerVersion
-from billing.plumbing.retry import log_wait, may_pass
+from billing.plumbing.retry import log_wait, transient_reason
 from billing.plumbing.settings import Settings
 from worker.startup import prepare
 
@@ -21,7 +21,7 @@ log = structlog.get_logger()
 
 
 @asynccontextmanager
-async def started(
+async def start_context(
     settings: Settings, catalog: Catalog, *, release: bool = False
 ) -> AsyncIterator[Context]:
     deadline = monotonic() + (0 if release else PATIENCE_SECONDS)
@@ -35,7 +35,7 @@ async def started(
                     # The gate's routes and the receiver need no catalog, so the process starts.
                     log_wait("waiting", newer)
             except Exception as error:
-                if not (reason := may_pass(error)) or monotonic() >= deadline:
+                if not (reason := transient_reason(error)) or monotonic() >= deadline:
                     raise
                 log.warning("waiting for Postgres or Redis", reason=reason)
             else:

@@ -24,7 +24,7 @@ from tallyd_client.events import storable
 Role = Literal["app", "admin"]
 
 
-class Refusal(BillingError):
+class HttpError(BillingError):
     def __init__(
         self, status: int, code: str, message: str, headers: Mapping[str, str] | None = None
     ) -> None:
@@ -32,8 +32,8 @@ class Refusal(BillingError):
         self.status, self.headers = status, headers
 
 
-def unavailable(message: str, retry_after: int = 5, code: str = "unavailable") -> Refusal:
-    return Refusal(503, code, message, {"Retry-After": str(retry_after)})
+def unavailable(message: str, retry_after: int = 5, code: str = "unavailable") -> HttpError:
+    return HttpError(503, code, message, {"Retry-After": str(retry_after)})
 
 
 def json_response(
@@ -46,7 +46,7 @@ def error_response(code: str, message: str, status: int, headers: Any = None) ->
     return json_response({"error": code, "message": storable(message)}, status, headers)
 
 
-async def answer_error(request: Request, error: Exception) -> Response:
+async def handle_error(request: Request, error: Exception) -> Response:
     if isinstance(error, BillingError):
         return error_response(
             error.code, error.message, error.status, getattr(error, "headers", None)
@@ -54,7 +54,7 @@ async def answer_error(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         # FastAPI's word for a body that it could not decode.
         if isinstance(error.__cause__, (UnicodeDecodeError, RecursionError)):
-            return await answer_error(request, _not_json(error.__cause__))
+            return await handle_error(request, _not_json(error.__cause__))
         code = HTTPStatus(error.status_code).name.lower()
         message = f"{error.detail}: {request.method} {request.url.path}"
         return error_response(code, message, error.status_code, error.headers)
@@ -71,7 +71,7 @@ def bearer_key(request: Request) -> bytes:
     return key.strip().encode("latin-1") if scheme.lower() == "bearer" else b""
 
 
-class Keys:
+class ApiKeys:
     """Digests are compared, so that the time taken tells nothing of a key, nor of its length."""
 
     def __init__(self, settings: Settings) -> None:
@@ -87,18 +87,18 @@ class Keys:
         if role := self.role_of(bearer_key(request)):
             return role
         message = "Send the header `Authorization: Bearer KEY` with TALLYD_API_KEY's value."
-        raise Refusal(401, "unauthorized", message, {"WWW-Authenticate": "Bearer"})
+        raise HttpError(401, "unauthorized", message, {"WWW-Authenticate": "Bearer"})
 
 
 async def read_body(request: Request, limit: int) -> bytes:
     """A body that is small enough to hold, and to parse."""
     body, most = await _read_bytes(request, limit), limit // BYTES_PER_VALUE
-    if holds_too_much(body, most):
+    if has_too_many_values(body, most):
         message = (
             f"The body must not hold over {most:,} keys and values, "
             f"or over {MAX_CONTAINERS:,} arrays and objects."
         )
-        raise Refusal(413, "body_too_large", message)
+        raise HttpError(413, "body_too_large", message)
     return body
 
 
@@ -110,12 +110,12 @@ async def _read_bytes(request: Request, limit: int) -> bytes:
         while size <= limit:
             message = await request.receive()
             if message["type"] == "http.disconnect":
-                raise Refusal(400, "incomplete_body", "The body was cut off.")
+                raise HttpError(400, "incomplete_body", "The body was cut off.")
             chunks.append(message.get("body", b""))
             size += len(chunks[-1])
             if size <= limit and not message.get("more_body"):
                 return b"".join(chunks)
-    raise Refusal(413, "body_too_large", f"The body must not be over {limit // 1024} KiB.")
+    raise HttpError(413, "body_too_large", f"The body must not be over {limit // 1024} KiB.")
 
 
 def parse_json(body: bytes) -> Any:
@@ -130,7 +130,7 @@ def parse_json(body: bytes) -> Any:
         raise _not_json(error) from None
 
 
-def refuse_unknown(kind: str, given: Iterable[str], known: Collection[str] = ()) -> None:
+def reject_unknown(kind: str, given: Iterable[str], known: Collection[str] = ()) -> None:
     """`kind` is "field" or "parameter". `?dryrun=true` must not refund in earnest."""
     for name in given:
         if name not in known:
@@ -139,9 +139,9 @@ def refuse_unknown(kind: str, given: Iterable[str], known: Collection[str] = ())
             raise InvalidInput("invalid_request", message)
 
 
-def _not_json(error: Exception) -> Refusal:
+def _not_json(error: Exception) -> HttpError:
     reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
-    return Refusal(400, "invalid_json", f"The body is not valid JSON: {reason}.")
+    return HttpError(400, "invalid_json", f"The body is not valid JSON: {reason}.")
 
 
 # One key or value for every so many bytes of a route's limit. Real events and webhooks take more.
@@ -156,7 +156,7 @@ def _count(marks: bytes) -> tuple[int, int]:
     return marks.count(b",") + marks.count(b":"), marks.count(b"[") + marks.count(b"{")
 
 
-def holds_too_much(body: bytes, most_values: int) -> bool:
+def has_too_many_values(body: bytes, most_values: int) -> bool:
     """Whether it has more keys and values than that, or too many arrays and objects."""
     if len(body) <= min(most_values, MAX_CONTAINERS):
         return False

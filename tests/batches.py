@@ -8,7 +8,7 @@ from billing.usage import consumer
 
 @contextmanager
 def batches_of(size, entries_per_read):
-    class Steady(consumer.Pace):
+    class Steady(consumer.BatchSize):
         def __init__(self, ctx):
             self.events = size
 

@@ -19,7 +19,7 @@ from hypothesis import HealthCheck, settings
 
 from billing.context import open_context
 from tallyd import embedded
-from tallyd.http_server import tune_collector
+from tallyd.http_server import tune_gc
 from tests.databases import Databases
 from tests.harness import VARIABLES, Daemon, System, catalog_text
 from tests.pools import Pools
@@ -35,7 +35,7 @@ settings.load_profile("seeded")
 
 
 def pytest_collection_finish():
-    tune_collector()
+    tune_gc()
 
 
 def pytest_asyncio_loop_factories():

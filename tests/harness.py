@@ -16,10 +16,10 @@ from pydantic_core import to_jsonable_python
 from billing.catalog.loader import parse_catalog
 from billing.context import open_context
 from billing.operations.clock import move_clock
-from billing.plumbing.formatting import parse_span
+from billing.plumbing.formatting import parse_duration
 from billing.plumbing.settings import load_settings
 from jobs import find_job, load_own_jobs
-from tallyd.daemon import one_port
+from tallyd.daemon import combined_app
 from tallyd_client import Gate
 from tests import forking
 from tests.standins import sign
@@ -114,7 +114,7 @@ class System:
     def http(self):
         """Receiver and API, with the API key; pass `headers=ADMIN` for the admin key."""
         if self._http is None:
-            transport = httpx.ASGITransport(one_port(self.ctx))
+            transport = httpx.ASGITransport(combined_app(self.ctx))
             self._http = httpx.AsyncClient(
                 transport=transport, base_url="http://tallyd", headers=APP
             )
@@ -156,7 +156,7 @@ class System:
         await eventually(lambda: self.db.fetchval("SELECT true FROM pg_locks WHERE NOT granted"))
 
     async def advance(self, span):
-        return await move_clock(self.ctx, parse_span(span))
+        return await move_clock(self.ctx, parse_duration(span))
 
     async def create(self, id="acme", *workspaces):
         body = {"email": f"{id}@example.com", "workspaces": list(workspaces)}

@@ -49,7 +49,7 @@ class _Worker(Worker):
         await super().start_jobs([id for id in job_ids if id.decode() not in self.tasks])
 
 
-class Pool:
+class ArqWorker:
     def __init__(self, redis: Redis, holder: Holder) -> None:
         own: dict[str, Any] = {"redis_pool": Queue(redis), "ctx": {"holder": holder}}
         self._options = arq_options() | own

@@ -16,7 +16,7 @@ _ANNOUNCE = Script(f"""
 _LIVE = Script(f"{NOW_MS} return redis.call('ZRANGEBYSCORE', '{WORKERS}', whole(now), '+inf')")
 
 
-async def announce(redis: Redis, worker: str) -> None:
+async def send_heartbeat(redis: Redis, worker: str) -> None:
     await run_script(redis, _ANNOUNCE, worker)
 
 

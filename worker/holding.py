@@ -17,7 +17,7 @@ from redis import RedisError
 
 from billing.plumbing.redis import Redis, write
 from tallyd_client.keys import PREFIX
-from worker.heartbeat import LEASE_MS, announce
+from worker.heartbeat import LEASE_MS, send_heartbeat
 from worker.runner import Runner
 from worker.runs import Attempt
 from worker.serialization import Ending, read_ending, write_ending
@@ -86,7 +86,7 @@ class Holder:
         await write(self._redis, "SET", _RUNNING + id, note, "PX", max(lasts, 1))
 
     async def renew(self) -> None:
-        await announce(self._redis, self._worker)
+        await send_heartbeat(self._redis, self._worker)
         await self.leave_notes()
 
     async def leave_notes(self) -> None:

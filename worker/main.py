@@ -9,18 +9,18 @@ from contextlib import suppress
 
 import structlog
 
-from billing.cache.upkeep import publish_left_behind, rebuild_if_lost
+from billing.cache.upkeep import flush_cache_outbox, rebuild_if_lost
 from billing.context import Context
 from billing.errors import NewerVersion
-from billing.operations.catalog_deploy import conform_accounts
-from billing.plumbing.retry import log_wait, may_pass
+from billing.operations.catalog_deploy import apply_catalog_to_accounts
+from billing.plumbing.retry import log_wait, transient_reason
 from billing.plumbing.streams import publish_backlog_limit
 from jobs import find_job, job_names
-from worker.arq_worker import Pool
+from worker.arq_worker import ArqWorker
 from worker.heartbeat import WORKERS
 from worker.holding import Holder
 from worker.runner import Runner
-from worker.scheduler import Drains, tick
+from worker.scheduler import StreamConsumers, tick
 
 TICK_SECONDS = 0.25
 UPKEEP_SECONDS = 1.0
@@ -48,7 +48,7 @@ class Loop:
                 await self._step()
                 failing = False
             except Exception as error:
-                if may_pass(error) is None:
+                if transient_reason(error) is None:
                     log.exception("internal error in the worker")
                 elif not failing or isinstance(error, NewerVersion):
                     log_wait("waiting for Postgres or Redis", error)
@@ -70,9 +70,9 @@ class Loop:
 
 async def _keep_up(ctx: Context) -> None:
     await rebuild_if_lost(ctx)
-    await publish_left_behind(ctx)
+    await flush_cache_outbox(ctx)
     if await ctx.pool.fetchval("SELECT conform_after IS NOT NULL FROM tallyd.state"):
-        await conform_accounts(ctx)
+        await apply_catalog_to_accounts(ctx)
 
 
 async def work(ctx: Context, stop: asyncio.Event) -> None:
@@ -81,7 +81,7 @@ async def work(ctx: Context, stop: asyncio.Event) -> None:
     name = f"{socket.gethostname()}.{os.getpid()}.{secrets.token_hex(2)}"
     runner = Runner(ctx, after_run=lambda: ticker.wake(), stop=stop)
     holder = Holder(ctx.redis, runner, name)
-    pool, drains = Pool(ctx.redis, holder), Drains(ctx.redis, holder, name)
+    pool, drains = ArqWorker(ctx.redis, holder), StreamConsumers(ctx.redis, holder, name)
 
     async def tick_or_pause() -> None:
         """A worker that cannot read the catalog leaves the work to one that can."""

@@ -32,7 +32,7 @@ _ADD = Script(f"""
 Outcome = Literal["done", "retried", "parked"]
 
 
-async def count(redis: Redis, attempt: Attempt, outcome: Outcome) -> None:
+async def record_attempt(redis: Redis, attempt: Attempt, outcome: Outcome) -> None:
     seconds = attempt.seconds
     bucket = next(bound for bound in BUCKETS if seconds <= bound)
     with suppress(RedisError):
@@ -62,7 +62,7 @@ async def read_totals(redis: Redis) -> dict[str, Totals]:
 
 
 @dataclass(frozen=True)
-class Vitals:
+class Health:
     now: datetime
     worker_names: list[str]
     queue_depth: int
@@ -79,7 +79,7 @@ class Vitals:
         return len(self.worker_names)
 
 
-async def read_vitals(ctx: Context) -> Vitals:
+async def read_health(ctx: Context) -> Health:
     [(now, pending, oldest, parked, alerts)] = await ctx.pool.fetch(
         """SELECT tallyd.now(), count(*), min(created_at),
                   (SELECT count(*) FROM tallyd.runs WHERE state = 'parked')
@@ -93,7 +93,7 @@ async def read_vitals(ctx: Context) -> Vitals:
         await depth(ctx.redis),
         await USAGE.backlog(ctx.redis),
     )
-    return Vitals(now, workers, *queue, *stream, pending, age, parked, alerts)
+    return Health(now, workers, *queue, *stream, pending, age, parked, alerts)
 
 
 async def drift_found(ctx: Context) -> dict[str, int]:

@@ -16,17 +16,17 @@ from billing.plumbing.retry import (
     TimedOut,
     backoff,
     cannot_connect,
+    is_confirmed_outage,
     log_wait,
-    may_pass,
-    must_wait,
     servers_answer,
+    transient_reason,
 )
 from jobs import UNREADABLE, find_job, is_own
-from schedules.timetable import BEHIND
+from schedules.timetable import WAITS_FOR_STREAM
 from tallyd_client.events import storable
 from tallyd_client.keys import PREFIX
 from worker import runs
-from worker.metrics import count
+from worker.metrics import record_attempt
 from worker.runs import Attempt
 from worker.serialization import NUL, Failure
 
@@ -68,7 +68,7 @@ class Runner:
         except Retry:
             raise
         except Exception as error:
-            await count(self._ctx.redis, attempt, "retried")
+            await record_attempt(self._ctx.redis, attempt, "retried")
             log_wait("job will be retried", error)
             raise Retry(backoff(attempt.tries, MAX_OUTAGE_BACKOFF_SECONDS)) from None
         if attempt.run_id is not None:
@@ -77,8 +77,10 @@ class Runner:
 
     async def _let_news_in(self, attempt: Attempt) -> None:
         # The app's events are not checked again before they go, so waiting would only delay them.
-        if (stream := BEHIND.get(attempt.job)) and attempt.arguments.get("channel") != "app":
-            await stream.worked_off(self._ctx.redis, self._stop)
+        if (stream := WAITS_FOR_STREAM.get(attempt.job)) and attempt.arguments.get(
+            "channel"
+        ) != "app":
+            await stream.wait_until_drained(self._ctx.redis, self._stop)
             if self._stop.is_set():
                 raise Retry(0)
 
@@ -99,16 +101,16 @@ class Runner:
                 f"{type(error).__name__}: {error}",
                 (self._ctx.settings, self._ctx.redis),
             )
-            if not (reason := may_pass(error)):
+            if not (reason := transient_reason(error)):
                 log.exception("job raised an error")
                 return await self._park(attempt, said)
             if is_own(attempt.job) and cannot_connect(error) and await servers_answer(*servers):
                 # It is the job's own service that is away, perhaps for good.
                 return await self._put_off(attempt, f"{said}.", _TRIES)
-            if await must_wait(error, *servers):
+            if await is_confirmed_outage(error, *servers):
                 raise
             return await self._put_off(attempt, f"{reason.rstrip('.')}.", _TIMEOUTS)
-        await count(self._ctx.redis, attempt, "done")
+        await record_attempt(self._ctx.redis, attempt, "done")
         news = _without_blanks(result)
         # Most scheduled runs find nothing to do. Their history is in `tallyd jobs`.
         is_idle = not news or (isinstance(news, dict) and news.keys() == {"note"})
@@ -149,8 +151,8 @@ class Runner:
         )
         if tries >= (MAX_TIMEOUTS if counter == _TIMEOUTS else MAX_TRIES):
             return await self._park(attempt, f"{reason} Gave up after {tries} tries.")
-        await runs.put_off(self._ctx, attempt, self._clean(reason))
-        await count(self._ctx.redis, attempt, "retried")
+        await runs.mark_retrying(self._ctx, attempt, self._clean(reason))
+        await record_attempt(self._ctx.redis, attempt, "retried")
         log.warning("job will be retried", reason=reason, tries=tries)
         raise Retry(max(wait, backoff(tries, MAX_BACKOFF_SECONDS)))
 
@@ -161,7 +163,7 @@ class Runner:
             ctx, a.job, a.arguments, reason, run_id=a.run_id, tries=a.tries, seconds=a.seconds
         )
         self.parked_at[a.job] = monotonic()
-        await count(self._ctx.redis, attempt, "parked")
+        await record_attempt(self._ctx.redis, attempt, "parked")
         log.error("job parked", reason=reason)
         return Failure(reason)
 

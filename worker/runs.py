@@ -91,7 +91,7 @@ async def begin(ctx: Context, attempt: Attempt) -> bool:
     return row is not None
 
 
-async def put_off(ctx: Context, attempt: Attempt, reason: str) -> None:
+async def mark_retrying(ctx: Context, attempt: Attempt, reason: str) -> None:
     if attempt.run_id is not None:
         await ctx.pool.execute(
             """UPDATE tallyd.runs SET state = 'retrying', error = $3

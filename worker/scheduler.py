@@ -13,26 +13,26 @@ from time import monotonic
 from arq import Retry
 
 from billing.context import Context
-from billing.plumbing.precedence import going_first
+from billing.plumbing.precedence import high_priority
 from billing.plumbing.queue import FRONT, enqueue
 from billing.plumbing.redis import Redis
 from billing.plumbing.streams import USAGE, WEBHOOKS
 from jobs import DRAIN_SECONDS
-from schedules.due import claim, survey
+from schedules.due import claim_schedules, find_due_work
 from tallyd_client.keys import PREFIX
 from worker.holding import Holder
 from worker.runs import Attempt, enqueue_run
 from worker.serialization import Failure
 
 # Data that a parked job left undone still reads as due, so that job rests before its next go.
-REST_SECONDS = 30
+PARKED_COOLDOWN_SECONDS = 30
 
 
 async def tick(ctx: Context, worker: str, parked_at: Mapping[str, float]) -> None:
-    due = await survey(ctx)
+    due = await find_due_work(ctx)
     if due.schedules:
-        await claim(ctx, due)
-        due = await survey(ctx)
+        await claim_schedules(ctx, due)
+        due = await find_due_work(ctx)
     # Every time, since queueing is a no-op unless Redis lacks the job.
     for run_id, job in due.ready_runs:
         await enqueue_run(ctx, job, run_id)
@@ -49,11 +49,11 @@ async def tick(ctx: Context, worker: str, parked_at: Mapping[str, float]) -> Non
     if due.addresses_to_pass_on:
         work.append(("pass_on_addresses", "all", {}))
     for job, key, arguments in work:
-        if job not in parked_at or monotonic() - parked_at[job] > REST_SECONDS:
+        if job not in parked_at or monotonic() - parked_at[job] > PARKED_COOLDOWN_SECONDS:
             await enqueue(ctx.redis, job, key, arguments, at=FRONT)
 
 
-class Drains:
+class StreamConsumers:
     def __init__(self, redis: Redis, holder: Holder, worker: str) -> None:
         self._redis, self._holder, self._worker = redis, holder, worker
         self._runs: dict[str, asyncio.Task[object]] = {}
@@ -71,7 +71,7 @@ class Drains:
     async def webhooks(self) -> None:
         if not await self._redis.xread({WEBHOOKS.key: 0}, count=1, block=2000):
             return
-        with going_first():
+        with high_priority():
             waiting = await WEBHOOKS.has_waiting(self._redis)
             if waiting and not await self._run("process_webhook", self._lane, DRAIN_SECONDS):
                 # It takes no more and waits for a slow call to Stripe, so the next starts beside it.
@@ -88,7 +88,7 @@ class Drains:
         await asyncio.wait([task], timeout=seconds)
         try:
             if task.done() and isinstance(task.result(), Failure):
-                await asyncio.sleep(REST_SECONDS)
+                await asyncio.sleep(PARKED_COOLDOWN_SECONDS)
         except Retry as retry:
             await asyncio.sleep((retry.defer_score or 0) / 1000)
         return task.done()

@@ -2,12 +2,12 @@
 
 import structlog
 
-from billing.cache.upkeep import publish_switches, rebuild_if_lost
+from billing.cache.upkeep import publish_gate_settings, rebuild_if_lost
 from billing.catalog.model import Catalog
 from billing.context import Context
 from billing.errors import ConfigError
 from billing.migrations import migrate
-from billing.operations.catalog_deploy import activate, conform_accounts
+from billing.operations.catalog_deploy import activate_catalog, apply_catalog_to_accounts
 from billing.plumbing.installation import claim_redis, refuse_foreign_redis
 from billing.plumbing.postgres import close_pool, open_pool
 from billing.plumbing.redis import open_redis
@@ -44,14 +44,14 @@ async def prepare(
         raise ConfigError(
             "This database's test clock has been moved: it cannot be used with a live Stripe key."
         )
-    if not await activate(
+    if not await activate_catalog(
         ctx, catalog, even_if_replaced=release, even_if_newer=release and not keep_newer
     ):
         log.warning(
             "A newer catalog has been deployed, and this process will use it. To go "
             "back to this file's catalog, run `tallyd migrate`."
         )
-    await publish_switches(ctx)
-    await conform_accounts(ctx)
+    await publish_gate_settings(ctx)
+    await apply_catalog_to_accounts(ctx)
     await rebuild_if_lost(ctx)
     return applied

@@ -13,7 +13,7 @@ from billing.plumbing.queue import depth
 from billing.plumbing.streams import USAGE
 from jobs import find_job, job_names
 from schedules.cron import cron_lines, next_due
-from schedules.due import survey
+from schedules.due import find_due_work
 from worker.heartbeat import live_workers
 from worker.runs import OPEN, Run, get_run
 
@@ -67,7 +67,7 @@ async def outstanding(ctx: Context) -> list[str]:
     """What is queued, due, in flight or waiting for a retry. Redis first: work leaves it last."""
     entries, _ = await USAGE.backlog(ctx.redis)
     jobs, _ = await depth(ctx.redis)
-    due = await survey(ctx)
+    due = await find_due_work(ctx)
     parts = {
         f"{entries} usage batch(es)": entries,
         f"{max(jobs, due.open_runs)} job(s)": jobs or due.open_runs,

@@ -3,12 +3,12 @@
 from datetime import timedelta
 
 from billing.accounts.registration import checked_name
-from billing.accounts.status import refresh_standing
+from billing.accounts.status import refresh_status
 from billing.accounts.trials import set_trial
 from billing.catalog.model import Catalog
 from billing.changes import changing
 from billing.context import Context
-from billing.entitlements.account import LIMIT
+from billing.entitlements.account import LIMIT_PREFIX
 from billing.errors import Conflict, InvalidInput, suggestion
 from tallyd_client.events import MAX_QUANTITY, storable
 
@@ -45,7 +45,7 @@ async def extend_trial(ctx: Context, account_id: str, days: int, reason: str) ->
         message = f"Trial extended by {days} days, until {ends:%Y-%m-%d %H:%M} UTC: {reason}"
         data = {"days": days, "trial_ends_at": ends, "reason": reason}
         change.journal.audit(account_id, "trial_extended", message, data)
-        await refresh_standing(change, [account_id])
+        await refresh_status(change, [account_id])
 
 
 async def assign_plan(ctx: Context, account_id: str, plan: str | None, reason: str) -> None:
@@ -66,7 +66,7 @@ async def assign_plan(ctx: Context, account_id: str, plan: str | None, reason: s
         )
         message = f"Plan {key} assigned: {reason}" if key else f"Assigned plan removed: {reason}"
         change.journal.audit(account_id, "plan_assigned", message, {"plan": key, "reason": reason})
-        await refresh_standing(change, [account_id])
+        await refresh_status(change, [account_id])
 
 
 def _override_key(catalog: Catalog, name: str) -> str:
@@ -74,13 +74,17 @@ def _override_key(catalog: Catalog, name: str) -> str:
     if name in catalog.meters:
         return name
     if (limit := name.removeprefix("limits.")) in catalog.limit_names():
-        return LIMIT + limit
+        return LIMIT_PREFIX + limit
     hint = suggestion(name, [*catalog.meters, *catalog.limit_names()])
     raise InvalidInput("unknown_meter", f"The catalog has no meter or limit {name!r}. {hint}")
 
 
 def _overridden(key: str) -> str:
-    return f"Limit on {key.removeprefix(LIMIT)}" if key.startswith(LIMIT) else f"Quota for {key}"
+    return (
+        f"Limit on {key.removeprefix(LIMIT_PREFIX)}"
+        if key.startswith(LIMIT_PREFIX)
+        else f"Quota for {key}"
+    )
 
 
 async def override_quota(
@@ -110,7 +114,7 @@ async def remove_override(ctx: Context, account_id: str, meter: str, reason: str
     async with changing(ctx) as change:
         overrides = (await change.lock_one(account_id)).overrides
         # One may be left of a name that the catalog no longer has.
-        key = next((k for k in (meter, LIMIT + meter) if k in overrides), None)
+        key = next((k for k in (meter, LIMIT_PREFIX + meter) if k in overrides), None)
         if (key := key or _override_key(change.catalog, meter)) not in overrides:
             return
         await change.db.execute(

@@ -9,7 +9,7 @@ from billing.context import Transaction
 from billing.entitlements.account import Account
 from billing.errors import Conflict, InvalidInput
 from billing.plumbing.postgres import columns
-from billing.usage.counters import rewindow
+from billing.usage.counters import recount_windows
 
 _EARLIEST = datetime(1970, 1, 1, tzinfo=UTC)
 _LONGEST_TRIAL = timedelta(days=36_500)
@@ -18,7 +18,7 @@ _SKEW = timedelta(hours=1)
 
 
 @dataclass(frozen=True, slots=True)
-class Past:
+class LegacyState:
     created_at: datetime | None = None
     trial_ends_at: datetime | None = None
     # Whether the catalog's trial starts, if no end is given.
@@ -27,7 +27,7 @@ class Past:
     customer: str | None = None
 
 
-def parse_moment(text: object) -> datetime:
+def parse_iso_time(text: object) -> datetime:
     """An ISO 8601 date or time. Without a zone it is in UTC."""
     try:
         moment = datetime.fromisoformat(text if isinstance(text, str) else "")
@@ -36,7 +36,7 @@ def parse_moment(text: object) -> datetime:
     return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
-def checked_past(tx: Transaction, past: Past) -> Past:
+def checked_legacy_state(tx: Transaction, past: LegacyState) -> LegacyState:
     """With the plan's own key, and times in whole seconds of UTC, as the gate counts them."""
     created = _checked_time("created_at", past.created_at, tx.now + _SKEW)
     ends = _checked_time("trial_ends_at", past.trial_ends_at, tx.now + _LONGEST_TRIAL)
@@ -61,7 +61,9 @@ def _checked_time(field: str, moment: datetime | None, latest: datetime) -> date
     return moment.astimezone(UTC).replace(microsecond=0)
 
 
-async def take_over(change: Change, pasts: Sequence[tuple[Account, Past]]) -> list[str]:
+async def apply_legacy_state(
+    change: Change, pasts: Sequence[tuple[Account, LegacyState]]
+) -> list[str]:
     """The accounts are locked. Returns the ids of those that changed; refresh their standing."""
     pairs = [(old, new) for old, past in pasts if (new := _with(change, old, past)) != old]
     if not pairs:
@@ -80,13 +82,13 @@ async def take_over(change: Change, pasts: Sequence[tuple[Account, Past]]) -> li
         *columns(rows, 6),
     )
     catalog = change.catalog
-    await rewindow(
+    await recount_windows(
         change, [new for old, new in pairs if new.anchor(catalog) != old.anchor(catalog)]
     )
     return [new.id for _, new in pairs]
 
 
-def _with(change: Change, account: Account, past: Past) -> Account:
+def _with(change: Change, account: Account, past: LegacyState) -> Account:
     id, audit = account.id, change.journal.audit
     if (created := past.created_at) and created != account.created_at:
         account = replace(account, created_at=created)

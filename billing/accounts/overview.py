@@ -5,8 +5,8 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
-from billing.accounts.timeline import worded
-from billing.catalog.model import Cadence, Each, Per
+from billing.accounts.timeline import timeline_message
+from billing.catalog.model import BillingInterval, Each, Per
 from billing.context import Context, Transaction
 from billing.entitlements.account import Status, get_account, unknown_account
 from billing.quotas.figures import SELECT_FIGURES, Figures, Quota, runs_out_at
@@ -22,7 +22,7 @@ class SubscriptionView(BaseModel):
 
 class PendingChange(BaseModel):
     plan: str
-    interval: Cadence | None
+    interval: BillingInterval | None
     at: datetime | None
     # Left out unless they change.
     quantity: int | None = Field(default=None, exclude_if=lambda given: given is None)
@@ -41,7 +41,7 @@ class AccountView(BaseModel):
     locale: str | None
     status: Status
     plan: str | None
-    interval: Cadence | None
+    interval: BillingInterval | None
     quantity: int | None
     addons: dict[str, int]
     workspaces: list[str]
@@ -200,4 +200,7 @@ async def timeline(ctx: Context, account_id: str, limit: int = 1000) -> list[Tim
             account_id,
             limit,
         )
-    return [TimelineEntry(**{**row, "message": worded(row, tx.catalog)}) for row in reversed(rows)]
+    return [
+        TimelineEntry(**{**row, "message": timeline_message(row, tx.catalog)})
+        for row in reversed(rows)
+    ]

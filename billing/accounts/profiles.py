@@ -28,7 +28,7 @@ class Profile:
     locale: str | None = None
 
 
-def is_address(email: str) -> bool:
+def is_email_address(email: str) -> bool:
     """One address, fit for a header. Whether it exists is for the mail service to say."""
     return len(email) <= 254 and email.isprintable() and bool(ADDRESS.fullmatch(email))
 
@@ -36,7 +36,7 @@ def is_address(email: str) -> bool:
 def checked_profile(
     email: str | None = None, name: str | None = None, locale: str | None = None
 ) -> Profile:
-    if email is not None and not is_address(email := email.strip()):
+    if email is not None and not is_email_address(email := email.strip()):
         raise InvalidInput("invalid_email", f"email is not an email address: {email[:80]!r}.")
     if name is not None:
         # One line, because it may stand in a subject.

@@ -7,16 +7,16 @@ from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
 
-from billing.accounts.legacy_state import Past, take_over
+from billing.accounts.legacy_state import LegacyState, apply_legacy_state
 from billing.accounts.profiles import Profile, checked_profile, update_profiles
-from billing.accounts.status import refresh_standing
+from billing.accounts.status import refresh_status
 from billing.accounts.trials import grant_trial
 from billing.catalog.windows import window_of
 from billing.changes import Change, changing
 from billing.context import Context
 from billing.errors import Conflict, InvalidInput, NotFound
 from billing.plumbing.postgres import Connection, Pool, columns
-from billing.usage.quarantine import adopt_held
+from billing.usage.quarantine import release_quarantined
 from tallyd_client.events import InvalidEvent, check_name
 
 # Another account starts at zero, so its time begins now. One that takes its own workspace back
@@ -53,7 +53,7 @@ def workspace_taken(workspace: str) -> Conflict:
     return Conflict("workspace_taken", f"The workspace {workspace!r} belongs to another account.")
 
 
-async def claim(change: Change, owners: Mapping[str, str]) -> list[str]:
+async def _assign_workspaces(change: Change, owners: Mapping[str, str]) -> list[str]:
     """Gives each workspace to its locked account. Returns those with usage waiting for an owner."""
     wanted = list(owners), list(owners.values())
     claimed = await change.db.fetch(_CLAIM, *wanted, change.now)
@@ -73,7 +73,7 @@ async def claim(change: Change, owners: Mapping[str, str]) -> list[str]:
     return [id for id, has_held_usage in claimed if has_held_usage]
 
 
-async def give_up(change: Change, account_id: str, workspace: str) -> None:
+async def _unassign_workspace(change: Change, account_id: str, workspace: str) -> None:
     """The account is locked. Its usage so far stays with it. Giving it up again changes nothing."""
     if await change.db.fetchval(_GIVE_UP, account_id, workspace, change.now):
         change.journal.audit(account_id, "workspace_removed", f"Workspace {workspace} removed.")
@@ -99,11 +99,11 @@ class Registration:
     id: str
     profile: Profile = field(default_factory=Profile)
     workspaces: tuple[str, ...] = ()
-    past: Past = field(default_factory=Past)
+    past: LegacyState = field(default_factory=LegacyState)
 
 
 @dataclass
-class Enrolled:
+class RegistrationResult:
     created: set[str]
     # Those too that only Stripe had named.
     new: set[str]
@@ -118,7 +118,7 @@ def checked_registration(
     workspaces: Sequence[str] | None,
     name: str | None,
     locale: str | None,
-    past: Past,
+    past: LegacyState,
 ) -> Registration:
     id = checked_name("id", account_id)
     names = sorted({checked_name("workspace", workspace) for workspace in workspaces or ()})
@@ -126,7 +126,7 @@ def checked_registration(
 
 
 async def insert_account(change: Change, account_id: str, profile: Profile | None) -> bool:
-    """True if it is new. It has no trial and no workspace; `refresh_standing` gives it a plan."""
+    """True if it is new. It has no trial and no workspace; `refresh_status` gives it a plan."""
     return bool(await _insert(change, [Registration(account_id, profile or Profile())]))
 
 
@@ -152,7 +152,7 @@ async def _insert(change: Change, wanted: Sequence[Registration]) -> set[str]:
     return {id for (id,) in created}
 
 
-async def registered(db: "Connection | Pool", ids: Collection[str]) -> set[str]:
+async def registered_ids(db: "Connection | Pool", ids: Collection[str]) -> set[str]:
     """Registration gives a workspace, so an account that never had one is only named by Stripe."""
     rows = await db.fetch(
         """SELECT id FROM unnest($1::text[]) AS wanted (id)
@@ -163,10 +163,10 @@ async def registered(db: "Connection | Pool", ids: Collection[str]) -> set[str]:
     return {id for (id,) in rows}
 
 
-async def enrol(
+async def register_accounts(
     change: Change, wanted: Sequence[Registration], *, overwrite: bool = False
-) -> Enrolled:
-    """Creates or updates accounts. What is not given stays as it is. Call `refresh_standing` next.
+) -> RegistrationResult:
+    """Creates or updates accounts. What is not given stays as it is. Call `refresh_status` next.
 
     Workspaces are added, never taken away: a stale list must not cut a customer off. The past is
     taken at the first registration, or with `overwrite`.
@@ -177,7 +177,7 @@ async def enrol(
         raise Conflict(
             "account_erased", "The account was erased while this request was running. Try again."
         )
-    new = accounts.keys() - await registered(change.db, accounts)
+    new = accounts.keys() - await registered_ids(change.db, accounts)
     changed = await update_profiles(change, [(accounts[each.id], each.profile) for each in wanted])
     if created:
         await _forget_erasure(change, list(created))
@@ -186,18 +186,18 @@ async def enrol(
         for each in wanted
         if overwrite or each.id in new
     ]
-    changed += await take_over(change, pasts)
+    changed += await apply_legacy_state(change, pasts)
     owners: dict[str, str] = {}
     for each in wanted:
         for workspace in each.workspaces or [each.id] * (each.id in new):
             if owners.setdefault(workspace, each.id) != each.id:
                 raise workspace_taken(workspace)
     touched = set(change.updates)
-    held = await claim(change, owners)
-    return Enrolled(created, new, {*changed, *(change.updates.keys() - touched)}, held)
+    held = await _assign_workspaces(change, owners)
+    return RegistrationResult(created, new, {*changed, *(change.updates.keys() - touched)}, held)
 
 
-async def _with_trial(change: Change, wanted: Registration) -> Past:
+async def _with_trial(change: Change, wanted: Registration) -> LegacyState:
     """The catalog's trial runs from the account's creation, so an old account gets no fresh one."""
     past, trial = wanted.past, change.catalog.trial
     if past.trial and not past.trial_ends_at and trial and trial.start == "signup":
@@ -217,12 +217,12 @@ async def register(
     locale: str | None = None,
 ) -> bool:
     """Signs an account up, or updates it; true if it is new."""
-    wanted = checked_registration(account_id, email, workspaces, name, locale, Past())
+    wanted = checked_registration(account_id, email, workspaces, name, locale, LegacyState())
     async with changing(ctx) as change:
-        done = await enrol(change, [wanted])
-        await refresh_standing(change, [account_id])
+        done = await register_accounts(change, [wanted])
+        await refresh_status(change, [account_id])
     if done.held:
-        await adopt_held(ctx, done.held)
+        await release_quarantined(ctx, done.held)
     return bool(done.created)
 
 
@@ -230,16 +230,16 @@ async def add_workspace(ctx: Context, account_id: str, workspace: str) -> None:
     checked_name("workspace", workspace)
     async with changing(ctx) as change:
         await change.lock_one(account_id)
-        held = await claim(change, {workspace: account_id})
+        held = await _assign_workspaces(change, {workspace: account_id})
     if held:
-        await adopt_held(ctx, held)
+        await release_quarantined(ctx, held)
 
 
 async def remove_workspace(ctx: Context, account_id: str, workspace: str) -> None:
     """Its usage so far stays with the account. Removing it again changes nothing."""
     async with changing(ctx) as change:
         await change.lock_one(account_id)
-        await give_up(change, account_id, workspace)
+        await _unassign_workspace(change, account_id, workspace)
 
 
 async def _forget_erasure(change: Change, ids: list[str]) -> None:

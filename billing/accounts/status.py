@@ -16,12 +16,12 @@ from operator import attrgetter
 from billing.catalog.model import Catalog
 from billing.changes import Change
 from billing.entitlements.account import Account
-from billing.entitlements.resolution import LIVE, Holding, resolve
+from billing.entitlements.resolution import LIVE_STATUSES, SubscriptionSummary, resolve_status
 from billing.journal import Data, clear_alerts
-from billing.packs.repository import backdate_terms
+from billing.packs.repository import backdate_quota_periods
 from billing.plumbing.postgres import columns
 from billing.quotas.figures import BACKDATING
-from billing.usage.counters import rewindow
+from billing.usage.counters import recount_windows
 
 _standing = attrgetter(
     "id",
@@ -41,10 +41,10 @@ _standing = attrgetter(
 )
 
 
-async def refresh_standing(change: Change, ids: Iterable[str]) -> dict[str, Account]:
+async def refresh_status(change: Change, ids: Iterable[str]) -> dict[str, Account]:
     """Call after changing a trial, an assigned plan or a subscription. Returns the accounts."""
     before = await change.lock(ids)
-    holdings: dict[str, list[Holding]] = defaultdict(list)
+    holdings: dict[str, list[SubscriptionSummary]] = defaultdict(list)
     for account_id, *holding in await change.db.fetch(
         """SELECT account_id, id, CASE WHEN lapsed THEN 'unpaid' ELSE status END,
                   plan, "interval", plan_source, created_at,
@@ -54,9 +54,11 @@ async def refresh_standing(change: Change, ids: Iterable[str]) -> dict[str, Acco
              AND status NOT IN ('incomplete', 'incomplete_expired')""",
         list(before),
     ):
-        holdings[account_id].append(Holding(*holding))
+        holdings[account_id].append(SubscriptionSummary(*holding))
     catalog = change.catalog
-    after = {id: resolve(old, holdings[id], catalog, change.now) for id, old in before.items()}
+    after = {
+        id: resolve_status(old, holdings[id], catalog, change.now) for id, old in before.items()
+    }
     for id, old in before.items():
         after[id] = with_fresh_start(old, after[id], holdings[id], catalog, change.now)
     if changed := [new for id, new in after.items() if new != before[id]]:
@@ -88,7 +90,7 @@ async def refresh_standing(change: Change, ids: Iterable[str]) -> dict[str, Acco
             await backdate_subscription(change, old, new, holdings[new.id])
         if is_afresh or new.anchor(catalog) != old.anchor(catalog):
             recounted.append(new)
-    await rewindow(change, recounted)
+    await recount_windows(change, recounted)
     for account_id in after:
         change.touch(account_id)
     return after
@@ -98,18 +100,18 @@ async def _tell_of_lone_addons(
     change: Change,
     before: Mapping[str, Account],
     after: Mapping[str, Account],
-    holdings: Mapping[str, list[Holding]],
+    holdings: Mapping[str, list[SubscriptionSummary]],
 ) -> None:
     mended = []
     for id, account in after.items():
-        if account.addons and (account.status not in LIVE or account.on_own_trial):
-            paid = ", ".join(h.id for h in holdings[id] if h.addons and h.status in LIVE)
+        if account.addons and (account.status not in LIVE_STATUSES or account.on_own_trial):
+            paid = ", ".join(h.id for h in holdings[id] if h.addons and h.status in LIVE_STATUSES)
             message = (
                 f"The account {id!r} has no paid plan, but is still paying for the "
                 f"add-on {', '.join(account.addons)} in {paid}. Cancel it unless this is "
                 "intended."
             )
-            change.journal.tell_ops(f"addon:{id}", message, id)
+            change.journal.alert_ops(f"addon:{id}", message, id)
         elif account.addons or before[id].addons:
             mended.append(f"addon:{id}")
     if mended:
@@ -152,11 +154,11 @@ def _tell(change: Change, old: Account, new: Account) -> None:
         message = f"Now {_describe(new)}; was {_describe(old)}."
         if moved:
             journal.audit(new.id, "standing_changed", message, data)
-        journal.tell_app(new.id, "account.changed", data)
+        journal.emit_event(new.id, "account.changed", data)
     if old.on_own_trial and new.status == "expired":
         data = {"trial_plan": old.plan, "plan": new.plan, "trial_ends_at": new.trial_ends_at}
         journal.mail(new.id, "trial_expired", data)
-        journal.tell_app(new.id, "trial.expired", data)
+        journal.emit_event(new.id, "trial.expired", data)
     if new.delete_after and not old.delete_after:
         message = f"Paid access ended. Due for deletion after {new.delete_after:%Y-%m-%d}."
         journal.audit(new.id, "deletion_scheduled", message, {"delete_after": new.delete_after})
@@ -176,7 +178,11 @@ _DROP_TRIAL_GRANTS = """
 
 
 def with_fresh_start(
-    old: Account, new: Account, holdings: Sequence[Holding], catalog: Catalog, now: datetime
+    old: Account,
+    new: Account,
+    holdings: Sequence[SubscriptionSummary],
+    catalog: Catalog,
+    now: datetime,
 ) -> Account:
     """`new`, with a fresh start if a subscription takes over from a trial in the same window."""
     if not (catalog.trial and catalog.trial.reset_on_subscribe and old.trial_ends_at):
@@ -185,7 +191,9 @@ def with_fresh_start(
         return new
     if (new.status, new.subscription_id) == (old.status, old.subscription_id):
         return new
-    holding = next((h for h in holdings if h.id == new.subscription_id and h.status in LIVE), None)
+    holding = next(
+        (h for h in holdings if h.id == new.subscription_id and h.status in LIVE_STATUSES), None
+    )
     # An old event can show a subscription as running long after it has ended.
     if holding is None or (holding.current_period_end or now) < now:
         return new
@@ -199,23 +207,27 @@ def with_fresh_start(
     return new
 
 
-def _began(holding: Holding, account: Account) -> datetime:
+def _began(holding: SubscriptionSummary, account: Account) -> datetime:
     """One that is older than the account, or has no date, began when it became the account's."""
     began = (holding.status != "trialing" and holding.trial_end) or holding.created_at
     return began if began + _SECOND > account.created_at else holding.counted_at
 
 
 async def backdate_subscription(
-    change: Change, old: Account, new: Account, holdings: Sequence[Holding]
+    change: Change, old: Account, new: Account, holdings: Sequence[SubscriptionSummary]
 ) -> None:
     """No pack pays for usage that a new subscriber's quota covered before tallyd heard of it."""
-    if not new.pack_meters or (old.status in LIVE and not old.on_own_trial):
+    if not new.pack_meters or (old.status in LIVE_STATUSES and not old.on_own_trial):
         return
     for holding in holdings:
         is_new = holding.id == new.subscription_id and holding.counted_at == change.now
         since = _began(holding, old) + _SECOND
-        if is_new and holding.status in LIVE and change.now - BACKDATING <= since < change.now:
-            await backdate_terms(change, new, since)
+        if (
+            is_new
+            and holding.status in LIVE_STATUSES
+            and change.now - BACKDATING <= since < change.now
+        ):
+            await backdate_quota_periods(change, new, since)
 
 
 async def store_fresh_start(change: Change, account: Account) -> None:
@@ -227,7 +239,7 @@ async def store_fresh_start(change: Change, account: Account) -> None:
         account.fresh_starts,
     )
     await change.db.execute(_DROP_TRIAL_GRANTS, account.id, *account.window(change.catalog, since))
-    await backdate_terms(change, account, since)
+    await backdate_quota_periods(change, account, since)
     message = (
         f"Usage before {since:%Y-%m-%d %H:%M} UTC does not count against the subscription's quota."
     )

@@ -63,7 +63,7 @@ _CHANGES = {
 }
 
 
-async def note_reason(ctx: Context, account_id: str, kind: str, what: str, reason: str) -> None:
+async def audit_reason(ctx: Context, account_id: str, kind: str, what: str, reason: str) -> None:
     """For an action that the app may also take, and that therefore asks for no reason itself."""
     reason = checked_reason(reason)
     async with changing(ctx) as change:
@@ -71,7 +71,7 @@ async def note_reason(ctx: Context, account_id: str, kind: str, what: str, reaso
         change.journal.audit(account_id, kind, f"{what}: {reason}", {"reason": reason})
 
 
-def worded(row: Any, catalog: Catalog) -> str:
+def timeline_message(row: Any, catalog: Catalog) -> str:
     """`row` is of the audit trail."""
     data = row["data"]
     if row["kind"] == "standing_changed" and "previous" in data:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
 from operator import itemgetter
 
-from billing.accounts.status import refresh_standing
+from billing.accounts.status import refresh_status
 from billing.catalog.model import REMINDER_DAYS, Trial
 from billing.changes import Change, changing
 from billing.context import Context
@@ -43,18 +43,18 @@ async def start_trial(ctx: Context, account_id: str) -> None:
             has = "has had its trial" if account.trial_ends_at else "has had a plan already"
             raise Conflict("trial_used", f"The account {account_id!r} {has}.")
         await grant_trial(change, account_id, trial)
-        await refresh_standing(change, [account_id])
+        await refresh_status(change, [account_id])
 
 
 @dataclass
-class Sweep:
+class TrialSweep:
     expired: Tally = field(default_factory=Tally)
     reminded: Tally = field(default_factory=Tally)
 
 
-async def sweep_trials(ctx: Context) -> Sweep:
+async def sweep_trials(ctx: Context) -> TrialSweep:
     """Only accounts on trial are read. One that Stripe runs is reminded of, and left to Stripe."""
-    sweep = Sweep()
+    sweep = TrialSweep()
     after = (datetime.min.replace(tzinfo=UTC), "")
     while True:
         async with changing(ctx) as change:
@@ -77,7 +77,7 @@ async def sweep_trials(ctx: Context) -> Sweep:
             after = tuple(due[-1])
             accounts = (await change.lock(row["id"] for row in due)).values()
             ended = [a.id for a in accounts if a.as_of(change.now, change.catalog) is not a]
-            await refresh_standing(change, ended)
+            await refresh_status(change, ended)
             sweep.expired.add(ended)
             sweep.reminded.add(await _remind(change, [a.id for a in accounts], notice))
 
@@ -103,5 +103,5 @@ async def _remind(change: Change, ids: list[str], notice: timedelta) -> list[str
             account_id, "trial_ending", "Queued the reminder that the trial is ending.", data
         )
         change.journal.mail(account_id, "trial_ending", data)
-        change.journal.tell_app(account_id, "trial.ending", data)
+        change.journal.emit_event(account_id, "trial.ending", data)
     return [row["id"] for row in rows]

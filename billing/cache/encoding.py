@@ -12,10 +12,10 @@ import orjson
 
 from billing.cache import snapshots
 from billing.cache.snapshots import Snapshot
-from billing.cache.steps import ITEMS, Step, in_pieces
+from billing.cache.steps import ITEMS, Step, chunked_steps
 from billing.catalog.model import Catalog
 from billing.entitlements.account import Account
-from billing.packs.ledger import drawing_quota
+from billing.packs.ledger import quota_before_packs
 from billing.quotas.figures import Figures
 from tallyd_client.events import to_micros
 from tallyd_client.fallback_cache import digest
@@ -50,7 +50,7 @@ class Encoder:
             return [Step(("restore", *head, workspaces, others, used, grants, fields), items)]
         flags = update.audit, snapshot.has_caps and not update.audit
         last = Step(("snapshot", *head, used, grants, fields, *flags), _SNAPSHOT_ITEMS)
-        return [*in_pieces(("own", *head), workspaces), *lists, last]
+        return [*chunked_steps(("own", *head), workspaces), *lists, last]
 
     def _costs(self, snapshot: Snapshot) -> str:
         if not snapshot.costs:
@@ -123,20 +123,20 @@ def _lists(head: tuple[str, str], snapshot: Snapshot, figures: Figures) -> list[
     update = snapshot.update
     steps: list[Step] = []
     if update.landed:
-        steps += in_pieces(("land", *head), list(set(update.landed)))
+        steps += chunked_steps(("land", *head), list(set(update.landed)))
     if update.users:
         for window, users in groupby(sorted(update.users, key=_WINDOW), _WINDOW):
-            steps += in_pieces(("users", *head, *window), [user for _, _, user in users])
+            steps += chunked_steps(("users", *head, *window), [user for _, _, user in users])
     if figures.gauges:
         changed = {tuple(gauge) for gauge in update.gauges}
         readings = [r for r in figures.gauges if update.whole or (r[0], r[1]) in changed]
-        steps += in_pieces(("readings", *head), readings)
+        steps += chunked_steps(("readings", *head), readings)
     if snapshot.caps:
         caps = [
             (f"{meter}:{start}:{per}:{each}:{digest(who)}", used)
             for meter, per, each, start, who, used in snapshot.caps
         ]
-        steps += in_pieces(("caps", *head), caps)
+        steps += chunked_steps(("caps", *head), caps)
     return steps
 
 
@@ -149,7 +149,7 @@ def encode_packs(figures: Figures, catalog: Catalog) -> str:
     for meter, stock in figures.packs.items():
         now = datetime.fromtimestamp(stock.as_of, UTC)
         account = figures.account.as_of(now, catalog)
-        quota = drawing_quota(account, catalog, meter)
+        quota = quota_before_packs(account, catalog, meter)
         text += f"|{meter} {stock.as_of} {'' if quota is None else quota} "
         text += "".join(f"p{at}:{ends or ''}:{left}" for at, ends, left in stock.unspent)
         text += "".join(f"d{at}:{units}" for at, units in stock.draws)

@@ -8,9 +8,9 @@ from datetime import datetime
 
 from billing.cache import receipts, snapshots
 from billing.cache.encoding import Encoder
-from billing.cache.repair import weed
+from billing.cache.repair import repair_cache
 from billing.cache.snapshots import Snapshot
-from billing.cache.steps import Step, in_pieces, perform
+from billing.cache.steps import Step, chunked_steps, run_steps
 from billing.catalog.model import Catalog
 from billing.context import Context
 from billing.errors import NewerVersion
@@ -26,15 +26,15 @@ async def publish(
     """
     encoder, wanted = Encoder(catalog), len(fresh)
     fresh = [each for each in fresh if not each.has_newer_note]
-    asked = await perform(ctx, now, (step for each in fresh for step in encoder.encode(each)))
+    asked = await run_steps(ctx, now, (step for each in fresh for step in encoder.encode(each)))
     newer = {account for (account,) in asked["newer"]}
     fresh = [each for each in fresh if each.account_id not in newer]
     await load_users(ctx, now, asked["load_users"])
-    await weed(ctx, catalog, now, fresh, asked)
+    await repair_cache(ctx, catalog, now, fresh, asked)
     if asked["republish"]:
         await republish(ctx, [account for (account,) in asked["republish"]], whole=True)
     if fresh:
-        await receipts.settle(ctx, [note for snapshot in fresh for note in snapshot.notes])
+        await receipts.ack_published(ctx, [note for snapshot in fresh for note in snapshot.notes])
     if len(fresh) < wanted:
         raise NewerVersion(
             "A newer version of tallyd has written some accounts' snapshots for the gate, and this "
@@ -46,7 +46,7 @@ async def publish(
 async def republish(ctx: Context, ids: Collection[str], *, whole: bool) -> list[str]:
     """With `whole`, all that Redis holds of the accounts is made to agree with Postgres."""
     async with ctx.transaction(by_key=True) as tx:
-        fresh = await snapshots.take(tx, ids, whole=whole)
+        fresh = await snapshots.load_snapshots(tx, ids, whole=whole)
     return await publish(ctx, tx.catalog, tx.now, fresh)
 
 
@@ -77,9 +77,11 @@ async def load_users(ctx: Context, now: datetime, windows: Sequence[tuple[object
         )
         async with ctx.transaction(by_key=True) as tx:
             rows = await tx.db.fetch(_USERS, *columns(wanted, 4), PAGE)
-        steps = [s for n, users, _ in rows for s in in_pieces(("users", *windows[n - 1]), users)]
+        steps = [
+            s for n, users, _ in rows for s in chunked_steps(("users", *windows[n - 1]), users)
+        ]
         done = len(windows)
         if sum(len(users) for _, users, _ in rows) == PAGE:
             done, after = rows[-1][0] - 1, rows[-1][2]
-        await perform(ctx, now, steps + [Step(("loaded", *window)) for window in windows[:done]])
+        await run_steps(ctx, now, steps + [Step(("loaded", *window)) for window in windows[:done]])
         windows = windows[done:]

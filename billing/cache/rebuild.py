@@ -8,9 +8,9 @@ import structlog
 
 from billing.cache import snapshots
 from billing.cache.publish import publish, republish
-from billing.cache.snapshots import Update
+from billing.cache.snapshots import CacheUpdate
 from billing.context import Context
-from billing.plumbing.concurrency import for_each, side_by_side
+from billing.plumbing.concurrency import run_concurrently, task_group
 from billing.plumbing.redis import command, run_script
 from tallyd_client import keys
 from tallyd_client.scripts import Script
@@ -67,8 +67,8 @@ async def rebuild(ctx: Context) -> Rebuilt:
         async for page in _scan(ctx, VIEW):
             await command(ctx.redis, "UNLINK", *(VIEW + name for name in page))
 
-    async with side_by_side() as lanes:
-        lanes.create_task(for_each(range(0, len(ids), CHUNK), refresh, LANES))
+    async with task_group() as lanes:
+        lanes.create_task(run_concurrently(range(0, len(ids), CHUNK), refresh, LANES))
         lanes.create_task(sweep())
     return done
 
@@ -101,7 +101,7 @@ async def _refresh(ctx: Context, ids: list[str]) -> int:
             newer,
             [cached[id] for id in newer],
         )
-        await snapshots.note(tx, {id: Update(whole=True) for id in newer})
+        await snapshots.queue_cache_updates(tx, {id: CacheUpdate(whole=True) for id in newer})
     await republish(ctx, newer, whole=True)
     return len(ahead)
 
@@ -112,7 +112,7 @@ async def _drop_if_gone(ctx: Context, ids: set[str]) -> int:
     if not (live := [id for id, version in cached.items() if version]):
         return 0
     async with ctx.transaction(by_key=True) as tx:
-        gone = [each for each in await snapshots.take(tx, live) if each.figures is None]
+        gone = [each for each in await snapshots.load_snapshots(tx, live) if each.figures is None]
         unknown = await tx.db.fetchval(
             """SELECT ARRAY(SELECT id FROM unnest($1::text[]) id WHERE NOT EXISTS (
                    SELECT FROM tallyd.erased WHERE kind = 'account' AND digest = tallyd.digest(id)))""",

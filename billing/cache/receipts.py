@@ -20,7 +20,7 @@ def new_token() -> str:
     return secrets.token_hex(8)
 
 
-async def settle(ctx: Context, notes: Sequence[int]) -> None:
+async def ack_published(ctx: Context, notes: Sequence[int]) -> None:
     """After a publish: its notes give way to a receipt."""
     await run_script(ctx.redis, _WRITE, token := new_token())
     # Losing this in a crash only repeats a harmless publish, so it need not wait for the disk.

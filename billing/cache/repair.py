@@ -12,17 +12,17 @@ from datetime import UTC, datetime
 from typing import Any
 
 from billing.cache.snapshots import Snapshot
-from billing.cache.steps import ITEMS, Requests, in_pieces, perform
+from billing.cache.steps import ITEMS, Requests, chunked_steps, run_steps
 from billing.catalog.model import Catalog
 from billing.context import Context
-from billing.plumbing.concurrency import for_each
+from billing.plumbing.concurrency import run_concurrently
 from billing.plumbing.redis import command, run_script
 from billing.quotas.figures import Figures
 from tallyd_client import keys
 from tallyd_client.scripts import Script
 
 # (microseconds, value), which sort as readings supersede each other.
-Reading = tuple[int, int]
+GaugeValue = tuple[int, int]
 # (account, meter, window's start in seconds)
 Slot = tuple[str, str, int]
 # Each check is a few small calls, so after a failover their round trips would be most of a rebuild.
@@ -55,7 +55,7 @@ _SETTLED = """
 """
 
 
-async def weed(
+async def repair_cache(
     ctx: Context, catalog: Catalog, now: datetime, fresh: list[Snapshot], asked: Requests
 ) -> None:
     """Checks what the snapshots doubt, and all of a set or gauge whose audited figure is off."""
@@ -85,17 +85,17 @@ async def weed(
         for id, _, meter, total in asked["audit_gauge"]
         if int(total) != sum(value for name, _, _, value in figures[id].gauges if name == meter)
     }
-    await for_each(
+    await run_concurrently(
         whole_sets.union(users),
         lambda slot: _weed_users(ctx, now, slot, users[slot], whole=slot in whole_sets),
         LANES,
     )
-    await for_each(
+    await run_concurrently(
         whole_gauges.union(gauges),
         lambda gauge: _weed_gauge(ctx, now, gauge, gauges[gauge], whole=gauge in whole_gauges),
         LANES,
     )
-    await for_each(asked["audit_holds"], lambda words: _weed_holds(ctx, now, *words), LANES)
+    await run_concurrently(asked["audit_holds"], lambda words: _weed_holds(ctx, now, *words), LANES)
 
 
 def _users_key(id: str, meter: str, start: int) -> str:
@@ -117,7 +117,9 @@ async def _pages(ctx: Context, scan: str, key: str) -> AsyncIterator[Any]:
         yield page
 
 
-async def _in_flight(ctx: Context, id: str, meter: str) -> AsyncIterator[tuple[str, Reading, str]]:
+async def _in_flight(
+    ctx: Context, id: str, meter: str
+) -> AsyncIterator[tuple[str, GaugeValue, str]]:
     """The workspace, reading and user of each event. `flight.lua` has the form."""
     for prefix in (keys.IN_FLIGHT, keys.FLIGHT):
         async for page in _pages(ctx, "HSCAN", prefix + id):
@@ -143,7 +145,7 @@ async def _weed_users(
     if suspects:
         flying = {user async for _, _, user in _in_flight(ctx, id, meter)}
         wrong = await _absent(ctx, id, meter, start, suspects - flying)
-        await perform(ctx, now, in_pieces(("forget_users", id, "", meter, start), wrong))
+        await run_steps(ctx, now, chunked_steps(("forget_users", id, "", meter, start), wrong))
 
 
 async def _weed_gauge(
@@ -160,21 +162,21 @@ async def _weed_gauge(
         page = names[first : first + ITEMS]
         found = await command(ctx.redis, "HMGET", key, *page)
         held |= {name: text.decode() for name, text in zip(page, found, strict=True) if text}
-    true: dict[str, list[Reading]] = defaultdict(list)
+    true: dict[str, list[GaugeValue]] = defaultdict(list)
     async for workspace, reading, _ in _in_flight(ctx, id, meter):
         true[workspace].append(reading)
     for workspace, micros, value in await ctx.pool.fetch(_READINGS, id, meter, list(held)):
         true[workspace].append((micros, value))
     checked = ((name, text, _newest(true[name])) for name, text in held.items())
     wrong = [each for each in checked if each[1] != each[2]]
-    await perform(ctx, now, in_pieces(("correct_readings", id, "", meter), wrong))
+    await run_steps(ctx, now, chunked_steps(("correct_readings", id, "", meter), wrong))
 
 
 async def _weed_holds(ctx: Context, now: datetime, id: str) -> None:
     async for page in _pages(ctx, "ZSCAN", keys.HOLDS + id):
         settled = await ctx.pool.fetchval(_SETTLED, [token.decode() for token, _ in page])
-        await perform(ctx, now, in_pieces(("end_holds", id, ""), settled))
+        await run_steps(ctx, now, chunked_steps(("end_holds", id, ""), settled))
 
 
-def _newest(readings: Collection[Reading]) -> str | bool:
+def _newest(readings: Collection[GaugeValue]) -> str | bool:
     return bool(readings) and "{} {}".format(*max(readings))

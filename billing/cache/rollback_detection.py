@@ -65,7 +65,7 @@ def _read(echo: bytes | None) -> tuple[int, datetime | None]:
     return int(number), datetime.fromisoformat(time) if time else None
 
 
-async def beat(ctx: Context) -> None:
+async def heartbeat(ctx: Context) -> None:
     """A loss that it finds is reported, and leaves the cache due for a rebuild."""
     while await _beat_once(ctx):
         pass
@@ -82,7 +82,7 @@ async def _beat_once(ctx: Context) -> bool:
     echo, missing = await run_script(ctx.redis, _LISTEN, own, instance, listed)
     heard, heard_at = _read(echo)
     known = max(heard, memory.get(instance, 0))
-    async with reporting(ctx) as report:
+    async with rollback_report(ctx) as report:
         tx = report.tx
         await tx.db.execute("INSERT INTO tallyd.receipts VALUES ($1)", own)
         last = await tx.db.fetchrow(
@@ -124,7 +124,7 @@ async def _beat_once(ctx: Context) -> bool:
     return more
 
 
-async def unnoticed(ctx: Context) -> str | None:
+async def pending_rollback(ctx: Context) -> str | None:
     """What the next beat will find, in words. It only reads."""
     instance = await ctx.pool.fetchval("SELECT instance::text FROM tallyd.state")
     heard, _ = _read(await command(ctx.redis, "HGET", _BEATS, instance))
@@ -151,13 +151,13 @@ def _shown(at: datetime) -> str:
 
 
 @dataclass
-class Report:
+class RollbackReport:
     tx: Transaction
     journal: Journal
     can_ask_stripe: bool
 
     async def postgres_went_back(self, since: datetime) -> None:
-        self.journal.tell_ops(
+        self.journal.alert_ops(
             f"postgres_went_back:{_shown(since)}",
             "Postgres lost recent writes, probably in a failover or a restore. Changes "
             f"made between {_shown(since)} and {_shown(self.tx.now)} may be missing, and "
@@ -173,7 +173,7 @@ class Report:
         """`since` is None if it has lost everything."""
         now = _shown(self.tx.now)
         span = f"between {_shown(since)} and {now}" if since else f"before {now}"
-        self.journal.tell_ops(
+        self.journal.alert_ops(
             "redis_went_back",
             f"Redis {'lost recent writes' if since else 'lost its data'}. Usage that it accepted {span} is "
             "lost unless it had reached Postgres, and is safe to resend with the same ids. "
@@ -204,9 +204,9 @@ class Report:
 
 
 @asynccontextmanager
-async def reporting(ctx: Context) -> AsyncIterator[Report]:
+async def rollback_report(ctx: Context) -> AsyncIterator[RollbackReport]:
     async with ctx.transaction() as tx:
-        report = Report(tx, Journal(ctx.cause), ctx.settings.stripe_secret_key is not None)
+        report = RollbackReport(tx, Journal(ctx.cause), ctx.settings.stripe_secret_key is not None)
         yield report
         await report.journal.write(tx)
     report.journal.log()

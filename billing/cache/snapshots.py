@@ -21,7 +21,7 @@ CapSlot = tuple[str, str, str, int, str]
 
 
 @dataclass(slots=True)
-class Update:
+class CacheUpdate:
     # More than usage changed: the terms and workspaces are sent too.
     whole: bool = False
     # Usage was counted anew, or Redis may be wrong: its users, readings and flight are checked.
@@ -56,7 +56,7 @@ class Snapshot:
     version: int
     # None for an account that has been erased.
     figures: Figures | None
-    update: Update
+    update: CacheUpdate
     # Each with the microsecond from which it is the account's.
     workspaces: list[tuple[str, str]]
     notes: list[int]
@@ -133,17 +133,19 @@ _TAKE = f"""
 _TAKE_WITH_CAPS = _TAKE.replace("/* caps */", _OF_CAPS)
 
 
-async def note(tx: Transaction, updates: Mapping[str, Update]) -> list[str]:
+async def queue_cache_updates(tx: Transaction, updates: Mapping[str, CacheUpdate]) -> list[str]:
     """Returns those of the accounts that have had a pack."""
     rows = ((account, update.whole, update.stored()) for account, update in updates.items())
     return [id for (id,) in await tx.db.fetch(_NOTE, *columns(rows, 3))]
 
 
-async def take(tx: Transaction, ids: Collection[str], *, whole: bool = False) -> list[Snapshot]:
+async def load_snapshots(
+    tx: Transaction, ids: Collection[str], *, whole: bool = False
+) -> list[Snapshot]:
     snapshots = []
     query = _TAKE_WITH_CAPS if tx.catalog.cap_kinds else _TAKE
     for row in await tx.db.fetch(query, list(ids), tx.now, whole, FORMAT):
-        update = Update(row["whole"], audit=whole)
+        update = CacheUpdate(row["whole"], audit=whole)
         for settled in row["settled"] or ():
             update.add(settled)
         figures = None if row["id"] is None else Figures.from_row(row)

@@ -35,7 +35,7 @@ class Step(NamedTuple):
     items: int = 1
 
 
-def in_pieces(call: tuple[Any, ...], items: Sequence[Any]) -> Iterator[Step]:
+def chunked_steps(call: tuple[Any, ...], items: Sequence[Any]) -> Iterator[Step]:
     """The call with a list as its last argument, as often as the items need."""
     weight = _WEIGHTS.get(call[0], 1)
     size = ITEMS // weight
@@ -57,7 +57,7 @@ def _calls(steps: Iterable[Step]) -> Iterator[list[tuple[Any, ...]]]:
         yield calls
 
 
-async def perform(ctx: Context, now: datetime, steps: Iterable[Step]) -> Requests:
+async def run_steps(ctx: Context, now: datetime, steps: Iterable[Step]) -> Requests:
     """Runs the steps in order, and the scans that they begin to their end."""
     requests: Requests = defaultdict(list)
     while True:

@@ -10,7 +10,7 @@ from billing.cache import rollback_detection
 from billing.cache.publish import republish
 from billing.cache.rebuild import CHUNK, cached_versions, rebuild
 from billing.context import Context
-from billing.plumbing.concurrency import side_by_side
+from billing.plumbing.concurrency import task_group
 from billing.plumbing.installation import claim_redis
 from billing.plumbing.redis import command, run_script, write
 from billing.plumbing.streams import backlog_limit
@@ -32,7 +32,7 @@ _RENEW = Script(f"""
 log = structlog.get_logger()
 
 
-async def publish_switches(ctx: Context) -> None:
+async def publish_gate_settings(ctx: Context) -> None:
     """What the gate must know of the daemon's settings and clock."""
     settings = ctx.settings
     offset = await ctx.pool.fetchval("SELECT clock_offset_micros FROM tallyd.state")
@@ -55,7 +55,7 @@ async def _built_and_wanted(ctx: Context) -> tuple[list[str], list[str]]:
 
 async def why_stale(ctx: Context) -> str | None:
     """Why the gate's cache cannot be trusted yet, if it cannot."""
-    if reason := await rollback_detection.unnoticed(ctx):
+    if reason := await rollback_detection.pending_rollback(ctx):
         return reason
     built, wanted = await _built_and_wanted(ctx)
     return None if built == wanted else "The gate's cache is due to be rebuilt"
@@ -69,21 +69,21 @@ async def rebuild_if_lost(ctx: Context) -> bool:
     """True if this process rebuilt the cache."""
     # Again, since a restore can bring another identity, and a restart renames the database.
     await claim_redis(ctx.pool, ctx.redis)
-    await rollback_detection.beat(ctx)
+    await rollback_detection.heartbeat(ctx)
     built, wanted = await _built_and_wanted(ctx)
     if built == wanted or not await run_script(ctx.redis, _TAKE, token := secrets.token_hex(8)):
         return False
     if built[0] not in ("", wanted[0]):
         await command(ctx.redis, "HDEL", keys.META, "ready")
         await command(ctx.redis, "UNLINK", keys.WORKSPACES)
-    await publish_switches(ctx)
-    async with side_by_side() as lanes:
+    await publish_gate_settings(ctx)
+    async with task_group() as lanes:
         work = lanes.create_task(rebuild(ctx))
         while not (await asyncio.wait([work], timeout=1))[0]:
             if not await run_script(ctx.redis, _RENEW, token):
                 work.cancel()
                 return False
-    async with rollback_detection.reporting(ctx) as report:
+    async with rollback_detection.rollback_report(ctx) as report:
         since = await report.tx.db.fetchval("SELECT doubted_since FROM tallyd.heartbeat FOR UPDATE")
         if since and work.result().ahead:
             await report.postgres_went_back(since)
@@ -95,7 +95,7 @@ async def rebuild_if_lost(ctx: Context) -> bool:
     return bool(await run_script(ctx.redis, _RENEW, token, *wanted))
 
 
-async def publish_left_behind(ctx: Context) -> None:
+async def flush_cache_outbox(ctx: Context) -> None:
     """A note older than a second has probably lost its process. If not, no harm is done."""
     while ids := await ctx.pool.fetchval(
         """SELECT ARRAY(SELECT DISTINCT account_id FROM tallyd.cache_updates
@@ -105,7 +105,7 @@ async def publish_left_behind(ctx: Context) -> None:
         await republish(ctx, ids, whole=False)
 
 
-async def mend(ctx: Context, versions: Mapping[str, int]) -> int:
+async def republish_stale(ctx: Context, versions: Mapping[str, int]) -> int:
     """Republishes the accounts of which Redis has an older version, or none."""
     cached = await cached_versions(ctx, versions)
     behind = [id for id, version in versions.items() if cached[id] < version]

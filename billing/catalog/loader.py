@@ -13,7 +13,7 @@ from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
 from billing.catalog.model import PATTERNS, Catalog
-from billing.catalog.products import tariffs
+from billing.catalog.products import catalog_prices
 from billing.errors import ConfigError, suggestion
 from billing.plumbing.config_files import odd_character, read_text
 
@@ -169,7 +169,7 @@ def _dangling(catalog: Catalog) -> Iterator[str]:
             hint = suggestion(pack.meter, catalog.meters_of("sum"))
             yield f"packs.{key}.meter: there is no `sum` meter {pack.meter!r}. {hint}"
     sold_at: dict[str, str] = {}
-    for tariff in tariffs(catalog):
+    for tariff in catalog_prices(catalog):
         place = tariff.place
         for price in tariff.offer.prices:
             if "$" in price:

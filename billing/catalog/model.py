@@ -22,7 +22,7 @@ from tallyd_client.events import MAX_QUANTITY
 Interval = Literal["monthly", "quarterly", "annual"]
 MONTHS: dict[Interval, int] = {"monthly": 1, "quarterly": 3, "annual": 12}
 # How a subscription is billed. Stripe allows more than the catalog sells.
-Cadence = Literal["monthly", "quarterly", "annual", "other"]
+BillingInterval = Literal["monthly", "quarterly", "annual", "other"]
 WindowRule = Literal["30d", "calendar_month", "billing_month"]
 Aggregation = Literal["sum", "unique_users", "latest"]
 Per = Literal["hour", "day", "week", "window"]

@@ -10,7 +10,7 @@ from billing.catalog.model import MONTHS, Catalog, Interval, Offer, Recurring, i
 
 
 @dataclass(frozen=True)
-class Tariff:
+class CatalogPrice:
     """One way to pay for a product."""
 
     # Where the catalog has it, such as plans.growth.monthly.
@@ -31,7 +31,7 @@ class Tariff:
 class Product:
     place: str
     name: str
-    tariffs: list[Tariff]
+    tariffs: list[CatalogPrice]
 
 
 def products(catalog: Catalog) -> list[Product]:
@@ -53,22 +53,24 @@ def products(catalog: Catalog) -> list[Product]:
     return recurring + packs
 
 
-def tariffs(catalog: Catalog) -> list[Tariff]:
+def catalog_prices(catalog: Catalog) -> list[CatalogPrice]:
     return [tariff for product in products(catalog) for tariff in product.tariffs]
 
 
-def _pack_tariff(catalog: Catalog, key: str) -> Tariff:
-    return Tariff(f"packs.{key}", catalog.packs[key], catalog.currency, None, {"pack_key": key})
+def _pack_tariff(catalog: Catalog, key: str) -> CatalogPrice:
+    return CatalogPrice(
+        f"packs.{key}", catalog.packs[key], catalog.currency, None, {"pack_key": key}
+    )
 
 
 def _recurring(catalog: Catalog) -> dict[str, Mapping[str, Recurring]]:
     return {"plans": catalog.plans, "addons": catalog.addons}
 
 
-def _tariff(catalog: Catalog, table: str, key: str, interval: Interval) -> Tariff:
+def _tariff(catalog: Catalog, table: str, key: str, interval: Interval) -> CatalogPrice:
     offer, place = _recurring(catalog)[table][key].offers[interval], f"{table}.{key}.{interval}"
     named = {"plan_key": interval_key(key, interval)}
-    return Tariff(place, offer, catalog.currency, MONTHS[interval], named)
+    return CatalogPrice(place, offer, catalog.currency, MONTHS[interval], named)
 
 
 def with_prices(catalog: Catalog, prices: Mapping[str, str]) -> Catalog:
@@ -95,7 +97,7 @@ def with_prices(catalog: Catalog, prices: Mapping[str, str]) -> Catalog:
     return catalog.model_copy(update={**recurring, "packs": packs})
 
 
-def upgrades(catalog: Catalog, plan: str | None, *, on_trial: bool = False) -> list[str]:
+def plans_to_offer(catalog: Catalog, plan: str | None, *, on_trial: bool = False) -> list[str]:
     """The plans on sale above this one, from the lowest. A trial's own plan is still to be bought."""
     least = catalog.rank(plan) + (not on_trial)
     return [

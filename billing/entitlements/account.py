@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from typing import Any, Literal
 
-from billing.catalog.model import Addon, Cadence, Catalog
+from billing.catalog.model import Addon, BillingInterval, Catalog
 from billing.catalog.windows import Window, window_of
 from billing.context import Transaction
 from billing.errors import NotFound
@@ -12,7 +12,7 @@ from tallyd_client.events import MAX_QUANTITY
 
 Status = Literal["none", "trialing", "active", "past_due", "paused", "expired", "canceled"]
 # Before a key of `overrides` that names a limit, and not a meter.
-LIMIT = "limit:"
+LIMIT_PREFIX = "limit:"
 
 
 @dataclass(slots=True)
@@ -32,7 +32,7 @@ class Account:
     overrides: dict[str, int | None]
     status: Status
     plan: str | None
-    interval: Cadence | None
+    interval: BillingInterval | None
     # Of the subscription that gives the plan, if one does.
     quantity: int | None
     addons: dict[str, int]
@@ -102,7 +102,9 @@ class Account:
         if not (self.overrides or self.addons):
             return limits
         limits |= {
-            k.removeprefix(LIMIT): n for k, n in self.overrides.items() if k.startswith(LIMIT)
+            k.removeprefix(LIMIT_PREFIX): n
+            for k, n in self.overrides.items()
+            if k.startswith(LIMIT_PREFIX)
         }
         for addon, units in self._bought(catalog):
             for name, amount in addon.limits.items():
@@ -128,10 +130,10 @@ class Account:
 
 _WIDTH = len(fields(Account))
 # For `SELECT {COLUMNS}, ... FROM tallyd.accounts a`.
-COLUMNS = ", ".join(f'a."{column.name}"' for column in fields(Account))
+ACCOUNT_COLUMNS = ", ".join(f'a."{column.name}"' for column in fields(Account))
 
 
-def from_row(row: Any) -> Account:
+def account_from_row(row: Any) -> Account:
     return Account(*row[:_WIDTH])
 
 
@@ -141,7 +143,9 @@ def unknown_account(account_id: str) -> NotFound:
 
 async def get_account(tx: Transaction, account_id: str) -> Account:
     """Without a lock."""
-    row = await tx.db.fetchrow(f"SELECT {COLUMNS} FROM tallyd.accounts a WHERE id = $1", account_id)
+    row = await tx.db.fetchrow(
+        f"SELECT {ACCOUNT_COLUMNS} FROM tallyd.accounts a WHERE id = $1", account_id
+    )
     if row is None:
         raise unknown_account(account_id)
-    return from_row(row).as_of(tx.now, tx.catalog)
+    return account_from_row(row).as_of(tx.now, tx.catalog)

@@ -6,28 +6,32 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from billing.catalog.model import Cadence, Catalog
+from billing.catalog.model import BillingInterval, Catalog
 from billing.entitlements.account import Account, Status
 
 # Stripe's statuses that give access, from the least to the most assured.
-LIVE: dict[str, Status] = {"past_due": "past_due", "trialing": "trialing", "active": "active"}
+LIVE_STATUSES: dict[str, Status] = {
+    "past_due": "past_due",
+    "trialing": "trialing",
+    "active": "active",
+}
 
-ASSIGNED = "assigned by ops"
-KEPT = "kept: no source names a plan"
+SOURCE_ASSIGNED = "assigned by ops"
+SOURCE_KEPT = "kept: no source names a plan"
 # The source of a subscription that is ours by its add-ons, and gives no plan.
-ADDON = "add-on"
+SOURCE_ADDON = "add-on"
 
 # A subscription ends by Stripe's clock, and a trial begins by tallyd's.
 _CLOCKS_DIFFER = timedelta(minutes=1)
 
 
-class Holding(NamedTuple):
+class SubscriptionSummary(NamedTuple):
     """A subscription, as far as it bears on its account's standing."""
 
     id: str
     status: str
     plan: str | None
-    interval: Cadence | None
+    interval: BillingInterval | None
     plan_source: str | None
     created_at: datetime
     billing_anchor: datetime | None
@@ -44,12 +48,12 @@ class Holding(NamedTuple):
         return self.counted_at >= granted and not was_over
 
 
-def resolve(
-    account: Account, holdings: Sequence[Holding], catalog: Catalog, now: datetime
+def resolve_status(
+    account: Account, holdings: Sequence[SubscriptionSummary], catalog: Catalog, now: datetime
 ) -> Account:
     """`holdings` leaves out incomplete subscriptions, which grant nothing and take nothing."""
-    addons = [Counter(h.addons) for h in holdings if h.addons and h.status in LIVE]
-    plans = [holding for holding in holdings if holding.plan_source != ADDON]
+    addons = [Counter(h.addons) for h in holdings if h.addons and h.status in LIVE_STATUSES]
+    plans = [holding for holding in holdings if holding.plan_source != SOURCE_ADDON]
     new = _entitled(account, plans, catalog, now)
     new.addons = dict(sum(addons, Counter[str]())) if addons else {}
     was_assigned = new.was_assigned and not new.on_own_trial
@@ -64,12 +68,17 @@ def resolve(
 
 
 def _entitled(
-    account: Account, holdings: Sequence[Holding], catalog: Catalog, now: datetime
+    account: Account, holdings: Sequence[SubscriptionSummary], catalog: Catalog, now: datetime
 ) -> Account:
     """Always a copy."""
     best = max(
-        (holding for holding in holdings if holding.status in LIVE),
-        key=lambda h: (catalog.rank(h.plan), list(LIVE).index(h.status), h.created_at, h.id),
+        (holding for holding in holdings if holding.status in LIVE_STATUSES),
+        key=lambda h: (
+            catalog.rank(h.plan),
+            list(LIVE_STATUSES).index(h.status),
+            h.created_at,
+            h.id,
+        ),
         default=None,
     )
     # The last subscription keeps its anchor after it ends, so that cancelling resets no quota.
@@ -85,18 +94,22 @@ def _entitled(
     granted, ends = account.trial_granted_at, account.own_trial_ends_at or account.trial_ends_at
     assigned = account.assigned_plan
     if assigned and (best is None or catalog.rank(assigned) > catalog.rank(best.plan)):
-        return replace(base, status="active", plan=assigned, plan_source=ASSIGNED)
+        return replace(base, status="active", plan=assigned, plan_source=SOURCE_ASSIGNED)
     if best:
-        base.status, base.interval, base.quantity = LIVE[best.status], best.interval, best.quantity
+        base.status, base.interval, base.quantity = (
+            LIVE_STATUSES[best.status],
+            best.interval,
+            best.quantity,
+        )
         was_its_trial = (account.status, account.subscription_id) == ("trialing", best.id)
         if best.trial_end and (best.status == "trialing" or was_its_trial):
             base = replace(base, trial_ends_at=best.trial_end, own_trial_ends_at=granted and ends)
         if best.plan in catalog.plans:
             base.plan, base.plan_source = best.plan, best.plan_source
             return base
-        was_assigned = account.plan_source == ASSIGNED
+        was_assigned = account.plan_source == SOURCE_ASSIGNED
         kept = catalog.default_plan if was_assigned else account.as_of(now, catalog).plan
-        return replace(base, plan=kept, plan_source=KEPT)
+        return replace(base, plan=kept, plan_source=SOURCE_KEPT)
 
     default = catalog.default_plan
     base = replace(base, plan=default, plan_source="default plan" if default else None)

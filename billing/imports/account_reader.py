@@ -7,14 +7,14 @@ from dataclasses import replace
 from datetime import datetime
 from typing import BinaryIO, NamedTuple
 
-from billing.accounts.legacy_state import Past
+from billing.accounts.legacy_state import LegacyState
 from billing.accounts.registration import Registration, checked_name, checked_registration
 from billing.errors import BillingError, InvalidInput
-from billing.imports.files.layouts import IGNORE, Layout, Sample, bare
+from billing.imports.files.layouts import IGNORE, Layout, Sample, normalise_title
 from billing.imports.files.tables import Options, Table
 from billing.imports.files.text import Row, unreadable
 from billing.imports.files.values import SUMS, identifier
-from billing.imports.report import BadLine, Remark, Seen, doubt
+from billing.imports.report import BadLine, Remark, Seen, warn_or_reject
 from billing.imports.stripe_exports import (
     CUSTOMERS,
     ENDED,
@@ -23,7 +23,7 @@ from billing.imports.stripe_exports import (
     Export,
     recognise,
 )
-from billing.subscriptions.sync.customers import checked_customer
+from billing.subscriptions.sync.customers import check_customer_id
 from tallyd_client.events import InvalidEvent
 
 _OPTIONAL = (
@@ -82,7 +82,7 @@ class AccountReader:
     ) -> None:
         """`account_key` gives the catalog's, and is called only for one of Stripe's exports."""
         self._strict, self._account_key = options.strict, account_key
-        self._chosen = {bare(title): name for title, name in options.columns.items()}
+        self._chosen = {normalise_title(title): name for title, name in options.columns.items()}
         self._export: Export | None = None
         self._id_title = "id"
         self._in_utc: set[str] = set()
@@ -106,16 +106,23 @@ class AccountReader:
             fields = self._with_id_from_metadata(export, fields)
         # What --column says comes first, both for its title and for its field.
         fields = {
-            title: self._chosen.get(bare(title), IGNORE if name in self._chosen.values() else name)
+            title: self._chosen.get(
+                normalise_title(title), IGNORE if name in self._chosen.values() else name
+            )
             for title, name in fields.items()
         }
         self._export = export
         self._id_title = next((title for title, name in fields.items() if name == "id"), "id")
-        self._in_utc = {name for title, name in fields.items() if bare(title).endswith("utc")}
+        self._in_utc = {
+            name for title, name in fields.items() if normalise_title(title).endswith("utc")
+        }
         return replace(
             LAYOUT,
             fields=(*LAYOUT.fields, "status"),
-            titles={**LAYOUT.titles, **{bare(title): name for title, name in fields.items()}},
+            titles={
+                **LAYOUT.titles,
+                **{normalise_title(title): name for title, name in fields.items()},
+            },
             dispensable=LAYOUT.dispensable | {"status"},
         )
 
@@ -123,7 +130,7 @@ class AccountReader:
         key = self._account_key()
         wanted = f"{key} (metadata)"
         # Stripe's keys are exact, but a file may have been retyped.
-        alike = (title for title in fields if bare(title) == bare(wanted))
+        alike = (title for title in fields if normalise_title(title) == normalise_title(wanted))
         if found := wanted if wanted in fields else next(alike, None):
             return {t: IGNORE if name == "id" else name for t, name in fields.items()} | {
                 found: "id"
@@ -163,7 +170,7 @@ class AccountReader:
                     yield BadLine(line, str(error).removesuffix("."))
                     continue
                 if found := self._doubt(wanted):
-                    yield doubt(line, *found, strict=self._strict)
+                    yield warn_or_reject(line, *found, strict=self._strict)
                 if not (found and self._strict):
                     yield _unless_repeated(AccountRow(line, wanted), seen)
 
@@ -190,7 +197,9 @@ class AccountReader:
         if id.lower() in SUMS and not (email or customer):
             raise InvalidEvent(f"{id!r} looks like a totals row, not an account")
         created_at, trial_ends_at = (self._time(key, fields.get(key)) for key in LAYOUT.times)
-        past = Past(created_at, trial_ends_at, False, plan, customer and checked_customer(customer))
+        past = LegacyState(
+            created_at, trial_ends_at, False, plan, customer and check_customer_id(customer)
+        )
         workspaces = _workspaces(fields.get("workspaces"))
         return checked_registration(id, email, workspaces, name, locale, past)
 

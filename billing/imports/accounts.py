@@ -16,7 +16,7 @@ from typing import NamedTuple
 import orjson
 from asyncpg import DeadlockDetectedError
 
-from billing.accounts.legacy_state import checked_past
+from billing.accounts.legacy_state import checked_legacy_state
 from billing.accounts.overview import WindowView
 from billing.accounts.registration import Registration
 from billing.changes import Change, changing
@@ -25,14 +25,14 @@ from billing.entitlements.account import Status
 from billing.errors import BillingError, Conflict, InvalidInput, PassingFault
 from billing.imports.account_reader import AccountReader, AccountRow
 from billing.imports.report import AfterBatch, BadLine, LineWarning, Remark, Report, Seen
-from billing.imports.upsert import move_in
-from billing.plumbing.concurrency import side_by_side
+from billing.imports.upsert import upsert_accounts
+from billing.plumbing.concurrency import task_group
 from billing.plumbing.postgres import Connection, Pool
 from billing.plumbing.tally import Tally
 from billing.quotas.figures import Figures, Quota, load_figures
 from billing.stripe import reads
 from billing.stripe.client import StripeRefusal
-from billing.subscriptions.sync.subscriptions import apply_reading
+from billing.subscriptions.sync.subscriptions import save_subscription
 
 # Each customer takes one of the locks that Postgres has 6,400 of by default.
 BATCH = 200
@@ -41,7 +41,7 @@ LANES = 3
 
 
 @dataclass(frozen=True)
-class Moved:
+class ImportedAccount:
     """An account as the import leaves it."""
 
     id: str
@@ -80,7 +80,7 @@ async def import_accounts(
     ctx: Context,
     reader: AccountReader,
     after_batch: AfterBatch | None = None,
-    show: Callable[[list[Moved]], object] | None = None,
+    show: Callable[[list[ImportedAccount]], object] | None = None,
 ) -> ImportedAccounts:
     ctx, table = replace(ctx, no_mail=True), reader.table
     total = ImportedAccounts(
@@ -90,12 +90,14 @@ async def import_accounts(
     if ctx.settings.stripe_secret_key and "customer" in table.given and not ctx.dry_run:
         pasts = (item.registration.past for item in reader if isinstance(item, AccountRow))
         try:
-            await read_missing(ctx, (past.customer for past in pasts if past.customer))
+            await fetch_missing_subscriptions(
+                ctx, (past.customer for past in pasts if past.customer)
+            )
         except (PassingFault, StripeRefusal) as error:
             total.stripe_error = error.message
     items = iter(reader)
     in_hand: deque[asyncio.Task[_Taken]] = deque()
-    async with side_by_side() as lanes:
+    async with task_group() as lanes:
         while (batch := list(islice(items, BATCH))) or in_hand:
             if batch:
                 in_hand.append(lanes.create_task(_take(ctx, batch)))
@@ -114,7 +116,7 @@ async def import_accounts(
 class _Taken(NamedTuple):
     lines: int
     rows: list[AccountRow]
-    moved: list[Moved]
+    moved: list[ImportedAccount]
     remarks: list[Remark]
 
 
@@ -153,7 +155,7 @@ async def _fit(ctx: Context, rows: list[AccountRow], remarks: list[Remark]) -> l
                     f"the plan {plan[:40]!r} is an id of Stripe's. A subscription brings its own "
                     "plan, so leave the cell empty, or give --column plan=ignore",
                 )
-            checked_past(tx, row.registration.past)
+            checked_legacy_state(tx, row.registration.past)
         except (Conflict, InvalidInput) as error:
             remarks.append(_refused(row, error))
         else:
@@ -161,7 +163,9 @@ async def _fit(ctx: Context, rows: list[AccountRow], remarks: list[Remark]) -> l
     return fit
 
 
-async def _import(ctx: Context, rows: list[AccountRow], remarks: list[Remark]) -> list[Moved]:
+async def _import(
+    ctx: Context, rows: list[AccountRow], remarks: list[Remark]
+) -> list[ImportedAccount]:
     """A batch that fails is halved until the rows at fault stand alone."""
     try:
         async with changing(ctx) as change:
@@ -176,7 +180,7 @@ async def _import(ctx: Context, rows: list[AccountRow], remarks: list[Remark]) -
         return []
 
 
-async def _apply(change: Change, wanted: Sequence[Registration]) -> list[Moved]:
+async def _apply(change: Change, wanted: Sequence[Registration]) -> list[ImportedAccount]:
     digests = {each.id: hashlib.sha256(orjson.dumps(each)).digest()[:16] for each in wanted}
     known = await change.db.fetch(
         "SELECT id, imported_row FROM tallyd.accounts WHERE id = ANY ($1::text[])", list(digests)
@@ -184,7 +188,7 @@ async def _apply(change: Change, wanted: Sequence[Registration]) -> list[Moved]:
     same = {id for id, digest in known if digest == digests[id]}
     outcomes = dict.fromkeys(digests, "unchanged")
     if fresh := [each for each in wanted if each.id not in same]:
-        done = await move_in(change, fresh, overwrite=True)
+        done = await upsert_accounts(change, fresh, overwrite=True)
         outcomes |= dict.fromkeys(done.changed, "updated") | dict.fromkeys(done.new, "created")
         await change.db.execute(
             """UPDATE tallyd.accounts a SET imported_row = n.digest
@@ -197,11 +201,11 @@ async def _apply(change: Change, wanted: Sequence[Registration]) -> list[Moved]:
     return [_moved(change, found[id], outcome) for id, outcome in outcomes.items() if id in found]
 
 
-def _moved(tx: Transaction, figures: Figures, outcome: str) -> Moved:
+def _moved(tx: Transaction, figures: Figures, outcome: str) -> ImportedAccount:
     account, meters = figures.account.as_of(tx.now, tx.catalog), figures.quotas(tx.catalog, tx.now)
     start, end = account.window(tx.catalog, tx.now)
     full = any(q.used > 0 and q.status in ("soft_limit", "hard_limit") for q in meters.values())
-    return Moved(
+    return ImportedAccount(
         account.id,
         outcome,
         account.status,
@@ -213,7 +217,9 @@ def _moved(tx: Transaction, figures: Figures, outcome: str) -> Moved:
     )
 
 
-async def _count(ctx: Context, total: Counts, rows: list[AccountRow], moved: list[Moved]) -> None:
+async def _count(
+    ctx: Context, total: Counts, rows: list[AccountRow], moved: list[ImportedAccount]
+) -> None:
     outcomes = [each.outcome for each in moved]
     total.created += outcomes.count("created")
     total.updated += outcomes.count("updated")
@@ -240,7 +246,7 @@ async def unsubscribed(db: "Connection | Pool", customers: Sequence[str]) -> lis
     return found
 
 
-async def read_missing(ctx: Context, customers: Iterable[str]) -> None:
+async def fetch_missing_subscriptions(ctx: Context, customers: Iterable[str]) -> None:
     missing, remaining = Tally(), iter(customers)
     with closing(Seen()) as wanted:
         while batch := list(islice(remaining, _CUSTOMERS_PER_QUERY)):
@@ -257,8 +263,8 @@ async def _read(ctx: Context, only: str | None, wanted: Seen) -> None:
         async for page in reads.subscriptions(ctx, only):
             for reading in page:
                 try:
-                    if wanted.get(reading.party().customer or ""):
-                        await apply_reading(ctx, reading)
+                    if wanted.get(reading.ref().customer or ""):
+                        await save_subscription(ctx, reading)
                 except BillingError as error:
                     # Its customer is reported as one without a subscription.
                     if error.code != "unusable_subscription":

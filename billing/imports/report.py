@@ -31,7 +31,7 @@ Remark = BadLine | LineWarning
 AfterBatch = Callable[[int, list[Remark]], object]
 
 
-def doubt(line: int, what: str, outcome: str, *, strict: bool) -> Remark:
+def warn_or_reject(line: int, what: str, outcome: str, *, strict: bool) -> Remark:
     return BadLine(line, what) if strict else LineWarning(line, f"{what}, so {outcome}")
 
 

@@ -10,7 +10,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import dataclass
 
-from billing.imports.files.layouts import IGNORE, Sample, bare
+from billing.imports.files.layouts import IGNORE, Sample, normalise_title
 
 CUSTOMERS, SUBSCRIPTIONS = "customers", "subscriptions"
 ID_PREFIXES = {"cus_": CUSTOMERS, "sub_": SUBSCRIPTIONS}
@@ -69,7 +69,9 @@ class Export:
         if self.has_own_ids:
             titles["id"] = "id"
         return {
-            title: IGNORE if _all_start(cells, "acct_") else titles.get(bare(title), IGNORE)
+            title: IGNORE
+            if _all_start(cells, "acct_")
+            else titles.get(normalise_title(title), IGNORE)
             for title, cells in self.sample.items()
         }
 
@@ -80,7 +82,7 @@ def _all_start(cells: list[str], *prefixes: str) -> bool:
 
 def recognise(sample: Sample) -> Export | None:
     """By its ids, and by titles that only Stripe writes. None for any other file."""
-    titles = {bare(title): cells for title, cells in sample.items()}
+    titles = {normalise_title(title): cells for title, cells in sample.items()}
     ids = titles.get("id", [])
     is_marked = any(map(_SUFFIX.search, sample))
     for prefix, kind in (ID_PREFIXES | (_OTHER_PREFIXES if is_marked else {})).items():

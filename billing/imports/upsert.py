@@ -1,40 +1,42 @@
-"""Registering accounts together with their past. A file and a PUT both end in `move_in`."""
+"""Registering accounts together with their past. A file and a PUT both end in `upsert_accounts`."""
 
 from collections.abc import Sequence
 from dataclasses import replace
 
-from billing.accounts.legacy_state import Past, checked_past
+from billing.accounts.legacy_state import LegacyState, checked_legacy_state
 from billing.accounts.registration import (
-    Enrolled,
     Registration,
+    RegistrationResult,
     checked_registration,
-    enrol,
     register,
-    registered,
+    register_accounts,
+    registered_ids,
 )
-from billing.accounts.status import refresh_standing
+from billing.accounts.status import refresh_status
 from billing.changes import Change, changing
 from billing.context import Context
 from billing.errors import InvalidInput
-from billing.stripe.models import Party
-from billing.subscriptions.mirror.customer_lock import hold_all
+from billing.stripe.models import CustomerRef
+from billing.subscriptions.mirror.customer_lock import lock_customers
 from billing.subscriptions.sync.accounts import sync_customer
-from billing.subscriptions.sync.customers import checked_customer, link_customers
-from billing.usage.quarantine import adopt_history
+from billing.subscriptions.sync.customers import check_customer_id, link_customers
+from billing.usage.quarantine import release_for_workspaces
 
 
-async def move_in(change: Change, wanted: Sequence[Registration], *, overwrite: bool) -> Enrolled:
+async def upsert_accounts(
+    change: Change, wanted: Sequence[Registration], *, overwrite: bool
+) -> RegistrationResult:
     """Without `overwrite`, an account that is registered already keeps the past that it has."""
-    wanted = [replace(each, past=checked_past(change, each.past)) for each in wanted]
+    wanted = [replace(each, past=checked_legacy_state(change, each.past)) for each in wanted]
     owners = {each.past.customer: each.id for each in wanted if each.past.customer}
     if owners:
-        await hold_all(change, [(Party(customer), None) for customer in owners])
-    done = await enrol(change, wanted, overwrite=overwrite)
+        await lock_customers(change, [(CustomerRef(customer), None) for customer in owners])
+    done = await register_accounts(change, wanted, overwrite=overwrite)
     if links := {c: id for c, id in owners.items() if overwrite or id in done.new}:
         done.changed.update(await link_customers(change, links))
-    await refresh_standing(change, [each.id for each in wanted])
+    await refresh_status(change, [each.id for each in wanted])
     if done.held:
-        await adopt_history(change, done.held)
+        await release_for_workspaces(change, done.held)
     return done
 
 
@@ -46,15 +48,15 @@ async def put_account(
     *,
     name: str | None,
     locale: str | None,
-    past: Past,
+    past: LegacyState,
 ) -> None:
     """The past counts only at the first registration, so the call can be repeated at any time."""
     if past.trial_ends_at and not past.trial and past.trial_ends_at > await ctx.now():
         raise InvalidInput("invalid_request", "trial is false, but trial_ends_at is in the future.")
     if past.customer is not None:
-        checked_customer(past.customer)
+        check_customer_id(past.customer)
     wanted = checked_registration(account_id, email, workspaces, name, locale, past)
-    if past == Past() or await registered(ctx.pool, [account_id]):
+    if past == LegacyState() or await registered_ids(ctx.pool, [account_id]):
         await register(ctx, account_id, email, workspaces, name=name, locale=locale)
         return
     ctx = replace(ctx, no_mail=True)
@@ -62,4 +64,4 @@ async def put_account(
     if past.customer and ctx.settings.stripe_secret_key:
         await sync_customer(ctx, past.customer)
     async with changing(ctx) as change:
-        await move_in(change, [wanted], overwrite=False)
+        await upsert_accounts(change, [wanted], overwrite=False)

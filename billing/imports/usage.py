@@ -20,9 +20,17 @@ from billing.imports.files.layouts import IGNORE, Layout, Sample
 from billing.imports.files.tables import Options, Table
 from billing.imports.files.text import unreadable
 from billing.imports.files.values import identifier
-from billing.imports.report import AfterBatch, BadLine, LineWarning, Remark, Report, Seen, doubt
+from billing.imports.report import (
+    AfterBatch,
+    BadLine,
+    LineWarning,
+    Remark,
+    Report,
+    Seen,
+    warn_or_reject,
+)
 from billing.imports.stripe_exports import CUSTOMERS, SUBSCRIPTIONS, recognise
-from billing.usage.ingest import Arrival, Outcome, take_in
+from billing.usage.ingest import IncomingEvent, IngestResult, ingest_events
 from tallyd_client.events import Event, InvalidEvent, check_name, from_micros, make_event
 
 LAYOUT = Layout(
@@ -56,7 +64,7 @@ _NO_ID = "~"
 _canonical = json.JSONEncoder(sort_keys=True, ensure_ascii=False).encode
 
 
-class Reader:
+class UsageReader:
     """Raises InvalidInput for a fault of the whole file. Iterating raises none."""
 
     def __init__(self, file: BinaryIO, options: Options) -> None:
@@ -102,7 +110,7 @@ class Reader:
                     what = f"has no {' and no '.join(names)}, unlike other rows"
                     # With no workspace or meter of its own either, it may be a sum or a note.
                     strict = self._strict or len(self._supplied) == len(LAYOUT.required)
-                    yield doubt(line, what, " and ".join(outcomes), strict=strict)
+                    yield warn_or_reject(line, what, " and ".join(outcomes), strict=strict)
                     if strict:
                         continue
                 yield _identified(event, seen) if fields.get("id") is None else event
@@ -164,12 +172,16 @@ BATCH = 5000
 
 
 @dataclass
-class Imported(Report, Outcome):
+class Imported(Report, IngestResult):
     pass
 
 
 async def import_usage(
-    ctx: Context, reader: Reader, after_batch: AfterBatch | None = None, *, no_mail: bool = False
+    ctx: Context,
+    reader: UsageReader,
+    after_batch: AfterBatch | None = None,
+    *,
+    no_mail: bool = False,
 ) -> Imported:
     table, items = reader.table, iter(reader)
     total = Imported(
@@ -185,7 +197,7 @@ async def import_usage(
                     # Postgres forgets each batch, so it would not see a repeat of an earlier one.
                     arrivals = [a for a in arrivals if seen.count(_identity(a)) == 1]
                     total.repeats += len(events) - len(arrivals)
-                total.add(await take_in(change, arrivals))
+                total.add(await ingest_events(change, arrivals))
             remarks = [item for item in batch if not isinstance(item, Event)]
             total.note(remarks)
             if after_batch:
@@ -193,15 +205,15 @@ async def import_usage(
     return total
 
 
-def _identity(arrival: Arrival) -> str:
+def _identity(arrival: IncomingEvent) -> str:
     return f"{arrival.workspace}\n{arrival.meter}\n{arrival.id}"
 
 
-def _arrivals(events: list[Event], meters: Collection[str], now: datetime) -> list[Arrival]:
+def _arrivals(events: list[Event], meters: Collection[str], now: datetime) -> list[IncomingEvent]:
     """Received now, after its account was created, history keeps its own time."""
     names = {folded(name): name for name in meters}
     return [
-        Arrival(
+        IncomingEvent(
             workspace,
             meter if meter in meters else names.get(folded(meter), meter),
             quantity,

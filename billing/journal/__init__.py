@@ -61,10 +61,10 @@ class Journal:
         if not self.no_mail:
             self._notices.append((account, "email", kind, once, data))
 
-    def tell_app(self, account: str, kind: AppEvent, data: Data, once: str | None = None) -> None:
+    def emit_event(self, account: str, kind: AppEvent, data: Data, once: str | None = None) -> None:
         self._notices.append((account, "app", kind, once, data))
 
-    def tell_ops(self, key: str, message: str, account: str | None = None) -> None:
+    def alert_ops(self, key: str, message: str, account: str | None = None) -> None:
         """The same key again updates one alert."""
         self._alerts[key] = (key, account, message)
 

@@ -6,15 +6,15 @@ from time import monotonic
 from billing.context import Context
 from billing.errors import ConfigError
 from billing.notices.outbox import (
-    ABANDONED,
     DUE,
+    LEASE_EXPIRED,
     RUN_SECONDS,
     TAKE_LEASE,
+    DeliveryCounts,
     Notice,
     Outcome,
-    Progress,
-    close_due,
-    record,
+    finish_due_notices,
+    record_outcomes,
 )
 
 AT_ONCE = 16
@@ -22,21 +22,21 @@ AT_ONCE = 16
 POLL_SECONDS = 0.25
 
 
-async def tell_app(ctx: Context) -> Progress:
+async def send_app_events(ctx: Context) -> DeliveryCounts:
     """A dry run counts as sent what would be sent."""
-    progress = Progress()
+    progress = DeliveryCounts()
     if not ctx.settings.notify_url:
-        await close_due(ctx, "app", "skipped", None, progress.skipped)
+        await finish_due_notices(ctx, "app", "skipped", None, progress.skipped)
         return progress
     from billing.notices.app_webhook import AppWebhook, Event
 
     try:
         webhook = ctx.service(AppWebhook)
     except ConfigError as error:
-        await close_due(ctx, "app", "parked", error.message, progress.parked)
+        await finish_due_notices(ctx, "app", "parked", error.message, progress.parked)
         return progress
     if ctx.dry_run:
-        await close_due(ctx, "app", "sent", None, progress.sent)
+        await finish_due_notices(ctx, "app", "sent", None, progress.sent)
         return progress
 
     deadline = monotonic() + RUN_SECONDS
@@ -54,7 +54,7 @@ async def tell_app(ctx: Context) -> Progress:
             )
             if outcomes := [call.result() for call in done]:
                 async with ctx.transaction() as tx:
-                    await record(tx, outcomes)
+                    await record_outcomes(tx, outcomes)
                 progress.add(outcomes)
     finally:
         for call in calls:
@@ -66,7 +66,7 @@ _CLAIM = f"""
         UPDATE tallyd.notices
         SET {TAKE_LEASE}, delivery_key = coalesce(delivery_key, gen_random_uuid())
         WHERE id = ANY ((ARRAY(
-            SELECT id FROM tallyd.notices WHERE channel = 'app' AND {ABANDONED}
+            SELECT id FROM tallyd.notices WHERE channel = 'app' AND {LEASE_EXPIRED}
             ORDER BY leased_until LIMIT $1::int FOR UPDATE SKIP LOCKED
         ) || ARRAY(
             SELECT id FROM tallyd.notices WHERE channel = 'app' AND leased_until IS NULL AND {DUE}

@@ -15,7 +15,7 @@ from standardwebhooks import Webhook
 from billing.context import Context
 from billing.errors import ConfigError
 from billing.journal import Data
-from billing.notices.outbox import MAX_BACKOFF_SECONDS, Notice, Outcome, reason, retry_after
+from billing.notices.outbox import MAX_BACKOFF_SECONDS, Notice, Outcome, redact_error, retry_after
 from billing.plumbing.retry import backoff
 from billing.plumbing.settings import Settings
 
@@ -51,7 +51,7 @@ def signing_keys(settings: Settings) -> list[bytes]:
     return keys
 
 
-def weakness(keys: list[bytes]) -> str | None:
+def weak_secret_warning(keys: list[bytes]) -> str | None:
     if (shortest := min(map(len, keys))) >= SECRET_BYTES:
         return None
     return (
@@ -64,7 +64,7 @@ class AppWebhook:
         self._ctx = ctx
         keys = signing_keys(ctx.settings)
         self._signers = [Webhook(key) for key in keys]
-        if weak := weakness(keys):
+        if weak := weak_secret_warning(keys):
             log.warning(f"{weak} {MAKE_SECRET}")
         self._http = httpx.AsyncClient(timeout=CALL_SECONDS, headers={"user-agent": "tallyd"})
 
@@ -79,7 +79,7 @@ class AppWebhook:
         except (TimeoutError, httpx.TimeoutException):
             why = f"The app did not answer within {CALL_SECONDS} s."
         except (httpx.HTTPError, httpx.InvalidURL, OSError, ValueError) as error:
-            said = reason(self._ctx, str(error) or type(error).__name__)
+            said = redact_error(self._ctx, str(error) or type(error).__name__)
             why = f"TALLYD_NOTIFY_URL could not be reached: {said}"
         else:
             if response.is_success:

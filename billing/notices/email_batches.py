@@ -12,15 +12,15 @@ from uuid import UUID, uuid4
 
 from billing.context import Context, Transaction
 from billing.journal import Journal
-from billing.notices.email_content import bring_up_to_date
+from billing.notices.email_content import recheck_and_render
 from billing.notices.outbox import (
-    ABANDONED,
     DUE,
+    LEASE_EXPIRED,
     MAX_BACKOFF_SECONDS,
     TAKE_LEASE,
     Notice,
     Outcome,
-    record,
+    record_outcomes,
 )
 from billing.plumbing.retry import backoff
 
@@ -28,7 +28,7 @@ SIZE = 100
 # Resend keeps a key for 24 hours.
 KEY_LIFE = timedelta(hours=23)
 QUOTA_WAIT_SECONDS = 900
-READY = f"channel = 'email' AND {DUE}"
+EMAIL_DUE = f"channel = 'email' AND {DUE}"
 _YOUR_CALL = (
     "Check your email provider's log. `tallyd failed retry` sends it again, and `tallyd "
     "failed drop` discards it."
@@ -104,8 +104,8 @@ async def claim_batch(ctx: Context, size: int = SIZE) -> Batch | None:
         unanswered = any(row["unanswered"] for row in unsure)
         ended = []
         if not unanswered:
-            ended = await bring_up_to_date(ctx, tx, notices, may_have_arrived=bool(unsure))
-            await record(tx, ended)
+            ended = await recheck_and_render(ctx, tx, notices, may_have_arrived=bool(unsure))
+            await record_outcomes(tx, ended)
         key = members[0]["delivery_key"] if unsure else uuid4()
         rows = await tx.db.fetch(
             f"""WITH taken AS (
@@ -132,10 +132,10 @@ async def claim_batch(ctx: Context, size: int = SIZE) -> Batch | None:
 
 async def _next_members(tx: Transaction, size: int) -> list[Any]:
     oldest = await tx.db.fetchrow(
-        f"""SELECT delivery_key FROM tallyd.notices WHERE {READY} AND {ABANDONED}
+        f"""SELECT delivery_key FROM tallyd.notices WHERE {EMAIL_DUE} AND {LEASE_EXPIRED}
             ORDER BY leased_until LIMIT 1"""
     ) or await tx.db.fetchrow(
-        f"SELECT delivery_key FROM tallyd.notices WHERE {READY} ORDER BY next_try_at, id LIMIT 1"
+        f"SELECT delivery_key FROM tallyd.notices WHERE {EMAIL_DUE} ORDER BY next_try_at, id LIMIT 1"
     )
     if oldest is None:
         return []
@@ -147,13 +147,15 @@ async def _next_members(tx: Transaction, size: int) -> list[Any]:
             f"{select} WHERE delivery_key = $1 AND state = 'pending' ORDER BY id FOR UPDATE", key
         )
     return await tx.db.fetch(
-        f"""{select} WHERE {READY} AND delivery_key IS NULL
+        f"""{select} WHERE {EMAIL_DUE} AND delivery_key IS NULL
             ORDER BY next_try_at, id LIMIT $1 FOR UPDATE SKIP LOCKED""",
         size,
     )
 
 
-async def settle_batch(ctx: Context, batch: Batch, answer: Accepted | Failure) -> list[Outcome]:
+async def record_batch_result(
+    ctx: Context, batch: Batch, answer: Accepted | Failure
+) -> list[Outcome]:
     async with ctx.transaction() as tx:
         await _one_at_a_time(tx)
         if isinstance(answer, Accepted):
@@ -162,7 +164,7 @@ async def settle_batch(ctx: Context, batch: Batch, answer: Accepted | Failure) -
             outcomes = await _failed(ctx, tx, batch, answer)
         else:
             return []
-        await record(tx, outcomes)
+        await record_outcomes(tx, outcomes)
     return outcomes
 
 
@@ -235,7 +237,7 @@ async def _failed(ctx: Context, tx: Transaction, batch: Batch, failure: Failure)
     if fault is Fault.QUOTA:
         wait = max(wait, QUOTA_WAIT_SECONDS)
         journal = Journal(ctx.cause)
-        journal.tell_ops(
+        journal.alert_ops(
             "resend_quota", f"Emails are delayed because Resend's quota is used up. {why}"
         )
         await journal.write(tx)

@@ -11,25 +11,32 @@ from typing import Any
 from pydantic_core import to_jsonable_python
 
 from billing.context import Context, Transaction
-from billing.entitlements.account import COLUMNS, Account, from_row
+from billing.entitlements.account import ACCOUNT_COLUMNS, Account, account_from_row
 from billing.journal import Data, Journal, MailKind
-from billing.notices.outbox import DUE, Notice, Outcome, Progress, reason, record
+from billing.notices.outbox import (
+    DUE,
+    DeliveryCounts,
+    Notice,
+    Outcome,
+    record_outcomes,
+    redact_error,
+)
 from billing.plumbing.postgres import columns
-from billing.quotas.alerts import outlook, quota_facts, rearm
+from billing.quotas.alerts import quota_email_facts, quota_facts, rearm_threshold
 from billing.quotas.figures import Figures, load_figures
 from billing.quotas.thresholds import highest_crossed
 
 CHUNK = 100
 
 
-async def bring_up_to_date(
+async def recheck_and_render(
     ctx: Context, tx: Transaction, notices: Sequence[Notice], *, may_have_arrived: bool = False
 ) -> list[Outcome]:
     """Ends the mails that are no longer true or cannot be sent, and renders the others afresh.
 
     Those that may have arrived keep their text, so that their idempotency key still covers them.
     """
-    verdicts = await review(tx, [notice.id for notice in notices])
+    verdicts = await check_relevance(tx, [notice.id for notice in notices])
     doubt = " An earlier attempt may have been delivered." if may_have_arrived else ""
     ended, facts = [], {}
     for notice in notices:
@@ -40,7 +47,9 @@ async def bring_up_to_date(
     return ended if may_have_arrived else ended + await _render(ctx, tx, facts)
 
 
-async def compose(ctx: Context, progress: Progress, after: int = 0) -> int | None:
+async def render_without_sending(
+    ctx: Context, progress: DeliveryCounts, after: int = 0
+) -> int | None:
     """For mail that will not be sent: renders a chunk past the id `after`, and returns its last id."""
     async with ctx.transaction() as tx:
         rows = await tx.db.fetch(
@@ -55,13 +64,13 @@ async def compose(ctx: Context, progress: Progress, after: int = 0) -> int | Non
         if not ctx.settings.mail_service:
             ended = await _render(ctx, tx, facts)
         else:
-            ended = await bring_up_to_date(ctx, tx, list(facts))
+            ended = await recheck_and_render(ctx, tx, list(facts))
         rendered = facts.keys() - {outcome.notice for outcome in ended}
         if not ctx.settings.mail_service:
             ended += (Outcome(notice, "kept") for notice in facts if notice in rendered)
         elif ctx.dry_run and ctx.settings.email_from:
             ended += (Outcome(notice, "sent") for notice in facts if notice in rendered)
-        await record(tx, ended)
+        await record_outcomes(tx, ended)
     progress.add(ended)
     last: int = rows[-1]["id"]
     return last
@@ -73,10 +82,10 @@ async def _render(ctx: Context, tx: Transaction, facts: Mapping[Notice, Data]) -
     from billing.notices.rendering import BrokenTemplate, render
 
     rows = await tx.db.fetch(
-        f"SELECT {COLUMNS} FROM tallyd.accounts a WHERE id = ANY ($1::text[])",
+        f"SELECT {ACCOUNT_COLUMNS} FROM tallyd.accounts a WHERE id = ANY ($1::text[])",
         [notice.account for notice in facts],
     )
-    accounts = {row["id"]: from_row(row) for row in rows}
+    accounts = {row["id"]: account_from_row(row) for row in rows}
     journal, mails, ended = Journal(ctx.cause), [], []
     for notice, data in facts.items():
         owner = accounts[notice.account]
@@ -85,7 +94,7 @@ async def _render(ctx: Context, tx: Transaction, facts: Mapping[Notice, Data]) -
         if not address:
             ended.append(Outcome(notice, "skipped", "The account has no email address."))
             message = f"The account {account!r} has no email address, so it gets no billing emails."
-            journal.tell_ops(f"no_address:{account}", message, account)
+            journal.alert_ops(f"no_address:{account}", message, account)
             continue
         try:
             mail = render(
@@ -98,7 +107,7 @@ async def _render(ctx: Context, tx: Transaction, facts: Mapping[Notice, Data]) -
                 owner.locale,
             )
         except BrokenTemplate as error:
-            ended.append(Outcome(notice, "parked", reason(ctx, error.message)))
+            ended.append(Outcome(notice, "parked", redact_error(ctx, error.message)))
             continue
         mails.append((notice.id, address, mail.subject, mail.text, mail.html))
     await tx.db.execute(
@@ -153,7 +162,7 @@ class _Case:
         return datetime.fromisoformat(self.data[name])
 
 
-async def review(tx: Transaction, ids: Sequence[int]) -> dict[int, Data | Outdated]:
+async def check_relevance(tx: Transaction, ids: Sequence[int]) -> dict[int, Data | Outdated]:
     """For each mail, its facts as they are now, or why it must not be sent."""
     rows = await tx.db.fetch(_CASES, ids)
     figures = {f.account.id: f for f in await load_figures(tx, {row[1] for row in rows})}
@@ -165,11 +174,11 @@ async def review(tx: Transaction, ids: Sequence[int]) -> dict[int, Data | Outdat
             if row["repeated"]:
                 raise Outdated("a later email replaces it")
             case = _Case(tx, own, own.account.as_of(tx.now, tx.catalog), data, row)
-            verdicts[id] = data | to_jsonable_python(RULES[kind](case))
+            verdicts[id] = data | to_jsonable_python(RELEVANCE_CHECKS[kind](case))
         except Outdated as outdated:
             verdicts[id] = outdated
             if outdated.rearms:
-                await rearm(tx, account_id, data["meter"], data["threshold"])
+                await rearm_threshold(tx, account_id, data["meter"], data["threshold"])
     return verdicts
 
 
@@ -190,7 +199,7 @@ def _quota(case: _Case) -> Data:
     if reached > threshold:
         raise Outdated(f"usage has since reached {reached}% of the quota")
     facts = quota_facts(catalog, account.plan, meter, window, quota)
-    return {**facts, **outlook(case.tx, case.figures, meter)}
+    return {**facts, **quota_email_facts(case.tx, case.figures, meter)}
 
 
 def _trial_ending(case: _Case) -> Data:
@@ -234,7 +243,7 @@ def _deletion_warning(case: _Case) -> Data:
 
 
 # Each returns the facts that may have changed, or raises Outdated.
-RULES: dict[MailKind, Callable[[_Case], Data]] = {
+RELEVANCE_CHECKS: dict[MailKind, Callable[[_Case], Data]] = {
     "quota_warning": _quota,
     "quota_exceeded": _quota,
     "trial_ending": _trial_ending,

@@ -15,18 +15,18 @@ from uuid import uuid4
 
 from billing.context import Context
 from billing.notices.email_batches import (
+    EMAIL_DUE,
     KEY_LIFE,
-    READY,
     Accepted,
     Batch,
     Failure,
     Fault,
     Mail,
     claim_batch,
-    settle_batch,
+    record_batch_result,
 )
-from billing.notices.email_content import compose
-from billing.notices.outbox import LEASE, RUN_SECONDS, Progress, close_due
+from billing.notices.email_content import render_without_sending
+from billing.notices.outbox import LEASE, RUN_SECONDS, DeliveryCounts, finish_due_notices
 from billing.plumbing.redis import NOW_MS, run_script
 from tallyd_client.keys import PREFIX
 from tallyd_client.scripts import Script
@@ -37,13 +37,13 @@ NO_SENDER = (
 )
 
 
-class Carrier(Protocol):
+class EmailTransport(Protocol):
     async def send(self, mails: Sequence[Mail], key: str) -> Accepted | Failure: ...
 
 
-async def send_mail(ctx: Context) -> Progress:
+async def send_emails(ctx: Context) -> DeliveryCounts:
     """A dry run renders, and counts as sent what would be sent."""
-    progress, deadline = Progress(), monotonic() + RUN_SECONDS
+    progress, deadline = DeliveryCounts(), monotonic() + RUN_SECONDS
     service = ctx.settings.mail_service
     if ctx.dry_run or not (service and ctx.settings.email_from):
         await _end_unsent(ctx, progress, deadline)
@@ -55,24 +55,24 @@ async def send_mail(ctx: Context) -> Progress:
     return progress
 
 
-async def _end_unsent(ctx: Context, progress: Progress, deadline: float) -> None:
+async def _end_unsent(ctx: Context, progress: DeliveryCounts, deadline: float) -> None:
     after: int | None = 0
     while after is not None and (ctx.dry_run or monotonic() < deadline):
-        after = await compose(ctx, progress, after)
+        after = await render_without_sending(ctx, progress, after)
     if not ctx.settings.mail_service:
-        await close_due(ctx, "email", "kept", None, progress.kept)
+        await finish_due_notices(ctx, "email", "kept", None, progress.kept)
     elif not ctx.settings.email_from:
-        await close_due(ctx, "email", "parked", NO_SENDER, progress.parked)
+        await finish_due_notices(ctx, "email", "parked", NO_SENDER, progress.parked)
     else:
-        await close_due(ctx, "email", "sent", None, progress.sent)
+        await finish_due_notices(ctx, "email", "sent", None, progress.sent)
 
 
 async def _is_due(ctx: Context, deadline: float) -> bool:
-    query = f"SELECT true FROM tallyd.notices WHERE {READY} ORDER BY next_try_at LIMIT 1"
+    query = f"SELECT true FROM tallyd.notices WHERE {EMAIL_DUE} ORDER BY next_try_at LIMIT 1"
     return monotonic() < deadline and bool(await ctx.pool.fetchval(query))
 
 
-async def _through_smtp(ctx: Context, progress: Progress, deadline: float) -> None:
+async def _through_smtp(ctx: Context, progress: DeliveryCounts, deadline: float) -> None:
     """One mail at a time, so that a lost reply leaves only one in doubt."""
     from billing.notices.smtp import Smtp
 
@@ -81,12 +81,12 @@ async def _through_smtp(ctx: Context, progress: Progress, deadline: float) -> No
             await _try(ctx, smtp, batch, progress)
 
 
-async def _through_resend(ctx: Context, progress: Progress, deadline: float) -> bool:
+async def _through_resend(ctx: Context, progress: DeliveryCounts, deadline: float) -> bool:
     """Whether there was a batch."""
     from billing.notices.resend import Resend
 
     # The turn comes first, so that no lease runs out in the waiting.
-    if (turn := await take_turn(ctx, deadline)) is None:
+    if (turn := await acquire_rate_slot(ctx, deadline)) is None:
         return False
     called, pause = False, 0.0
     try:
@@ -97,12 +97,12 @@ async def _through_resend(ctx: Context, progress: Progress, deadline: float) -> 
         if isinstance(answer, Failure) and answer.fault is Fault.BUSY:
             pause = answer.retry_after or 1
     finally:
-        await end_turn(ctx, turn, called=called, pause_seconds=pause)
+        await release_rate_slot(ctx, turn, called=called, pause_seconds=pause)
     return True
 
 
 async def _try(
-    ctx: Context, carrier: Carrier, batch: Batch, progress: Progress
+    ctx: Context, carrier: EmailTransport, batch: Batch, progress: DeliveryCounts
 ) -> Accepted | Failure | None:
     progress.add(batch.ended)
     if not batch.mails:
@@ -112,7 +112,7 @@ async def _try(
         if batch.unsure_for < KEY_LIFE
         else Failure(Fault.KEY_EXPIRED)
     )
-    progress.add(await settle_batch(ctx, batch, answer))
+    progress.add(await record_batch_result(ctx, batch, answer))
     return answer
 
 
@@ -137,7 +137,7 @@ _END = Script(f"""
 """)
 
 
-async def take_turn(ctx: Context, deadline: float) -> str | None:
+async def acquire_rate_slot(ctx: Context, deadline: float) -> str | None:
     """None if no turn came free in time."""
     turn = uuid4().hex
     while not await run_script(ctx.redis, _TAKE, turn, ctx.settings.resend_rate):
@@ -147,6 +147,8 @@ async def take_turn(ctx: Context, deadline: float) -> str | None:
     return turn
 
 
-async def end_turn(ctx: Context, turn: str, *, called: bool, pause_seconds: float = 0) -> None:
+async def release_rate_slot(
+    ctx: Context, turn: str, *, called: bool, pause_seconds: float = 0
+) -> None:
     """A pause holds every worker back."""
     await run_script(ctx.redis, _END, turn, 1010 if called else 0, round(pause_seconds * 1000))

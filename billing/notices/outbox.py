@@ -30,7 +30,7 @@ MAX_BACKOFF_SECONDS = 3600
 DUE = """state = 'pending' AND next_try_at <= (SELECT tallyd.now())
          AND (leased_until IS NULL OR leased_until <= statement_timestamp())"""
 # Taken before all else: by `next_try_at`, a dead worker's notices would wait behind any backlog.
-ABANDONED = f"leased_until <= statement_timestamp() AND {DUE}"
+LEASE_EXPIRED = f"leased_until <= statement_timestamp() AND {DUE}"
 # `next_try_at` moves too, so that a notice in flight does not read as due.
 TAKE_LEASE = f"""tries = tries + 1,
     leased_until = statement_timestamp() + interval '{LEASE.seconds} seconds',
@@ -58,7 +58,7 @@ class Outcome:
 
 
 @dataclass
-class Progress:
+class DeliveryCounts:
     sent: Tally = field(default_factory=Tally)
     kept: Tally = field(default_factory=Tally)
     skipped: Tally = field(default_factory=Tally)
@@ -85,12 +85,12 @@ def retry_after(header: str | None) -> float:
     return min(float(header), MAX_BACKOFF_SECONDS) if header and header.isdecimal() else 0
 
 
-def reason(ctx: Context, text: str) -> str:
+def redact_error(ctx: Context, text: str) -> str:
     """Another service's words, made fit to store and show."""
     return storable(ctx.settings.redact(text))[:1000]
 
 
-async def record(tx: Transaction, outcomes: Sequence[Outcome]) -> None:
+async def record_outcomes(tx: Transaction, outcomes: Sequence[Outcome]) -> None:
     """Ends the lease. A late failure never undoes what another worker has delivered."""
     await tx.db.execute(
         """UPDATE tallyd.notices n
@@ -107,7 +107,7 @@ async def record(tx: Transaction, outcomes: Sequence[Outcome]) -> None:
     )
 
 
-async def close_due(
+async def finish_due_notices(
     ctx: Context, channel: Channel, state: State, error: str | None, tally: Tally
 ) -> None:
     """Ends the channel's due notices without a try. What is past the chunk is still due."""

@@ -10,12 +10,17 @@ from typing import Any
 from jinja2 import Environment
 
 from billing.catalog.model import Catalog
-from billing.catalog.products import upgrades
+from billing.catalog.products import plans_to_offer
 from billing.errors import ConfigError
 from billing.plumbing import formatting
 from billing.plumbing.formatting import format_money
 from billing.plumbing.settings import Settings
-from billing.plumbing.templates import BrokenTemplate, naming_faults, open_templates, require_folder
+from billing.plumbing.templates import (
+    BrokenTemplate,
+    open_templates,
+    require_folder,
+    template_errors,
+)
 from tallyd_client.events import storable
 
 __all__ = ["BUILT_IN", "BrokenTemplate", "Rendered", "render"]
@@ -58,8 +63,8 @@ def render(
     name: str | None = None,
     locale: str | None = None,
 ) -> Rendered:
-    folder, locale = settings.templates, locale or catalog.locale or formatting.DEFAULT
-    suggested = upgrades(
+    folder, locale = settings.templates, locale or catalog.locale or formatting.DEFAULT_LOCALE
+    suggested = plans_to_offer(
         catalog, data.get("trial_plan") or data.get("plan"), on_trial="trial_plan" in data
     )
     variables = {
@@ -82,7 +87,7 @@ def render(
         "has_packs": any(pack.meter == data.get("meter") for pack in catalog.packs.values()),
         "meter_label": catalog.meter_label,
     }
-    with naming_faults(kind, folder, BUILT_IN):
+    with template_errors(kind, folder, BUILT_IN):
         require_folder(folder)
         template = _environment(folder, locale).get_template(f"{kind}.txt")
         subject, _, text = template.render(variables).strip().partition("\n")

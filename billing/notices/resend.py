@@ -10,7 +10,7 @@ from resend.http_client_httpx import HTTPXClient
 
 from billing.context import Context
 from billing.notices.email_batches import Accepted, Failure, Fault, Mail
-from billing.notices.outbox import reason, retry_after
+from billing.notices.outbox import redact_error, retry_after
 
 CALL_SECONDS = 15
 
@@ -50,7 +50,7 @@ class Resend:
                     params, {"idempotency_key": key, "batch_validation": "permissive"}
                 )
             refused = {
-                error["index"]: reason(self._ctx, f"Resend refused it: {error['message']}")
+                error["index"]: redact_error(self._ctx, f"Resend refused it: {error['message']}")
                 for error in reply.get("errors") or ()
             }
             taken = [i for i in range(len(mails)) if i not in refused]
@@ -73,7 +73,7 @@ class Resend:
 
     def _failure(self, error: ResendError) -> Failure:
         status, name = int(error.code), str(error.error_type)
-        said = reason(self._ctx, str(error.message))
+        said = redact_error(self._ctx, str(error.message))
         wait = retry_after({k.lower(): v for k, v in error.headers.items()}.get("retry-after"))
         if name == "HttpClientError":
             fault = Fault.AWAY if _never_connected(error) else Fault.UNKNOWN

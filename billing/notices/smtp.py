@@ -15,7 +15,7 @@ import aiosmtplib
 
 from billing.context import Context
 from billing.notices.email_batches import Accepted, Failure, Fault, Mail
-from billing.notices.outbox import reason
+from billing.notices.outbox import redact_error
 from billing.plumbing.settings import parse_smtp_url
 
 # For connecting and sending together, which must end within the lease.
@@ -102,7 +102,9 @@ class Smtp:
             sender, recipient = _envelope(parseaddr(mail.sender)[1]), _envelope(mail.recipient)
             message = _message(mail, sender, recipient)
         except (ValueError, IndexError, MessageError) as error:
-            return Failure(Fault.INVALID, reason(self._ctx, f"An address is not valid: {error}"))
+            return Failure(
+                Fault.INVALID, redact_error(self._ctx, f"An address is not valid: {error}")
+            )
         encoding = "ascii" if (sender + recipient).isascii() else "utf-8"
         # What a permanent refusal, and what silence, would mean at each step.
         refused, silent = Fault.DENIED, Fault.AWAY
@@ -123,7 +125,7 @@ class Smtp:
         return Accepted({0: None}, {})
 
     def _failure(self, error: Exception, refused: Fault, silent: Fault) -> Failure:
-        said = reason(self._ctx, getattr(error, "message", None) or str(error))
+        said = redact_error(self._ctx, getattr(error, "message", None) or str(error))
         advice = " (Check SMTP_URL and TALLYD_EMAIL_FROM.)" if refused is Fault.DENIED else ""
         if isinstance(error, aiosmtplib.SMTPResponseException) and 400 <= error.code < 600:
             answer = f"The SMTP server answered {error.code}: {said}"

@@ -7,16 +7,16 @@ cannot undo each other's work.
 import structlog
 
 from billing.catalog.model import Catalog
-from billing.catalog.products import tariffs
+from billing.catalog.products import catalog_prices
 from billing.changes import changing
 from billing.context import Context
 from billing.errors import ConfigError, NewerVersion
 from billing.migrations import CATALOG_LOCK
 from billing.plumbing.postgres import Connection
-from billing.subscriptions.invoices.dunning import settle
-from billing.subscriptions.sync.subscriptions import conform_subscriptions
+from billing.subscriptions.invoices.dunning import recompute_billing_status
+from billing.subscriptions.sync.subscriptions import apply_catalog_to_subscriptions
 from billing.usage.costs import record_costs
-from billing.usage.counters import rewindow
+from billing.usage.counters import recount_windows
 
 CHUNK = 1000
 # Processes cache a catalog by its id, and a sequence would give that id out again after Postgres has
@@ -30,7 +30,7 @@ _ADD = """
 log = structlog.get_logger()
 
 
-async def activate(
+async def activate_catalog(
     ctx: Context, catalog: Catalog, *, even_if_replaced: bool, even_if_newer: bool = False
 ) -> bool:
     """False if this catalog was active before, has been replaced, and is left so.
@@ -81,7 +81,7 @@ async def _active_body(db: Connection) -> str | None:
 
 
 def _prices(catalog: Catalog) -> set[str]:
-    return {price for tariff in tariffs(catalog) for price in tariff.offer.prices}
+    return {price for tariff in catalog_prices(catalog) for price in tariff.offer.prices}
 
 
 def _counting(catalog: Catalog) -> object:
@@ -158,7 +158,7 @@ async def _write_tables(db: Connection, catalog: Catalog) -> None:
     )
 
 
-async def conform_accounts(ctx: Context) -> None:
+async def apply_catalog_to_accounts(ctx: Context) -> None:
     """Brings accounts in line with a new catalog. Any process can carry on where another died."""
     while True:
         async with changing(ctx.because("catalog change")) as change:
@@ -171,7 +171,7 @@ async def conform_accounts(ctx: Context) -> None:
             if (after := state["conform_subscriptions_after"]) is not None:
                 await change.db.execute(
                     "UPDATE tallyd.state SET conform_subscriptions_after = $1",
-                    await conform_subscriptions(change, after),
+                    await apply_catalog_to_subscriptions(change, after),
                 )
                 continue
             ids = await change.db.fetchval(
@@ -179,9 +179,9 @@ async def conform_accounts(ctx: Context) -> None:
                 state["conform_after"],
                 CHUNK,
             )
-            accounts = await settle(change, await change.lock(ids))
+            accounts = await recompute_billing_status(change, await change.lock(ids))
             if state["conform_recounts"]:
-                await rewindow(change, list(accounts.values()))
+                await recount_windows(change, list(accounts.values()))
             await change.db.execute(
                 """UPDATE tallyd.state SET conform_after = $1,
                           conform_recounts = conform_recounts AND $1::text IS NOT NULL""",

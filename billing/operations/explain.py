@@ -12,7 +12,7 @@ from billing.accounts.packs import PackView, packs_of
 from billing.catalog.windows import Window
 from billing.context import Context, Transaction
 from billing.entitlements.account import Account
-from billing.entitlements.resolution import ASSIGNED, KEPT
+from billing.entitlements.resolution import SOURCE_ASSIGNED, SOURCE_KEPT
 from billing.errors import BillingError
 from billing.notices.outbox import list_emails
 from billing.quotas.figures import Figures, load_figures
@@ -100,7 +100,7 @@ def _why_this_plan(account: Account, view: AccountView) -> list[str]:
         lines.append(f"It is on trial until {_when(account.trial_ends_at)}.")
     elif account.status == "expired":
         lines.append(f"Its trial ended unpaid at {_when(account.trial_ends_at)}.")
-    elif source == ASSIGNED:
+    elif source == SOURCE_ASSIGNED:
         lines.append(
             "An admin assigned the plan by hand, without Stripe. The timeline has the reason."
         )
@@ -112,7 +112,7 @@ def _why_this_plan(account: Account, view: AccountView) -> list[str]:
         lines.append(_SOURCES[source])
     elif source == "default plan":
         lines.append("So it has the catalog's default plan.")
-    elif source == KEPT:
+    elif source == SOURCE_KEPT:
         lines.append(
             "The subscription matches no plan in the catalog, so the account kept its "
             "previous plan."

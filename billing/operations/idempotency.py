@@ -18,7 +18,7 @@ _CLAIM = """
 """
 
 
-async def act_once(
+async def run_idempotent(
     ctx: Context, account_id: str, key: str, action: Callable[[], Awaitable[str]]
 ) -> None:
     """A repeat waits for the first to end. `action` returns a sentence for `outcome_of`."""

@@ -9,14 +9,19 @@ from typing import Literal
 from urllib.parse import urlsplit
 
 from billing.catalog.model import Catalog
-from billing.catalog.products import Product, Tariff, products
+from billing.catalog.products import CatalogPrice, Product, products
 from billing.context import Context
 from billing.errors import Conflict
 from billing.plumbing.formatting import format_money
-from billing.purchases.provisioned import PORTAL, for_sale, made_ids, remember
+from billing.purchases.provisioned import (
+    PORTAL,
+    catalog_with_prices,
+    provisioned_ids,
+    save_provisioned_id,
+)
 from billing.stripe.client import Stripe
 from billing.stripe.events import NEEDED_EVENTS
-from billing.stripe.provisioning import Furnisher
+from billing.stripe.provisioning import Provisioner
 from billing.stripe.setup_checks import read_endpoints
 
 _APP, _ENDPOINT = "app", "endpoint"
@@ -42,11 +47,13 @@ class Setup:
     signing_secret: str | None = None
 
 
-async def set_up(ctx: Context, catalog: Catalog, show_plan: Callable[[Setup], object]) -> Setup:
-    stripe, known = ctx.service(Stripe), await made_ids(ctx)
+async def set_up_stripe(
+    ctx: Context, catalog: Catalog, show_plan: Callable[[Setup], object]
+) -> Setup:
+    stripe, known = ctx.service(Stripe), await provisioned_ids(ctx)
     # The first name stays, so that renaming the app makes nothing twice.
     app = known.get(_APP) or _slug(catalog.name)
-    plan = _Plan(ctx, Furnisher(stripe, app), Setup(bool(ctx.settings.live_mode), ctx.dry_run))
+    plan = _Plan(ctx, Provisioner(stripe, app), Setup(bool(ctx.settings.live_mode), ctx.dry_run))
     for product in products(catalog):
         await plan.product(product)
     await plan.portal(catalog)
@@ -54,7 +61,7 @@ async def set_up(ctx: Context, catalog: Catalog, show_plan: Callable[[Setup], ob
     await plan.endpoint(known.get(_ENDPOINT))
     show_plan(plan.setup)
     if not ctx.dry_run:
-        await remember(ctx, _APP, app)
+        await save_provisioned_id(ctx, _APP, app)
         await plan.carry_out()
     return plan.setup
 
@@ -67,7 +74,7 @@ def _slug(text: str) -> str:
 @dataclass
 class _Plan:
     ctx: Context
-    stripe: Furnisher
+    stripe: Provisioner
     setup: Setup
     # Each step with what carries it out, and the key under which its id is remembered.
     _work: list[tuple[Step, Callable[[], Awaitable[str | None]] | None, str | None]] = field(
@@ -88,7 +95,7 @@ class _Plan:
             if work:
                 step.id = await work() or step.id
             if key and step.id:
-                await remember(self.ctx, key, step.id)
+                await save_provisioned_id(self.ctx, key, step.id)
 
     def _name(self, place: str) -> str:
         """A product's id, or a price's lookup key."""
@@ -124,7 +131,7 @@ class _Plan:
                 )
                 self._add(Step("skip", "price", tariff.place, why))
 
-    async def _price(self, product: str, tariff: Tariff) -> None:
+    async def _price(self, product: str, tariff: CatalogPrice) -> None:
         lookup_key, amount = self._name(tariff.place), tariff.offer.amount or 0
         detail = format_money(amount, tariff.currency)
         if found := await self.stripe.price(lookup_key):
@@ -162,8 +169,8 @@ class _Plan:
     async def _offer_seats(self, catalog: Catalog, mark: str) -> str:
         """The portal and the prices may have been made a moment ago."""
         portal, plans = (
-            (await made_ids(self.ctx))[PORTAL],
-            (await for_sale(self.ctx, catalog)).plans,
+            (await provisioned_ids(self.ctx))[PORTAL],
+            (await catalog_with_prices(self.ctx, catalog)).plans,
         )
         offers = (o for plan in plans.values() if plan.per_seat for o in plan.offers.values())
         prices = [offer.prices[0] for offer in offers if offer.prices]

@@ -7,7 +7,7 @@ from typing import Any
 from billing.catalog.windows import Window
 
 
-def select_stocks(now: str, recent: str) -> str:
+def select_pack_balances(now: str, recent: str) -> str:
     """A column for `FROM tallyd.accounts a`, which reads nothing if it never had a pack."""
     return f"""
         CASE WHEN a.pack_meters <> '{{}}' THEN (SELECT jsonb_object_agg(m, jsonb_build_array(
@@ -32,7 +32,7 @@ def select_stocks(now: str, recent: str) -> str:
 
 
 @dataclass(frozen=True, slots=True)
-class Stock:
+class PackBalance:
     """An account's packs for one meter. Times are in seconds."""
 
     as_of: int = 0
@@ -44,7 +44,7 @@ class Stock:
     past_quotas: list[tuple[int, int, int]] = field(default_factory=list)
 
     @classmethod
-    def from_column(cls, column: Any) -> dict[str, "Stock"]:
+    def from_column(cls, column: Any) -> dict[str, "PackBalance"]:
         return {meter: cls(*parts) for meter, parts in column.items()} if column else {}
 
     def left(self, now: datetime) -> int:

@@ -22,7 +22,7 @@ from billing.entitlements.account import Account
 
 
 @dataclass(frozen=True, slots=True)
-class Terms:
+class QuotaPeriod:
     since: datetime
     rule: WindowRule
     anchor: datetime
@@ -39,26 +39,28 @@ class Terms:
     def window(self, at: datetime) -> Window:
         return window_of(self.rule, self.anchor, at)
 
-    def as_of(self, at: datetime) -> "Terms":
+    def as_of(self, at: datetime) -> "QuotaPeriod":
         granted = self.granted if at < self.window(self.since).end else 0
         if self.trial_ends_at and self.trial_ends_at <= at:
-            return Terms(at, self.rule, self.anchor, self.quota_after_trial, granted)
+            return QuotaPeriod(at, self.rule, self.anchor, self.quota_after_trial, granted)
         return replace(self, since=at, granted=granted, opening=None)
 
 
-def drawing_quota(account: Account, catalog: Catalog, meter: str) -> int | None:
+def quota_before_packs(account: Account, catalog: Catalog, meter: str) -> int | None:
     """The quota beyond which usage draws on packs, if any does."""
     if account.plan is None or meter not in catalog.meters_of("sum"):
         return None
     return account.quota(catalog, meter)
 
 
-def terms_of(account: Account, catalog: Catalog, meter: str, granted: int, now: datetime) -> Terms:
+def quota_period_of(
+    account: Account, catalog: Catalog, meter: str, granted: int, now: datetime
+) -> QuotaPeriod:
     account = account.as_of(now, catalog)
-    quota = drawing_quota(account, catalog, meter)
-    terms = Terms(now, catalog.window, account.anchor(catalog), quota, granted)
+    quota = quota_before_packs(account, catalog, meter)
+    terms = QuotaPeriod(now, catalog.window, account.anchor(catalog), quota, granted)
     if account.on_own_trial and (ends := account.trial_ends_at):
-        after = drawing_quota(account.as_of(ends, catalog), catalog, meter)
+        after = quota_before_packs(account.as_of(ends, catalog), catalog, meter)
         return replace(terms, trial_ends_at=ends, quota_after_trial=after)
     return terms
 
@@ -97,14 +99,14 @@ class Ledger:
     """Of one account and meter."""
 
     # Oldest first.
-    terms: list[Terms] = field(default_factory=list)
+    terms: list[QuotaPeriod] = field(default_factory=list)
     lots: list[Lot] = field(default_factory=list)
     # Each span's total, by its start.
     usage: dict[datetime, int] = field(default_factory=dict)
     # The account's. The replay takes each for the start of a window.
     fresh_starts: list[datetime] = field(default_factory=list)
 
-    def terms_at(self, at: datetime) -> Terms | None:
+    def terms_at(self, at: datetime) -> QuotaPeriod | None:
         position = bisect_right(self.terms, at, key=attrgetter("since"))
         return self.terms[position - 1] if position else None
 
@@ -123,7 +125,7 @@ class Ledger:
             return None
         return max(self.cuts[bisect_right(self.cuts, at) - 1], terms.window(at).start)
 
-    def count_began(self, terms: Terms, at: datetime) -> datetime:
+    def count_began(self, terms: QuotaPeriod, at: datetime) -> datetime:
         """The start of the window that holds this time, or a fresh start since."""
         return max([terms.window(at).start, *(each for each in self.fresh_starts if each <= at)])
 
@@ -180,7 +182,7 @@ class _Replay:
         paid = sum(draw.units for draw in self.draws if draw.span >= start)
         self.window_start, self.unpaid, self.live = start, total - paid, self.lots
 
-    def use(self, span: datetime, units: int, terms: Terms) -> None:
+    def use(self, span: datetime, units: int, terms: QuotaPeriod) -> None:
         """The quota first, then the packs. What is beyond both is never charged to a later pack."""
         room = units if terms.quota is None else terms.quota + terms.granted - self.unpaid
         units -= self._draw(span, None, min(units, room))

@@ -8,7 +8,7 @@ from typing import Protocol
 
 from billing.context import Transaction
 from billing.entitlements.account import Account
-from billing.packs.ledger import Ledger, Lot, Terms, terms_of
+from billing.packs.ledger import Ledger, Lot, QuotaPeriod, quota_period_of
 from billing.plumbing.postgres import columns
 
 # (account, meter)
@@ -79,7 +79,7 @@ async def _load(tx: Transaction, accounts: Collection[str]) -> dict[Key, Ledger]
         ledgers[account, meter].lots.append(Lot(*lot))
     for account, meter, *terms, opening in await tx.db.fetch(_TERMS, list(accounts)):
         opening = None if opening is None else int(opening)
-        ledgers[account, meter].terms.append(replace(Terms(*terms), opening=opening))
+        ledgers[account, meter].terms.append(replace(QuotaPeriod(*terms), opening=opening))
     for account, meter, fresh_starts in await tx.db.fetch(_FRESH_STARTS, list(accounts)):
         ledgers[account, meter].fresh_starts = fresh_starts
     return ledgers
@@ -96,7 +96,7 @@ class Counted(Protocol):
     def quantity(self) -> int: ...
 
 
-async def book_usage(
+async def record_pack_usage(
     tx: Transaction, accounts: Mapping[str, Account], counted: Iterable[Counted]
 ) -> None:
     """Adds new events to their spans, where the account has had a pack for the meter."""
@@ -121,7 +121,7 @@ async def book_usage(
     )
 
 
-async def balance(tx: Transaction, present: Mapping[Key, Terms]) -> None:
+async def replay_ledgers(tx: Transaction, present: Mapping[Key, QuotaPeriod]) -> None:
     """Notes the terms that have changed, and works out what each pack has paid for."""
     accounts = list({account for account, _ in present})
     ledgers = await _load(tx, accounts)
@@ -147,7 +147,7 @@ async def balance(tx: Transaction, present: Mapping[Key, Terms]) -> None:
     )
 
 
-async def backdate_terms(tx: Transaction, account: Account, since: datetime) -> None:
+async def backdate_quota_periods(tx: Transaction, account: Account, since: datetime) -> None:
     """Makes the account's present terms those from a recent moment on, which was heard of late."""
     ledgers = await _load(tx, [account.id]) if account.pack_meters else {}
     for key, old in ledgers.items():
@@ -156,7 +156,7 @@ async def backdate_terms(tx: Transaction, account: Account, since: datetime) -> 
         for at in sorted({since, *(terms.since for terms in old.terms if terms.since > since)}):
             start = account.window(tx.catalog, at).start
             granted = int(await tx.db.fetchval(_GRANTED, *key, start, at))
-            terms = terms_of(account, tx.catalog, key[1], granted, at)
+            terms = quota_period_of(account, tx.catalog, key[1], granted, at)
             await _add_terms(tx, key, new, terms, at)
         starts = {at for at in new.cuts if at >= since}
         edge = since
@@ -172,7 +172,7 @@ async def backdate_terms(tx: Transaction, account: Account, since: datetime) -> 
         await tx.db.execute(_ADD_USAGE, *columns(rows, 4), *columns((), 4))
 
 
-async def _note_terms(tx: Transaction, key: Key, ledger: Ledger, terms: Terms) -> None:
+async def _note_terms(tx: Transaction, key: Key, ledger: Ledger, terms: QuotaPeriod) -> None:
     if ledger.terms:
         last = ledger.terms[-1]
         # A transaction that waited for the account's lock read the clock before the last one did.
@@ -184,7 +184,7 @@ async def _note_terms(tx: Transaction, key: Key, ledger: Ledger, terms: Terms) -
 
 
 async def _add_terms(
-    tx: Transaction, key: Key, ledger: Ledger, terms: Terms, until: datetime
+    tx: Transaction, key: Key, ledger: Ledger, terms: QuotaPeriod, until: datetime
 ) -> None:
     """If the ledger begins here, or the window has moved, it opens with the usage before `until`."""
     if not ledger.terms or ledger.terms[-1].window(terms.since) != terms.window(terms.since):

@@ -21,7 +21,7 @@ T = TypeVar("T")
 
 
 @asynccontextmanager
-async def side_by_side() -> AsyncIterator[asyncio.TaskGroup]:
+async def task_group() -> AsyncIterator[asyncio.TaskGroup]:
     """A task group whose first fault is raised bare, since its kind decides on a retry."""
     try:
         async with asyncio.TaskGroup() as lanes:
@@ -31,7 +31,7 @@ async def side_by_side() -> AsyncIterator[asyncio.TaskGroup]:
         raise first from first.__cause__
 
 
-async def for_each(
+async def run_concurrently(
     items: Collection[T], work: Callable[[T], Awaitable[object]], lanes: int
 ) -> None:
     """Begins them in order, with so many in hand at once."""
@@ -41,13 +41,13 @@ async def for_each(
         for item in left:
             await work(item)
 
-    async with side_by_side() as group:
+    async with task_group() as group:
         for _ in range(min(lanes, len(items))):
             group.create_task(lane())
 
 
 @contextmanager
-def meanwhile(work: Coroutine[None, None, object]) -> Iterator[None]:
+def background_task(work: Coroutine[None, None, object]) -> Iterator[None]:
     """Runs `work` for as long as the block lasts."""
     task = asyncio.create_task(work)
     try:

@@ -12,7 +12,7 @@ from typing import Literal
 
 from billing.errors import InvalidInput
 
-DEFAULT = "en_US"
+DEFAULT_LOCALE = "en_US"
 
 
 def parse_locale(text: str) -> str:
@@ -29,13 +29,13 @@ def parse_locale(text: str) -> str:
 def format_number(value: int, locale: str | None) -> str:
     from babel.numbers import format_decimal
 
-    return format_decimal(value, locale=locale or DEFAULT)
+    return format_decimal(value, locale=locale or DEFAULT_LOCALE)
 
 
 def format_date(moment: datetime, locale: str | None, length: Literal["medium", "long"]) -> str:
     from babel import dates
 
-    return dates.format_date(moment.astimezone(UTC).date(), length, locale or DEFAULT)
+    return dates.format_date(moment.astimezone(UTC).date(), length, locale or DEFAULT_LOCALE)
 
 
 # Stripe's minor units, which for some currencies are not the digits that Babel prints.
@@ -56,18 +56,20 @@ def format_money(amount: int, currency: str | None, locale: str | None = None) -
     if not currency:
         return f"{amount:,} (minor units)"
     value, code = major_units(amount, currency), currency.upper()
-    return format_currency(value, code, locale=locale or DEFAULT, decimal_quantization=False)
+    return format_currency(value, code, locale=locale or DEFAULT_LOCALE, decimal_quantization=False)
 
 
 _SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
-PART = r"([0-9]{1,7}) ?([smhdw]) ?"
+DURATION_PART = r"([0-9]{1,7}) ?([smhdw]) ?"
 
 
-def parse_span(text: str) -> timedelta:
+def parse_duration(text: str) -> timedelta:
     cleaned = text.strip().lower()
-    if not re.fullmatch(f"(?:{PART}){{1,5}}", cleaned):
+    if not re.fullmatch(f"(?:{DURATION_PART}){{1,5}}", cleaned):
         raise InvalidInput(
             "invalid_span",
             f"{text[:40]!r} is not a duration. Write it like 30s, 5m, 1h, 31d or 2w.",
         )
-    return timedelta(seconds=sum(int(n) * _SECONDS[unit] for n, unit in re.findall(PART, cleaned)))
+    return timedelta(
+        seconds=sum(int(n) * _SECONDS[unit] for n, unit in re.findall(DURATION_PART, cleaned))
+    )

@@ -15,7 +15,7 @@ _until = 0.0
 
 
 @contextmanager
-def going_first() -> Iterator[None]:
+def high_priority() -> Iterator[None]:
     global _until
     _until = monotonic() + HEAD_START_SECONDS
     try:
@@ -24,7 +24,7 @@ def going_first() -> Iterator[None]:
         _until = 0.0
 
 
-async def give_way() -> None:
+async def yield_to_priority() -> None:
     """Call it before a long step, and with no account locked: the urgent work may need that."""
     # News on a socket takes two turns of the loop to reach the task that waits for it.
     for _ in range(3):

@@ -18,7 +18,7 @@ from billing.errors import ConfigError
 from billing.plumbing.config_files import require_files
 from billing.plumbing.redis_owner import checking_owner
 from tallyd_client.addresses import Sentinels, connection_options
-from tallyd_client.failover import PROBE, PROBE_SECONDS, is_demoted, noticing_resets, probing
+from tallyd_client.failover import PROBE, PROBE_SECONDS, is_demoted, probing, with_reset_errors
 from tallyd_client.keys import PREFIX
 from tallyd_client.scripts import Script
 
@@ -42,7 +42,7 @@ def open_redis(url: str, timeout: float = 5) -> Redis:
             "Special characters in a password must be percent-encoded."
         ) from None
     require_files("REDIS_URL", options, "ssl_ca_certs", "ssl_certfile", "ssl_keyfile")
-    plain = noticing_resets(options["connection_class"])
+    plain = with_reset_errors(options["connection_class"])
     options["connection_class"] = checking_owner(following_primary(plain, sentinels))
     # One more try, for a connection that was closed while idle, or led to a demoted primary.
     retry = Retry(NoBackoff(), 1, (redis.ConnectionError,))

@@ -5,7 +5,7 @@
 - Any other error is a bug, and would only happen again.
 
 Some errors fit both an outage and a fault of the work: a frozen server is as silent as a slow
-query. So whoever would retry for ever asks `must_wait`, which looks whether the servers answer.
+query. So whoever would retry for ever asks `is_confirmed_outage`, which looks whether the servers answer.
 
 How long to wait before trying again.
 """
@@ -63,7 +63,7 @@ class TimedOut(PassingFault):
         super().__init__("timeout", message)
 
 
-def outage(error: BaseException) -> str | None:
+def outage_reason(error: BaseException) -> str | None:
     """What is wrong with Postgres or Redis, if that is what the error seems to mean."""
     return _lost(error) or _doubtful(error)
 
@@ -78,30 +78,30 @@ def timed_out(error: BaseException) -> bool:
     return any("Timeout" in kind.__name__ for kind in type(error).__mro__)
 
 
-def may_pass(error: BaseException) -> str | None:
+def transient_reason(error: BaseException) -> str | None:
     """The reason, if the error is an outage or a timeout. None for a bug."""
     if isinstance(error, BaseExceptionGroup):
-        reasons = [may_pass(each) for each in error.exceptions]
+        reasons = [transient_reason(each) for each in error.exceptions]
         return reasons[0] if all(reasons) else None
-    if reason := outage(error):
+    if reason := outage_reason(error):
         return reason
     if not timed_out(error):
         return None
     return f"Postgres: {_said(error)}" if _is_of_asyncpg(error) else _said(error)
 
 
-def apology(error: BaseException) -> str:
+def unavailable_message(error: BaseException) -> str:
     """What a caller over HTTP is told of an error that may pass."""
     if isinstance(error, NewerVersion):
         return str(error)
-    if outage(error):
+    if outage_reason(error):
         return "Postgres or Redis is unavailable. Try again shortly."
     return "The request timed out, or clashed with another. Try again shortly."
 
 
 def log_wait(event: str, error: BaseException, **fields: object) -> None:
     """Logs why work is put off. All work meets a newer version, so that is said only now and then."""
-    reason = may_pass(error) or repr(error)
+    reason = transient_reason(error) or repr(error)
     if not isinstance(error, NewerVersion):
         log.warning(event, **fields, reason=reason)
     elif reason not in _reminded_at or monotonic() - _reminded_at[reason] >= REMIND_SECONDS:
@@ -109,11 +109,11 @@ def log_wait(event: str, error: BaseException, **fields: object) -> None:
         log.warning("waiting for an upgrade", reason=reason)
 
 
-async def must_wait(error: BaseException, settings: Settings, client: Redis) -> bool:
+async def is_confirmed_outage(error: BaseException, settings: Settings, client: Redis) -> bool:
     """Whether the error is the servers' fault, so that it must cost the work none of its tries."""
     if _lost(error):
         return True
-    return bool(may_pass(error)) and not await servers_answer(settings, client)
+    return bool(transient_reason(error)) and not await servers_answer(settings, client)
 
 
 async def servers_answer(settings: Settings, client: Redis) -> bool:

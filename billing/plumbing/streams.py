@@ -15,7 +15,7 @@ from typing import Any
 
 from redis import RedisError, ResponseError
 
-from billing.plumbing.concurrency import meanwhile
+from billing.plumbing.concurrency import background_task
 from billing.plumbing.redis import NOW_MS, Redis, command, run_script, write
 from billing.plumbing.settings import Settings
 from tallyd_client import keys
@@ -52,7 +52,7 @@ def written_ms(entry_id: bytes) -> int:
 
 
 @dataclass
-class InHand:
+class Claimed:
     ids: set[bytes] = field(default_factory=set)
     progressed: float = field(default_factory=monotonic)
 
@@ -74,7 +74,7 @@ class Stream:
         count, age_ms = await run_script(redis, _BACKLOG, self.key)
         return count, max(age_ms, 0) / 1000
 
-    async def worked_off(self, redis: Redis, stop: asyncio.Event) -> None:
+    async def wait_until_drained(self, redis: Redis, stop: asyncio.Event) -> None:
         """Waits until readers have dealt with the entries that are there now, or have got stuck."""
         if not (newest := await redis.xrevrange(self.key, count=1)):
             return
@@ -110,12 +110,12 @@ class Stream:
         await self._set_idle(redis, ids, self.take_over_ms)
 
     @asynccontextmanager
-    async def keeping(self, redis: Redis) -> AsyncIterator[InHand]:
+    async def keeping(self, redis: Redis) -> AsyncIterator[Claimed]:
         """Keeps the entries in hand from other readers, for as long as this one makes progress.
 
         Otherwise busy workers would repeat each other's batches, while those of a dead one waited.
         """
-        in_hand = InHand()
+        in_hand = Claimed()
 
         async def renew() -> None:
             while True:
@@ -123,7 +123,7 @@ class Stream:
                 if monotonic() - in_hand.progressed < STALLED_SECONDS:
                     await self._set_idle(redis, list(in_hand.ids), 0)
 
-        with meanwhile(renew()):
+        with background_task(renew()):
             yield in_hand
 
     async def _set_idle(self, redis: Redis, ids: Sequence[bytes], idle_ms: int) -> None:

@@ -45,7 +45,7 @@ def open_templates(
 
 
 @contextmanager
-def naming_faults(name: str, *folders: Path | None) -> Iterator[None]:
+def template_errors(name: str, *folders: Path | None) -> Iterator[None]:
     """Any fault becomes a BrokenTemplate that names the file and the line."""
     try:
         yield

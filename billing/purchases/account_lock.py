@@ -21,9 +21,9 @@ from billing.context import Context
 from billing.entitlements.account import Account, get_account
 from billing.errors import PassingFault
 from billing.journal import Data
-from billing.plumbing.concurrency import meanwhile
-from billing.plumbing.retry import may_pass
-from billing.purchases.provisioned import for_sale
+from billing.plumbing.concurrency import background_task
+from billing.plumbing.retry import transient_reason
+from billing.purchases.provisioned import catalog_with_prices
 from billing.stripe.client import Stripe, before_each_write
 
 LEASE = timedelta(seconds=15)
@@ -44,7 +44,7 @@ _RENEW = """
 
 
 @dataclass(frozen=True)
-class Turn:
+class LockedAccount:
     ctx: Context
     stripe: Stripe
     account: Account
@@ -61,7 +61,7 @@ class Turn:
 
 
 @asynccontextmanager
-async def taking_turn(ctx: Context, account_id: str) -> AsyncIterator[Turn]:
+async def lock_account(ctx: Context, account_id: str) -> AsyncIterator[LockedAccount]:
     stripe, holder = ctx.service(Stripe), uuid4()
     deadline = monotonic() + WAIT_SECONDS
     while True:
@@ -75,8 +75,10 @@ async def taking_turn(ctx: Context, account_id: str) -> AsyncIterator[Turn]:
         await asyncio.sleep(0.1)
     lease = _Lease(ctx, account_id, holder)
     try:
-        with meanwhile(lease.keep()), before_each_write(lease.confirm):
-            yield Turn(ctx, stripe, account, await for_sale(ctx, tx.catalog), holder)
+        with background_task(lease.keep()), before_each_write(lease.confirm):
+            yield LockedAccount(
+                ctx, stripe, account, await catalog_with_prices(ctx, tx.catalog), holder
+            )
     finally:
         # If this fails the lease runs out, and the action's own outcome matters more.
         with suppress(Exception):
@@ -104,7 +106,7 @@ class _Lease:
             async with asyncio.timeout(LEASE.total_seconds() / 3):
                 trouble = None if await self._renew() else "it lost its lock on the account"
         except Exception as error:
-            if not may_pass(error):
+            if not transient_reason(error):
                 raise
             trouble = "Postgres did not confirm its lock on the account"
         if trouble:

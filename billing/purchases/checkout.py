@@ -12,28 +12,33 @@ from billing.catalog.model import Interval
 from billing.changes import changing
 from billing.context import Context
 from billing.entitlements.account import get_account
-from billing.entitlements.resolution import LIVE
+from billing.entitlements.resolution import LIVE_STATUSES
 from billing.errors import Conflict, InvalidInput
-from billing.purchases.account_lock import Turn, taking_turn
-from billing.purchases.current import Held, customers, edit, read_held
-from billing.purchases.provisioned import PORTAL, made_ids
+from billing.purchases.account_lock import LockedAccount, lock_account
+from billing.purchases.current import (
+    CurrentSubscription,
+    edit_subscription,
+    linked_customers,
+    sync_account_subscriptions,
+)
+from billing.purchases.provisioned import PORTAL, provisioned_ids
 from billing.purchases.validation import (
-    Choice,
     PackChoice,
-    choose,
+    PlanChoice,
+    checked_return_url,
     choose_pack,
-    return_page,
+    choose_plan,
     with_metadata,
 )
 from billing.stripe import reads
 from billing.stripe.checkout import (
+    CheckoutOptions,
     OpenCheckout,
-    Order,
     create_checkout,
     create_customer,
     create_portal,
-    customers_with,
     expire_checkout,
+    find_customers,
     open_checkouts,
 )
 from billing.stripe.client import Stripe
@@ -59,19 +64,19 @@ async def checkout_url(
     quantity: int | None = None,
 ) -> str:
     """An account has one open Checkout for a plan at most, so it cannot pay for two."""
-    async with taking_turn(ctx, account_id) as turn:
+    async with lock_account(ctx, account_id) as turn:
         catalog, home = turn.catalog, ctx.settings.app_url
-        choice: Choice | PackChoice
+        choice: PlanChoice | PackChoice
         if pack is not None and plan is None and interval is None:
             choice = choose_pack(catalog, pack, quantity)
         elif plan is not None and pack is None:
-            choice = choose(catalog, plan, interval, quantity)
+            choice = choose_plan(catalog, plan, interval, quantity)
         else:
             message = "Specify either a plan (with an optional interval) or a pack."
             raise InvalidInput("invalid_request", message)
-        order = Order(
-            return_page("success_url", success_url, home),
-            return_page("cancel_url", cancel_url, home),
+        order = CheckoutOptions(
+            checked_return_url("success_url", success_url, home),
+            checked_return_url("cancel_url", cancel_url, home),
             with_metadata(choice.tags(catalog, account_id), metadata or {}),
             catalog.stripe.automatic_tax or catalog.stripe.managed_payments,
             catalog.stripe.managed_payments,
@@ -83,7 +88,7 @@ async def checkout_url(
             return await _sell_pack(turn, choice, order)
         usable = await usable_customers(turn)
         # Before subscriptions are read: a Checkout paid until this moment then shows as one.
-        same = await close_checkouts(turn, usable, keep=order)
+        same = await expire_checkouts(turn, usable, keep=order)
         try:
             await _make_way(turn)
         except Conflict:
@@ -102,7 +107,7 @@ async def checkout_url(
         return url
 
 
-async def _sell_pack(turn: Turn, choice: PackChoice, order: Order) -> str:
+async def _sell_pack(turn: LockedAccount, choice: PackChoice, order: CheckoutOptions) -> str:
     """It leaves the subscription and other Checkouts alone, since each pack is paid for apart."""
     customer = next(iter(await usable_customers(turn)), None) or await _new_customer(turn)
     url = await _open(turn, customer, choice, order)
@@ -111,21 +116,23 @@ async def _sell_pack(turn: Turn, choice: PackChoice, order: Order) -> str:
     return url
 
 
-async def _open(turn: Turn, customer: str, choice: Choice | PackChoice, order: Order) -> str:
+async def _open(
+    turn: LockedAccount, customer: str, choice: PlanChoice | PackChoice, order: CheckoutOptions
+) -> str:
     key, account_id = turn.key("checkout"), turn.account.id
     return await create_checkout(
         turn.stripe, key, account_id, customer, choice.price, choice.quantity, order
     )
 
 
-async def usable_customers(turn: Turn) -> list[str]:
+async def usable_customers(turn: LockedAccount) -> list[str]:
     """Those that Stripe still has."""
-    found = [(id, await reads.customer(turn.ctx, id)) for id in await customers(turn)]
+    found = [(id, await reads.customer(turn.ctx, id)) for id in await linked_customers(turn)]
     return [id for id, known in found if known and not known[1]]
 
 
-async def close_checkouts(
-    turn: Turn, of: list[str], keep: Order | None = None
+async def expire_checkouts(
+    turn: LockedAccount, of: list[str], keep: CheckoutOptions | None = None
 ) -> OpenCheckout | None:
     """The account's own. Its customers may have others open, for another account or product.
 
@@ -144,16 +151,20 @@ async def close_checkouts(
     return kept
 
 
-def _is_its_own(turn: Turn, order: Order) -> bool:
+def _is_its_own(turn: LockedAccount, order: CheckoutOptions) -> bool:
     catalog, tags = turn.catalog, order.metadata
     sells_plan = catalog.find_plan(tags.get(PLAN_KEY, "")) is not None
     is_ours = PACK_KEY in tags if order.is_one_off else sells_plan
     return is_ours and tags.get(catalog.stripe.account_key) == turn.account.id
 
 
-async def _make_way(turn: Turn) -> None:
+async def _make_way(turn: LockedAccount) -> None:
     """Refuses an account that pays. Ends what would bill beside the new subscription."""
-    running = [held for held in await read_held(turn) if held.row.plan and not held.has_ended]
+    running = [
+        held
+        for held in await sync_account_subscriptions(turn)
+        if held.row.plan and not held.has_ended
+    ]
     if any(held.is_live and not held.cannot_be_paid for held in running):
         raise _already_subscribed(turn)
     if any([await _payment_may_come(turn, held) for held in running]):
@@ -163,9 +174,9 @@ async def _make_way(turn: Turn) -> None:
         )
         raise Conflict("payment_pending", message)
     for held in running:
-        editor = await edit(turn, held.id)
+        editor = await edit_subscription(turn, held.id)
         # It has been paid for since it was read.
-        if editor.status in LIVE and editor.status != held.row.status:
+        if editor.status in LIVE_STATUSES and editor.status != held.row.status:
             raise _already_subscribed(turn)
         await editor.end_now(credit=False)
         was = "unpaid" if held.owes else held.row.status
@@ -174,7 +185,7 @@ async def _make_way(turn: Turn) -> None:
         await sync_subscription(turn.ctx, held.id)
 
 
-async def _payment_may_come(turn: Turn, held: Held) -> bool:
+async def _payment_may_come(turn: LockedAccount, held: CurrentSubscription) -> bool:
     """A bank debit or a voucher counts as an attempt long before it has an outcome."""
     if (invoice := held.latest_invoice) is None or not invoice.attempts:
         return held.row.status == "incomplete"
@@ -184,18 +195,18 @@ async def _payment_may_come(turn: Turn, held: Held) -> bool:
     )
 
 
-def _already_subscribed(turn: Turn) -> Conflict:
+def _already_subscribed(turn: LockedAccount) -> Conflict:
     who = f"The account {turn.account.id!r}"
     message = f"{who} has a subscription already. Use change-plan, or the portal."
     return Conflict("already_subscribed", message)
 
 
-async def _new_customer(turn: Turn) -> str:
+async def _new_customer(turn: LockedAccount) -> str:
     account, pool = turn.account, turn.ctx.pool
     tags = {turn.catalog.stripe.account_key: account.id}
 
     async def find() -> str | None:
-        found = await customers_with(turn.stripe, account.email, tags) if account.email else []
+        found = await find_customers(turn.stripe, account.email, tags) if account.email else []
         free: str | None = await pool.fetchval(
             """SELECT found FROM unnest($1::text[]) WITH ORDINALITY f (found, n)
                WHERE NOT EXISTS (SELECT FROM tallyd.erased
@@ -229,12 +240,12 @@ async def _new_customer(turn: Turn) -> str:
 async def portal_url(ctx: Context, account_id: str, return_url: str | None = None) -> str:
     """Each call gives a new link, since one lasts only minutes."""
     stripe = ctx.service(Stripe)
-    back = return_page("return_url", return_url, ctx.settings.app_url)
+    back = checked_return_url("return_url", return_url, ctx.settings.app_url)
     async with ctx.transaction() as tx:
         await get_account(tx, account_id)
         customers = await customers_of(tx, account_id)
     if not customers:
         message = f"The account {account_id!r} has no Stripe customer yet. Checkout creates one."
         raise Conflict("no_customer", message)
-    settings = (await made_ids(ctx)).get(PORTAL)
+    settings = (await provisioned_ids(ctx)).get(PORTAL)
     return await create_portal(stripe, f"tallyd-portal-{uuid4()}", customers[0], back, settings)

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Literal
 
-from billing.catalog.model import MONTHS, Cadence, Catalog, Interval
+from billing.catalog.model import MONTHS, BillingInterval, Catalog, Interval
 from billing.errors import Conflict, InvalidInput
-from billing.purchases.validation import check_seats, choose
-from billing.stripe.models import Terms
-from billing.subscriptions.mirror.plan_mapping import addon_of, cadence, named_plans, plan_price
+from billing.purchases.validation import check_seats, choose_plan
+from billing.stripe.models import PricedItems
+from billing.subscriptions.mirror.plan_mapping import addon_of, cadence, matching_plans, plan_price
 
 
 @dataclass(frozen=True)
-class Line:
+class LineItem:
     """An item of a subscription. Two are equal if Stripe would bill them alike."""
 
     price: str
@@ -20,61 +20,65 @@ class Line:
     kind: Literal["plan", "addon", "other"] = field(compare=False)
     # None where the catalog has no name for it.
     key: str | None = field(default=None, compare=False)
-    interval: Cadence | None = field(default=None, compare=False)
+    interval: BillingInterval | None = field(default=None, compare=False)
 
     @property
     def months(self) -> int | None:
         return next((n for interval, n in MONTHS.items() if interval == self.interval), None)
 
 
-Basket = tuple[Line, ...]
+LineItems = tuple[LineItem, ...]
 
 
 @dataclass(frozen=True)
-class Course:
+class Phases:
     """A subscription's items now, and from the end of its period."""
 
-    now: Basket
-    later: Basket
+    now: LineItems
+    later: LineItems
 
     @property
-    def is_steady(self) -> bool:
-        return alike(self.now, self.later)
+    def has_no_scheduled_change(self) -> bool:
+        return same_items(self.now, self.later)
 
 
-def alike(one: Basket, other: Basket) -> bool:
+def same_items(one: LineItems, other: LineItems) -> bool:
     return set(one) == set(other)
 
 
-def basket(terms: Terms, catalog: Catalog) -> Basket:
+def to_line_items(terms: PricedItems, catalog: Catalog) -> LineItems:
     """In the order of the items."""
-    main, named, lines = plan_price(terms, catalog), named_plans(terms, catalog), []
+    main, named, lines = plan_price(terms, catalog), matching_plans(terms, catalog), []
     for price in terms.prices:
         if addon := addon_of(price, terms, catalog):
             lines.append(
-                Line(price.id, price.quantity, "addon", addon[0], cadence(price, addon[1]))
+                LineItem(price.id, price.quantity, "addon", addon[0], cadence(price, addon[1]))
             )
         elif price is main and named:
-            lines.append(Line(price.id, price.quantity, "plan", named[0].plan, named[0].interval))
+            lines.append(
+                LineItem(price.id, price.quantity, "plan", named[0].plan, named[0].interval)
+            )
         elif (
             price is main and sum(not addon_of(each, terms, catalog) for each in terms.prices) == 1
         ):
-            lines.append(Line(price.id, price.quantity, "plan", None, cadence(price, "monthly")))
+            lines.append(
+                LineItem(price.id, price.quantity, "plan", None, cadence(price, "monthly"))
+            )
         else:
-            lines.append(Line(price.id, price.quantity, "other"))
+            lines.append(LineItem(price.id, price.quantity, "other"))
     return tuple(lines)
 
 
-def plan_line(lines: Basket) -> Line | None:
+def plan_line(lines: LineItems) -> LineItem | None:
     return next((line for line in lines if line.kind == "plan"), None)
 
 
-def units(lines: Basket, addon: str) -> int:
+def addon_quantity(lines: LineItems, addon: str) -> int:
     return sum(line.quantity for line in lines if (line.kind, line.key) == ("addon", addon))
 
 
-def describe(lines: Basket, catalog: Catalog) -> str:
-    def words(line: Line) -> str:
+def describe_items(lines: LineItems, catalog: Catalog) -> str:
+    def words(line: LineItem) -> str:
         if line.kind == "addon":
             return f"{catalog.addon_name(line.key or line.price)} (quantity {line.quantity:,})"
         seats = f", {line.quantity:,} seat{'s' * (line.quantity != 1)}"
@@ -84,18 +88,18 @@ def describe(lines: Basket, catalog: Catalog) -> str:
     return " and ".join(words(line) for line in lines if line.kind != "other")
 
 
-def _is_upgrade(catalog: Catalog, old: Line, new: Line) -> bool:
+def _is_upgrade(catalog: Catalog, old: LineItem, new: LineItem) -> bool:
     """A higher plan, or the same one for longer. From an unknown plan, any known one."""
 
-    def worth(line: Line) -> tuple[int, int]:
+    def worth(line: LineItem) -> tuple[int, int]:
         return catalog.rank(line.key), line.months or 13
 
     return worth(new) > worth(old)
 
 
 def chosen_plan(
-    catalog: Catalog, had: Course, plan: str | None, interval: Interval | None, quantity: int | None
-) -> Line | None:
+    catalog: Catalog, had: Phases, plan: str | None, interval: Interval | None, quantity: int | None
+) -> LineItem | None:
     """None for a change of seats alone, which may name the current plan without its interval."""
     current = _plan_of(had.now)
     if plan is None and interval is None:
@@ -109,15 +113,17 @@ def chosen_plan(
     said = interval or (None if named == "monthly" else named)
     if quantity is not None and key == current.key and said in (None, current.interval):
         return None
-    choice = choose(catalog, plan, interval)
+    choice = choose_plan(catalog, plan, interval)
     # The price that it has, or is to get, may be an older one.
     for line in (current, plan_line(had.later)):
         if line and (line.key, line.interval) == (choice.plan, choice.interval):
             return line
-    return Line(choice.price, 1, "plan", choice.plan, choice.interval)
+    return LineItem(choice.price, 1, "plan", choice.plan, choice.interval)
 
 
-def with_plan(catalog: Catalog, had: Course, chosen: Line | None, quantity: int | None) -> Course:
+def with_plan(
+    catalog: Catalog, had: Phases, chosen: LineItem | None, quantity: int | None
+) -> Phases:
     """What is not asked for stays as it was, a pending change too."""
     current = _plan_of(had.now)
     coming = plan_line(had.later) or current
@@ -137,22 +143,22 @@ def with_plan(catalog: Catalog, had: Course, chosen: Line | None, quantity: int 
     then = _replanned(catalog, had, had.later, later)
     # A new interval ends the period, so what waited for that happens now.
     if now.interval != current.interval:
-        return Course(then, then)
-    return Course(_replanned(catalog, had, had.now, now), then)
+        return Phases(then, then)
+    return Phases(_replanned(catalog, had, had.now, now), then)
 
 
-def _plan_of(lines: Basket) -> Line:
+def _plan_of(lines: LineItems) -> LineItem:
     if line := plan_line(lines):
         return line
     message = "None of the subscription's prices is in the catalog, so none can be replaced."
     raise Conflict("unknown_price", message)
 
 
-def _replanned(catalog: Catalog, had: Course, lines: Basket, plan: Line) -> Basket:
+def _replanned(catalog: Catalog, had: Phases, lines: LineItems, plan: LineItem) -> LineItems:
     """Its add-ons follow the plan's interval."""
     old = plan_line(lines)
 
-    def followed(line: Line) -> Line:
+    def followed(line: LineItem) -> LineItem:
         if line.kind != "addon" or (old and old.interval == plan.interval):
             return plan if line.kind == "plan" else line
         if found := addon_line(catalog, had.now, str(line.key), plan.interval, line.quantity):
@@ -164,23 +170,27 @@ def _replanned(catalog: Catalog, had: Course, lines: Basket, plan: Line) -> Bask
 
 
 def addon_line(
-    catalog: Catalog, known: Sequence[Line], key: str, interval: Cadence | None, quantity: int
-) -> Line | None:
+    catalog: Catalog,
+    known: Sequence[LineItem],
+    key: str,
+    interval: BillingInterval | None,
+    quantity: int,
+) -> LineItem | None:
     """At a price that the subscription already has, or else at the one that is sold."""
     for line in known:
         if (line.kind, line.key, line.interval) == ("addon", key, interval):
             return replace(line, quantity=quantity)
     for sold_for, offer in catalog.addons[key].offers.items():
         if sold_for == interval and offer.prices:
-            return Line(offer.prices[0], quantity, "addon", key, interval)
+            return LineItem(offer.prices[0], quantity, "addon", key, interval)
     return None
 
 
-def with_addon(catalog: Catalog, had: Course, key: str, quantity: int) -> Course | None:
+def with_addon(catalog: Catalog, had: Phases, key: str, quantity: int) -> Phases | None:
     """None if the add-on is not sold at this subscription's interval, or at its next."""
 
-    def set_to(lines: Basket, wanted: int) -> Basket | None:
-        if wanted == units(lines, key):
+    def set_to(lines: LineItems, wanted: int) -> LineItems | None:
+        if wanted == addon_quantity(lines, key):
             return lines
         own = [line for line in lines if (line.kind, line.key) == ("addon", key)]
         rest = tuple(line for line in lines if line not in own)
@@ -190,5 +200,8 @@ def with_addon(catalog: Catalog, had: Course, key: str, quantity: int) -> Course
         line = addon_line(catalog, (*own, *had.now), key, like.interval, wanted)
         return (*rest, line) if line else None
 
-    now, later = set_to(had.now, max(quantity, units(had.now, key))), set_to(had.later, quantity)
-    return None if now is None or later is None else Course(now, later)
+    now, later = (
+        set_to(had.now, max(quantity, addon_quantity(had.now, key))),
+        set_to(had.later, quantity),
+    )
+    return None if now is None or later is None else Phases(now, later)

@@ -9,13 +9,18 @@ from billing.catalog.model import MONTHS, Interval
 from billing.catalog.windows import add_months
 from billing.context import Context
 from billing.errors import Conflict, InvalidInput
-from billing.purchases.account_lock import Turn, taking_turn
-from billing.purchases.addons import Beside, addon_steps
-from billing.purchases.line_items import Basket, alike, plan_line
-from billing.purchases.plan_change import PREVIEW_HOLDS, Amendment, check_request, plan_amendment
+from billing.purchases.account_lock import LockedAccount, lock_account
+from billing.purchases.addons import SeparateSubscription, prepare_addon_changes
+from billing.purchases.line_items import LineItems, plan_line, same_items
+from billing.purchases.plan_change import (
+    PREVIEW_VALID_FOR,
+    SubscriptionChange,
+    check_plan_request,
+    prepare_plan_change,
+)
 from billing.purchases.validation import check_quantity
 from billing.stripe import subscriptions
-from billing.stripe.subscriptions import Foreseen, Update, holds_back_unbilled
+from billing.stripe.subscriptions import InvoicePreview, Update, defers_earlier_prorations
 
 
 class Preview(BaseModel):
@@ -38,23 +43,25 @@ async def preview(
     addon: str | None = None,
 ) -> Preview:
     """Of `change_plan` with these arguments, or with an `addon` of `set_addon`."""
-    async with taking_turn(ctx, account_id) as turn:
+    async with lock_account(ctx, account_id) as turn:
         now = (await ctx.now()).replace(microsecond=0)
         if addon is None:
-            check_request(turn, plan, interval, quantity)
-            return await _of_amendment(await plan_amendment(turn, plan, interval, quantity), now)
+            check_plan_request(turn, plan, interval, quantity)
+            return await _of_amendment(
+                await prepare_plan_change(turn, plan, interval, quantity), now
+            )
         if plan or interval or quantity is None:
             raise InvalidInput("invalid_request", "With addon, give a quantity and no plan.")
         check_quantity(quantity, least=0)
-        steps = await addon_steps(turn, turn.catalog.require_addon(addon), quantity)
+        steps = await prepare_addon_changes(turn, turn.catalog.require_addon(addon), quantity)
         if not steps:
             raise Conflict("no_subscription", f"The account does not have the add-on {addon!r}.")
-        if isinstance(first := steps[0], Beside):
+        if isinstance(first := steps[0], SeparateSubscription):
             return await _of_beside(turn, first, now)
         return await _of_amendment(first, now)
 
 
-async def _of_beside(turn: Turn, step: Beside, now: datetime) -> Preview:
+async def _of_beside(turn: LockedAccount, step: SeparateSubscription, now: datetime) -> Preview:
     first = await subscriptions.preview_new_subscription(
         turn.stripe, step.of.editor.body, step.item
     )
@@ -62,7 +69,7 @@ async def _of_beside(turn: Turn, step: Beside, now: datetime) -> Preview:
     return _figures(first, first.total, first.total - first.extras, renewal, now)
 
 
-async def _of_amendment(amendment: Amendment, now: datetime) -> Preview:
+async def _of_amendment(amendment: SubscriptionChange, now: datetime) -> Preview:
     of, course, update = amendment.of, amendment.course, amendment.update
     stripe, body, plan = of.turn.stripe, of.editor.body, plan_line(course.now)
     renews_at = period_end = datetime.fromtimestamp(of.editor.period[1], UTC)
@@ -83,7 +90,7 @@ async def _of_amendment(amendment: Amendment, now: datetime) -> Preview:
         )
         if not is_billed:
             coming += changed.extras - renewal.extras
-        elif holds_back_unbilled(body, update):
+        elif defers_earlier_prorations(body, update):
             due = changed.total - renewal.extras
         else:
             due, coming = changed.total, coming - renewal.extras
@@ -92,22 +99,24 @@ async def _of_amendment(amendment: Amendment, now: datetime) -> Preview:
         return _figures(
             renewal, due, None, None, now if update or amendment.ends_now else period_end
         )
-    waits = not update and not course.is_steady
+    waits = not update and not course.has_no_scheduled_change
     return _figures(renewal, due, coming, renews_at, period_end if waits else now)
 
 
-async def _renewal(amendment: Amendment, lines: Basket, discounts: list[str]) -> Foreseen:
+async def _renewal(
+    amendment: SubscriptionChange, lines: LineItems, discounts: list[str]
+) -> InvoicePreview:
     """A whole period of these lines, with the prorations that are waiting already."""
     of = amendment.of
     update = Update(of.items(lines), "none")
     # The next invoice would show the schedule's next phase, so one is asked for that starts now.
-    if not alike(of.course.later, lines) and not of.course.is_steady:
+    if not same_items(of.course.later, lines) and not of.course.has_no_scheduled_change:
         update = replace(update, new_period=True, ends_trial=of.editor.status == "trialing")
     return await subscriptions.preview_update(of.turn.stripe, of.editor.body, update, discounts)
 
 
 def _figures(
-    seen: Foreseen, due: int, coming: int | None, at: datetime | None, effective_at: datetime
+    seen: InvoicePreview, due: int, coming: int | None, at: datetime | None, effective_at: datetime
 ) -> Preview:
     """An invoice takes from the customer's balance, and a negative one adds to it."""
     balance = min(seen.balance + due, 0) if due else seen.balance
@@ -120,7 +129,7 @@ def _figures(
     )
 
 
-async def _remember(amendment: Amendment, now: datetime) -> None:
+async def _remember(amendment: SubscriptionChange, now: datetime) -> None:
     await amendment.of.turn.ctx.pool.execute(
         """WITH old AS (
                DELETE FROM tallyd.previews WHERE subscription_id = $1 AND digest <> $2 AND at < $4
@@ -130,5 +139,5 @@ async def _remember(amendment: Amendment, now: datetime) -> None:
         amendment.of.held.id,
         amendment.digest,
         now,
-        now - PREVIEW_HOLDS,
+        now - PREVIEW_VALID_FOR,
     )

@@ -7,7 +7,7 @@ from billing.context import Context
 PORTAL = "portal"
 
 
-async def made_ids(ctx: Context) -> dict[str, str]:
+async def provisioned_ids(ctx: Context) -> dict[str, str]:
     """Those of the key's mode. A process without a key prefers live ones."""
     rows = await ctx.pool.fetch(
         "SELECT key, id FROM tallyd.stripe_setup WHERE livemode = coalesce($1, livemode) ORDER BY livemode",
@@ -16,7 +16,7 @@ async def made_ids(ctx: Context) -> dict[str, str]:
     return {row["key"]: row["id"] for row in rows}
 
 
-async def remember(ctx: Context, key: str, id: str) -> None:
+async def save_provisioned_id(ctx: Context, key: str, id: str) -> None:
     await ctx.pool.execute(
         """INSERT INTO tallyd.stripe_setup VALUES ($1, $2, $3)
            ON CONFLICT (livemode, key) DO UPDATE SET id = $3""",
@@ -26,6 +26,6 @@ async def remember(ctx: Context, key: str, id: str) -> None:
     )
 
 
-async def for_sale(ctx: Context, catalog: Catalog | None = None) -> Catalog:
+async def catalog_with_prices(ctx: Context, catalog: Catalog | None = None) -> Catalog:
     """The catalog, by default the deployed one, with the prices that were made for it."""
-    return with_prices(catalog or await ctx.catalog(), await made_ids(ctx))
+    return with_prices(catalog or await ctx.catalog(), await provisioned_ids(ctx))

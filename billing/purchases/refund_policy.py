@@ -12,8 +12,8 @@ from typing import Literal
 from billing.catalog.model import Refunds
 from billing.catalog.windows import Window, add_months
 from billing.errors import Conflict
-from billing.purchases.account_lock import Turn
-from billing.purchases.current import Held
+from billing.purchases.account_lock import LockedAccount
+from billing.purchases.current import CurrentSubscription
 from billing.stripe.payments import (
     PaidInvoice,
     amount_reversed,
@@ -43,7 +43,7 @@ class Payment:
 
 
 @dataclass(frozen=True)
-class Part:
+class RefundPart:
     payment: str
     amount: int
     # So that a refund made by hand after the quote is not made again.
@@ -54,20 +54,22 @@ class Part:
 @dataclass(frozen=True)
 class Quote:
     rule: Rule
-    parts: list[Part]
+    parts: list[RefundPart]
     explanation: str
 
 
-def refused(message: str) -> Conflict:
+def not_refundable(message: str) -> Conflict:
     return Conflict("not_refundable", message)
 
 
 def money_back(last: Sequence[Payment], bought_at: datetime, days: int, now: datetime) -> Quote:
     """`last` paid the last invoice. `bought_at` is the purchase, or the latest upgrade."""
     if not days:
-        raise refused("Plans of less than a year are not refunded: refunds.money_back_days is 0.")
+        raise not_refundable(
+            "Plans of less than a year are not refunded: refunds.money_back_days is 0."
+        )
     if now > (deadline := bought_at + timedelta(days=days)):
-        raise refused(
+        raise not_refundable(
             f"The refund period of {days} days from the purchase or upgrade ended on "
             f"{deadline:%Y-%m-%d %H:%M} UTC."
         )
@@ -81,7 +83,7 @@ def unused_months(payments: Sequence[Payment], year: Window, now: datetime) -> Q
     """A month that has begun is used. Amounts are rounded down."""
     months = sum(add_months(year.start, month) >= now for month in range(12))
     if not months:
-        raise refused("No whole unused month is left in the annual plan.")
+        raise not_refundable("No whole unused month is left in the annual plan.")
     parts = {}
     for payment in payments:
         covered = Fraction(_seconds(payment.covers_from, year.end), _seconds(*year))
@@ -96,25 +98,29 @@ def _seconds(start: datetime, end: datetime) -> int:
 
 def _quote(rule: Rule, amounts: dict[Payment, int], explanation: str) -> Quote:
     parts = [
-        Part(p.id, amount, p.refunded, p.invoice) for p, amount in amounts.items() if amount > 0
+        RefundPart(p.id, amount, p.refunded, p.invoice)
+        for p, amount in amounts.items()
+        if amount > 0
     ]
     if not parts:
-        raise refused(
+        raise not_refundable(
             "Nothing is left to refund: nothing was paid, or it was refunded, credited or disputed."
         )
     return Quote(rule, parts, explanation)
 
 
-async def quote(turn: Turn, held: Held, policy: Refunds) -> tuple[Quote, str]:
+async def quote_refund(
+    turn: LockedAccount, held: CurrentSubscription, policy: Refunds
+) -> tuple[Quote, str]:
     """And its currency."""
     invoices = await paid_invoices(turn.stripe, held.id)
     if not invoices:
-        raise refused(f"No payment has been made for {held.id}.")
+        raise not_refundable(f"No payment has been made for {held.id}.")
     period, now = await current_period(turn.stripe, held.id), await turn.ctx.now()
     # By the period's length, which holds for a price that the catalog does not know.
     if (period.end - period.start).days > 360:
         if not policy.prorate_annual:
-            raise refused("Annual plans are not refunded: refunds.prorate_annual is false.")
+            raise not_refundable("Annual plans are not refunded: refunds.prorate_annual is false.")
         # By its lines, since Stripe can date an invoice a second before the period that it opens.
         this_year = [i for i in invoices if any(until >= period.end for _, until in i.lines)]
         payments = [p for each in this_year for p in await _payments(turn, each, period)]
@@ -124,10 +130,12 @@ async def quote(turn: Turn, held: Held, policy: Refunds) -> tuple[Quote, str]:
         "SELECT true FROM tallyd.refunds WHERE account_id = $1 AND rule = 'money_back'",
         turn.account.id,
     ):
-        raise refused(f"The account {turn.account.id!r} has already had its one money-back refund.")
+        raise not_refundable(
+            f"The account {turn.account.id!r} has already had its one money-back refund."
+        )
     for_plan = next((n for n, each in enumerate(invoices) if not each.only_adds), 0)
     if _bought_longer_than(invoices[for_plan], period):
-        raise refused(
+        raise not_refundable(
             "The last payment was for an annual plan, and it has been used up or turned "
             "into a Stripe credit."
         )
@@ -144,7 +152,7 @@ def _bought_longer_than(invoice: PaidInvoice, period: Window) -> bool:
     return any(amount > 0 and until > limit for amount, until in invoice.lines)
 
 
-async def _payments(turn: Turn, invoice: PaidInvoice, period: Window) -> list[Payment]:
+async def _payments(turn: LockedAccount, invoice: PaidInvoice, period: Window) -> list[Payment]:
     billed = sum(amount for amount, _ in invoice.lines)
     current = sum(amount for amount, until in invoice.lines if until > period.start)
     return [
@@ -160,7 +168,7 @@ async def _payments(turn: Turn, invoice: PaidInvoice, period: Window) -> list[Pa
     ]
 
 
-async def _last_upgrade(turn: Turn) -> datetime | None:
+async def _last_upgrade(turn: LockedAccount) -> datetime | None:
     """From the timeline, since an upgrade that is prorated later leaves no invoice."""
     at: datetime | None = await turn.ctx.pool.fetchval(
         """SELECT max(at) FROM tallyd.audit

@@ -13,9 +13,14 @@ from billing.errors import BillingError, Conflict, PassingFault
 from billing.journal import clear_alerts
 from billing.plumbing.formatting import format_money
 from billing.plumbing.tally import Tally
-from billing.purchases.account_lock import Turn, taking_turn
-from billing.purchases.current import edit, giving_plan, owns, read_held
-from billing.purchases.refund_policy import Part, Rule, quote, refused
+from billing.purchases.account_lock import LockedAccount, lock_account
+from billing.purchases.current import (
+    edit_subscription,
+    owns_subscription,
+    plan_subscription,
+    sync_account_subscriptions,
+)
+from billing.purchases.refund_policy import RefundPart, Rule, not_refundable, quote_refund
 from billing.stripe.client import StripeRefusal
 from billing.stripe.payments import refund_up_to
 from billing.subscriptions.sync.subscriptions import sync_subscription
@@ -37,7 +42,7 @@ async def refund(
     ctx: Context, account_id: str, reason: str | None = None, *, dry_run: bool = False
 ) -> Refund:
     reason = None if reason is None else checked_reason(reason)
-    async with taking_turn(ctx, account_id) as turn:
+    async with lock_account(ctx, account_id) as turn:
         row = await _unfinished(turn) or await _write_down(turn, reason, dry_run)
         amount = sum(part["amount"] for part in row["parts"])
         return Refund(
@@ -50,13 +55,13 @@ async def refund(
         )
 
 
-async def _unfinished(turn: Turn) -> Any:
+async def _unfinished(turn: LockedAccount) -> Any:
     """One whose subscription is not the account's, as 0.1.0 could record, is left to ops."""
     row = await turn.ctx.pool.fetchrow(
         "SELECT * FROM tallyd.refunds WHERE account_id = $1 AND finished_at IS NULL",
         turn.account.id,
     )
-    if row is None or await owns(turn, row["subscription_id"]):
+    if row is None or await owns_subscription(turn, row["subscription_id"]):
         return row
     async with changing(turn.ctx) as change:
         await change.lock_one(turn.account.id)
@@ -65,23 +70,23 @@ async def _unfinished(turn: Turn) -> Any:
             f"The refund for {row['subscription_id']} was stopped, because that subscription is "
             "not this account's. Check in Stripe whether any of it was made."
         )
-        change.journal.tell_ops(f"refund:{row['id']}", message, turn.account.id)
+        change.journal.alert_ops(f"refund:{row['id']}", message, turn.account.id)
     return None
 
 
-async def _write_down(turn: Turn, reason: str | None, dry_run: bool) -> Any:
+async def _write_down(turn: LockedAccount, reason: str | None, dry_run: bool) -> Any:
     ctx, account_id = turn.ctx, turn.account.id
     if (policy := turn.catalog.refunds) is None:
         raise Conflict("no_refunds", "The catalog has no [refunds] section.")
-    held = giving_plan(await read_held(turn))
+    held = plan_subscription(await sync_account_subscriptions(turn))
     if held is None:
         if last := await ctx.pool.fetchval(
             "SELECT max(finished_at) FROM tallyd.refunds WHERE account_id = $1", account_id
         ):
             message = f"The account {account_id!r} was refunded on {last:%Y-%m-%d}."
             raise Conflict("already_refunded", message)
-        raise refused(f"The account {account_id!r} has no active subscription.")
-    found, currency = await quote(turn, held, policy)
+        raise not_refundable(f"The account {account_id!r} has no active subscription.")
+    found, currency = await quote_refund(turn, held, policy)
     async with ctx.because(ctx.cause, dry_run=dry_run).transaction() as tx:
         return await tx.db.fetchrow(
             """INSERT INTO tallyd.refunds (account_id, subscription_id, rule, currency, parts,
@@ -98,11 +103,11 @@ async def _write_down(turn: Turn, reason: str | None, dry_run: bool) -> Any:
         )
 
 
-async def _carry_out(turn: Turn, row: Any) -> int:
+async def _carry_out(turn: LockedAccount, row: Any) -> int:
     ctx, subscription = turn.ctx, row["subscription_id"]
     try:
         amount, trouble = await _give_back(turn, row)
-        await (await edit(turn, subscription)).end_now(credit=False)
+        await (await edit_subscription(turn, subscription)).end_now(credit=False)
         await sync_subscription(ctx, subscription)
     except PassingFault as fault:
         message = f"{fault.message} The refund is recorded, and finish_refunds will complete it."
@@ -124,15 +129,15 @@ async def _carry_out(turn: Turn, row: Any) -> int:
         await clear_alerts(change, f"refund:{row['id']}")
         if trouble:
             message = f"Part of the refund for {subscription} was not made. {trouble}"
-            change.journal.tell_ops(f"refund:{row['id']}", message, account_id)
+            change.journal.alert_ops(f"refund:{row['id']}", message, account_id)
     return amount
 
 
-async def _give_back(turn: Turn, row: Any) -> tuple[int, str | None]:
+async def _give_back(turn: LockedAccount, row: Any) -> tuple[int, str | None]:
     """The amount, and why a part of it was refused."""
     spare_keys = max((await turn.ctx.now() - row["requested_at"]) // _KEY_RESTS, 0)
     amount, refusal = 0, None
-    for part in (Part(**each) for each in row["parts"]):
+    for part in (RefundPart(**each) for each in row["parts"]):
         total = part.refunded_before + part.amount
         try:
             amount += await refund_up_to(
@@ -149,33 +154,33 @@ async def _give_back(turn: Turn, row: Any) -> tuple[int, str | None]:
             await change.lock_one(turn.account.id)
             await change.db.execute("DELETE FROM tallyd.refunds WHERE id = $1", row["id"])
             message = f"The refund for {row['subscription_id']} was not made. {refusal.message}"
-            change.journal.tell_ops(f"refund:{row['id']}", message, turn.account.id)
+            change.journal.alert_ops(f"refund:{row['id']}", message, turn.account.id)
         raise refusal
     return amount, refusal.message if refusal else None
 
 
-async def finish_refund(turn: Turn) -> None:
+async def finish_refund(turn: LockedAccount) -> None:
     """If the account has one that was cut short. Call it before anything else moves money."""
     if row := await _unfinished(turn):
         await _carry_out(turn, row)
 
 
 @dataclass
-class Finished:
+class FinishedRefunds:
     finished: Tally = field(default_factory=Tally)
     # Left for the next run, or refused by Stripe.
     failed: Tally = field(default_factory=Tally)
 
 
-async def finish_refunds(ctx: Context) -> Finished:
-    done = Finished()
+async def finish_refunds(ctx: Context) -> FinishedRefunds:
+    done = FinishedRefunds()
     rows = await ctx.pool.fetch(
         "SELECT id, account_id FROM tallyd.refunds WHERE finished_at IS NULL ORDER BY requested_at"
     )
     for id, account_id in rows:
         try:
             if not ctx.dry_run:
-                async with taking_turn(ctx, account_id) as turn:
+                async with lock_account(ctx, account_id) as turn:
                     await finish_refund(turn)
             done.finished.add([account_id])
         except BillingError as error:
@@ -187,6 +192,6 @@ async def finish_refunds(ctx: Context) -> Finished:
 async def _tell_ops(ctx: Context, key: str, account_id: str, error: BillingError) -> None:
     async with changing(ctx) as change:
         if await change.lock([account_id]):
-            change.journal.tell_ops(
+            change.journal.alert_ops(
                 key, f"A refund has not been completed. {error.message}", account_id
             )

@@ -17,7 +17,7 @@ SNAKE_CASE = re.compile(r"[a-z][a-z0-9]*(_[a-z0-9]+)*")
 
 
 @dataclass(frozen=True)
-class Choice:
+class PlanChoice:
     plan: str
     interval: Interval
     price: str
@@ -44,9 +44,9 @@ def check_seats(catalog: Catalog, plan: str | None, quantity: int | None) -> Non
         raise InvalidInput("invalid_request", message)
 
 
-def choose(
+def choose_plan(
     catalog: Catalog, key: str, interval: Interval | None, quantity: int | None = None
-) -> Choice:
+) -> PlanChoice:
     plan, named = catalog.require_plan(key)
     check_seats(catalog, plan, quantity)
     if named != "monthly" and interval not in (None, named):
@@ -62,7 +62,7 @@ def choose(
         elif offer and offer.amount is not None:
             message += " `tallyd stripe setup` creates one."
         raise InvalidInput("plan_not_for_sale", message)
-    return Choice(plan, interval, offer.prices[0], quantity or 1)
+    return PlanChoice(plan, interval, offer.prices[0], quantity or 1)
 
 
 @dataclass(frozen=True)
@@ -109,7 +109,7 @@ def with_metadata(own: dict[str, str], given: Mapping[str, str]) -> dict[str, st
     return {key: value for key, value in given.items() if value} | own
 
 
-def return_page(field: str, given: str | None, default: str | None) -> str | None:
+def checked_return_url(field: str, given: str | None, default: str | None) -> str | None:
     if given is None:
         return default
     try:

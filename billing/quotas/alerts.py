@@ -10,7 +10,7 @@ from billing.context import Transaction
 from billing.journal import Data, Journal, MailKind
 from billing.plumbing.postgres import columns
 from billing.quotas.figures import Figures, Quota, runs_out_at
-from billing.quotas.thresholds import Mark, advance, cap_of
+from billing.quotas.thresholds import AlertState, hard_limit_of, next_alert_state
 
 # A mark lasts until its window's end, so it outlives a window that is moved or cut short.
 _MARKS = """
@@ -47,7 +47,7 @@ class Crossing:
     outlook: dict[str, object]
 
 
-async def announce(
+async def announce_thresholds(
     tx: Transaction, journal: Journal, all_figures: Iterable[Figures]
 ) -> list[Crossing]:
     """Announces what is due in the open windows of these accounts, which are locked.
@@ -68,7 +68,9 @@ async def announce(
         account = figures.account.id
         for meter, quota in figures.quotas(catalog, tx.now).items():
             since, last = marks.get((account, meter), (window.start, None))
-            mark, threshold = advance(last, quota.used, quota.limit, catalog.alerts.thresholds)
+            mark, threshold = next_alert_state(
+                last, quota.used, quota.limit, catalog.alerts.thresholds
+            )
             moved = since != window.start
             if last and (moved or not mark):
                 forget.append((account, meter, since))
@@ -77,7 +79,13 @@ async def announce(
             if threshold:
                 news.append(
                     Crossing(
-                        account, plan, meter, window, threshold, quota, outlook(tx, figures, meter)
+                        account,
+                        plan,
+                        meter,
+                        window,
+                        threshold,
+                        quota,
+                        quota_email_facts(tx, figures, meter),
                     )
                 )
     if forget:
@@ -91,16 +99,16 @@ async def announce(
 
 async def _load_marks(
     tx: Transaction, windows: Sequence[tuple[str, datetime]]
-) -> dict[tuple[str, str], tuple[datetime, Mark | None]]:
+) -> dict[tuple[str, str], tuple[datetime, AlertState | None]]:
     """By account and meter, with the start of the window in which each was stored."""
     rows = await tx.db.fetch(_MARKS, *columns(windows, 2), tx.now)
     return {
-        (account, meter): (since, Mark(threshold, limit, int(used)))
+        (account, meter): (since, AlertState(threshold, limit, int(used)))
         for account, meter, since, threshold, limit, used in rows
     }
 
 
-async def rearm(tx: Transaction, account: str, meter: str, threshold: int) -> None:
+async def rearm_threshold(tx: Transaction, account: str, meter: str, threshold: int) -> None:
     """Its mail was never sent, so the threshold is announced when usage reaches it again."""
     await tx.db.execute(
         """UPDATE tallyd.quota_alerts SET threshold = $3 - 1
@@ -112,7 +120,7 @@ async def rearm(tx: Transaction, account: str, meter: str, threshold: int) -> No
     )
 
 
-def outlook(tx: Transaction, figures: Figures, meter: str) -> dict[str, object]:
+def quota_email_facts(tx: Transaction, figures: Figures, meter: str) -> dict[str, object]:
     """What a mail says beside the figures."""
     account, catalog = figures.account.as_of(tx.now, tx.catalog), tx.catalog
     quota = figures.quotas(catalog, tx.now)[meter]
@@ -131,7 +139,7 @@ def quota_facts(catalog: Catalog, plan: str, name: str, window: Window, quota: Q
         "meter": name,
         "used": quota.used,
         "limit": quota.limit,
-        "cap": cap_of(quota.limit or 0, meter.grace_percent),
+        "cap": hard_limit_of(quota.limit or 0, meter.grace_percent),
         "status": quota.status,
         "plan": plan,
         "window_start": window.start,
@@ -147,4 +155,4 @@ def _write(tx: Transaction, journal: Journal, crossing: Crossing) -> None:
     journal.audit(crossing.account, "threshold_crossed", message, data)
     kind: MailKind = "quota_warning" if crossing.threshold < 100 else "quota_exceeded"
     journal.mail(crossing.account, kind, data | crossing.outlook)
-    journal.tell_app(crossing.account, "quota.threshold_crossed", data)
+    journal.emit_event(crossing.account, "quota.threshold_crossed", data)

@@ -13,10 +13,10 @@ from typing import Any
 from billing.catalog.model import Catalog
 from billing.catalog.windows import Window
 from billing.context import Transaction
-from billing.entitlements.account import COLUMNS, Account, from_row
-from billing.packs.balance import Stock, select_stocks
-from billing.packs.ledger import terms_of
-from billing.packs.repository import balance
+from billing.entitlements.account import ACCOUNT_COLUMNS, Account, account_from_row
+from billing.packs.balance import PackBalance, select_pack_balances
+from billing.packs.ledger import quota_period_of
+from billing.packs.repository import replay_ledgers
 from billing.quotas.thresholds import Band, band_of
 
 # The gate judges backdated usage in any window that ended this recently.
@@ -25,8 +25,8 @@ BACKDATING = timedelta(days=31)
 SHORT_BACKDATING = timedelta(days=7)
 _RECENT = f"$2::timestamptz - interval '{BACKDATING.days + 32} days'"
 SELECT_FIGURES = f"""
-    {COLUMNS},
-    {select_stocks("$2::timestamptz", _RECENT)} AS packs,
+    {ACCOUNT_COLUMNS},
+    {select_pack_balances("$2::timestamptz", _RECENT)} AS packs,
     (SELECT jsonb_agg(jsonb_build_array(meter, extract(epoch FROM window_start)::bigint, used::text))
      FROM tallyd.counters c WHERE c.account_id = a.id AND c.window_start > {_RECENT}) AS counters,
     (SELECT jsonb_agg(jsonb_build_array(
@@ -55,13 +55,13 @@ class Figures:
     # (meter, time in seconds, quantity)
     grants: list[tuple[str, int, int]]
     # By meter.
-    packs: dict[str, Stock]
+    packs: dict[str, PackBalance]
 
     @classmethod
     def from_row(cls, row: Any) -> "Figures":
         counters = {(meter, start): int(used) for meter, start, used in row["counters"] or ()}
-        packs = Stock.from_column(row["packs"])
-        return cls(from_row(row), counters, row["gauges"] or [], row["grants"] or [], packs)
+        packs = PackBalance.from_column(row["packs"])
+        return cls(account_from_row(row), counters, row["gauges"] or [], row["grants"] or [], packs)
 
     def quotas(self, catalog: Catalog, now: datetime) -> dict[str, Quota]:
         account = self.account.as_of(now, catalog)
@@ -118,11 +118,13 @@ def runs_out_at(
     return (now + timedelta(seconds=seconds)).replace(microsecond=0)
 
 
-async def balance_packs(tx: Transaction, ids: Collection[str]) -> None:
+async def update_pack_ledgers(tx: Transaction, ids: Collection[str]) -> None:
     present = {}
     for figures in await load_figures(tx, ids):
         account = figures.account
         for meter in account.pack_meters:
             granted = figures.granted(meter, account.window(tx.catalog, tx.now))
-            present[account.id, meter] = terms_of(account, tx.catalog, meter, granted, tx.now)
-    await balance(tx, present)
+            present[account.id, meter] = quota_period_of(
+                account, tx.catalog, meter, granted, tx.now
+            )
+    await replay_ledgers(tx, present)

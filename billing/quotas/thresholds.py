@@ -12,7 +12,7 @@ from typing import Literal, NamedTuple
 Band = Literal["ok", "warning", "soft_limit", "hard_limit"]
 
 
-def cap_of(limit: int, grace_percent: int) -> int:
+def hard_limit_of(limit: int, grace_percent: int) -> int:
     """The most that may be used. A part of a unit of grace is no unit."""
     return limit + limit * grace_percent // 100
 
@@ -20,7 +20,7 @@ def cap_of(limit: int, grace_percent: int) -> int:
 def band_of(used: int, limit: int | None, grace_percent: int) -> Band:
     if limit is None:
         return "ok"
-    if used >= cap_of(limit, grace_percent):
+    if used >= hard_limit_of(limit, grace_percent):
         return "hard_limit"
     if used >= limit:
         return "soft_limit"
@@ -31,7 +31,7 @@ def highest_crossed(used: int, limit: int, thresholds: Iterable[int]) -> int | N
     return max((t for t in thresholds if used > 0 and used * 100 >= limit * t), default=None)
 
 
-class Mark(NamedTuple):
+class AlertState(NamedTuple):
     """A meter as it was last seen. Thresholds up to `announced` are not armed."""
 
     announced: int
@@ -48,9 +48,9 @@ def _is_near(used: int, limit: int, threshold: int) -> bool:
     return used * 400 >= limit * threshold * 3 or (used + 1) * 100 >= limit * threshold
 
 
-def advance(
-    last: Mark | None, used: int, limit: int | None, thresholds: Sequence[int]
-) -> tuple[Mark | None, int | None]:
+def next_alert_state(
+    last: AlertState | None, used: int, limit: int | None, thresholds: Sequence[int]
+) -> tuple[AlertState | None, int | None]:
     """The mark to keep, if any, and the threshold to announce, if any."""
     held = 0
     if last and limit is not None:
@@ -59,5 +59,5 @@ def advance(
             held = min(held, *(_reached(last.used, of, thresholds) for of in (last.limit, limit)))
         held = max((t for t in thresholds if t <= held and _is_near(used, limit, t)), default=0)
     reached = _reached(used, limit, thresholds)
-    mark = Mark(max(held, reached), limit, used) if held or reached else None
+    mark = AlertState(max(held, reached), limit, used) if held or reached else None
     return mark, reached if reached > held else None

@@ -46,7 +46,7 @@ _USERS = f"""
 
 
 @dataclass
-class Measured:
+class SpanUsage:
     sums: Amounts = field(default_factory=dict)
     # The newest reading of each gauge within the span.
     readings: Amounts = field(default_factory=dict)
@@ -85,11 +85,11 @@ def _pieces(
     yield from _pieces(last, until, finer)
 
 
-async def measure(
+async def aggregate_spans(
     tx: Transaction, account_id: str, spans: Sequence[Window], workspace: str | None = None
-) -> list[Measured]:
+) -> list[SpanUsage]:
     pieces = ((n, *piece) for n, span in enumerate(spans) for piece in _pieces(*span))
-    found = [Measured() for _ in spans]
+    found = [SpanUsage() for _ in spans]
     for n, place, meter, total, reading in await tx.db.fetch(
         _AMOUNTS, account_id, workspace, *columns(pieces, 4), tx.catalog.meters_of("latest")
     ):
@@ -110,15 +110,15 @@ async def count_users(
     return found
 
 
-async def readings_before(
+async def gauges_before(
     tx: Transaction, account_id: str, until: datetime, workspace: str | None = None
 ) -> Amounts:
     if not tx.catalog.meters_of("latest"):
         return {}
-    return (await measure(tx, account_id, [Window(EARLIEST, until)], workspace))[0].readings
+    return (await aggregate_spans(tx, account_id, [Window(EARLIEST, until)], workspace))[0].readings
 
 
-async def tenure(tx: Transaction, account_id: str) -> dict[str, datetime | None]:
+async def workspace_departures(tx: Transaction, account_id: str) -> dict[str, datetime | None]:
     """When each workspace left the account, which ends its gauges; None while it stays."""
     rows = await tx.db.fetch(
         """SELECT workspace, max(until) FROM tallyd.tenures WHERE account_id = $1 GROUP BY 1
@@ -129,7 +129,9 @@ async def tenure(tx: Transaction, account_id: str) -> dict[str, datetime | None]
     return {row[0]: row[1] for row in rows}
 
 
-def standing(readings: Amounts, left: dict[str, datetime | None], until: datetime) -> Amounts:
+def gauges_still_owned(
+    readings: Amounts, left: dict[str, datetime | None], until: datetime
+) -> Amounts:
     """The readings of the workspaces that the account still had at `until`."""
     return {
         key: value

@@ -8,7 +8,7 @@ from typing import Any
 
 from billing.context import Context
 from billing.entitlements.account import get_account
-from billing.imports.files.values import guard
+from billing.imports.files.values import escape_cell
 from billing.reports.parameters import EARLIEST, LATEST, Bound, bounds, check_workspace
 from tallyd_client.events import encode
 
@@ -56,5 +56,5 @@ def _csv(events: Sequence[dict[str, Any]]) -> str:
     writer = csv.writer(out, quoting=csv.QUOTE_NONNUMERIC)
     for event in events:
         event["metadata"] = _json(event["metadata"]) if event["metadata"] else None
-        writer.writerow(guard(v) if isinstance(v, str) else v for v in event.values())
+        writer.writerow(escape_cell(v) if isinstance(v, str) else v for v in event.values())
     return out.getvalue()

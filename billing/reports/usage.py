@@ -13,19 +13,19 @@ from billing.catalog.windows import Window
 from billing.context import Context, Transaction
 from billing.entitlements.account import get_account, unknown_account
 from billing.errors import InvalidInput
-from billing.plumbing.formatting import parse_span
+from billing.plumbing.formatting import parse_duration
 from billing.quotas.figures import load_figures
 from billing.reports import aggregates
 from billing.reports.aggregates import (
     ACTIVE_DAYS,
+    aggregate_spans,
     count_users,
     floor_to,
-    measure,
+    gauges_before,
+    gauges_still_owned,
     next_start,
-    readings_before,
-    standing,
-    tenure,
     total,
+    workspace_departures,
 )
 from billing.reports.parameters import (
     EARLIEST,
@@ -66,7 +66,7 @@ async def summary(
         await check_workspace(tx, account_id, workspace)
         window = figures.account.window(tx.catalog, tx.now)
         span = Window(tx.now - length, tx.now) if length else window
-        (measured,) = await measure(tx, account_id, [span], workspace)
+        (measured,) = await aggregate_spans(tx, account_id, [span], workspace)
         (users,) = await count_users(tx, account_id, [span], workspace)
     gauges = {(w, m): value for m, w, _, value in figures.gauges if workspace in (None, w)}
     meters = {}
@@ -84,7 +84,7 @@ async def summary(
 
 def _length(rolling: str) -> timedelta:
     try:
-        length = parse_span(rolling)
+        length = parse_duration(rolling)
     except InvalidInput as error:
         raise invalid("rolling", error.message) from None
     if not timedelta(0) < length <= LONGEST:
@@ -140,16 +140,16 @@ async def history(
         spans = [Window(max(at, since), min(next_start(unit, at), until)) for (at,) in found[::-1]]
         if not spans:
             return History(rows=[])
-        measured = await aggregates.measure(tx, account_id, spans, workspace)
+        measured = await aggregates.aggregate_spans(tx, account_id, spans, workspace)
         counted = await aggregates.count_users(tx, account_id, spans, workspace)
-        readings = await aggregates.readings_before(tx, account_id, spans[0].start, workspace)
-        left = await aggregates.tenure(tx, account_id)
+        readings = await aggregates.gauges_before(tx, account_id, spans[0].start, workspace)
+        left = await aggregates.workspace_departures(tx, account_id)
     rows = []
     for span, amounts, users in zip(spans, measured, counted, strict=True):
         if not amounts.sums:
             continue
         readings |= amounts.readings
-        figures = {"sum": amounts.sums, "latest": standing(readings, left, span.end)}
+        figures = {"sum": amounts.sums, "latest": gauges_still_owned(readings, left, span.end)}
         meters = {
             name: users.get(name, 0)
             if meter.aggregation == "unique_users"
@@ -246,15 +246,15 @@ async def _by_workspace(
     tx: Transaction, account: str, span: Window, limit: int
 ) -> list[BreakdownRow]:
     catalog = tx.catalog
-    (measured,) = await measure(tx, account, [span])
-    readings = await readings_before(tx, account, span.end)
+    (measured,) = await aggregate_spans(tx, account, [span])
+    readings = await gauges_before(tx, account, span.end)
     users = await tx.db.fetch(
         _USERS_BY_WORKSPACE, account, *span, catalog.meters_of("unique_users")
     )
     figures = {
         "sum": measured.sums,
         "unique_users": {(workspace, meter): n for workspace, meter, n in users},
-        "latest": standing(readings, await tenure(tx, account), span.end),
+        "latest": gauges_still_owned(readings, await workspace_departures(tx, account), span.end),
     }
     rows = [
         BreakdownRow(

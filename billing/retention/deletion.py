@@ -93,7 +93,7 @@ async def _queue(change: Change, ids: list[str]) -> list[str]:
     for account_id, date in rows:
         data = {"delete_after": date}
         change.journal.audit(account_id, "deletion_due", "Entered the deletion queue.", data)
-        change.journal.tell_app(account_id, "account.deletion_due", data)
+        change.journal.emit_event(account_id, "account.deletion_due", data)
     return [row[0] for row in rows]
 
 

@@ -20,13 +20,13 @@ from billing.context import Context, Transaction
 from billing.entitlements.account import unknown_account
 from billing.errors import NotFound
 from billing.journal import clear_alerts
-from billing.purchases.account_lock import Turn, taking_turn
-from billing.purchases.checkout import close_checkouts, usable_customers
-from billing.purchases.current import edit, read_held
+from billing.purchases.account_lock import LockedAccount, lock_account
+from billing.purchases.checkout import expire_checkouts, usable_customers
+from billing.purchases.current import edit_subscription, sync_account_subscriptions
 from billing.purchases.refunds import finish_refund
 from billing.stripe.models import ENDED
-from billing.subscriptions.mirror.upsert import alert_keys
-from billing.subscriptions.sync.customers import forget_in_mirror
+from billing.subscriptions.mirror.upsert import subscription_alert_keys
+from billing.subscriptions.sync.customers import erase_from_mirror
 
 CHUNK = 20_000
 # These have no foreign key to take them along.
@@ -56,7 +56,7 @@ async def erase(ctx: Context, account_id: str) -> Erasure:
     try:
         if ctx.settings.stripe_secret_key is None:
             return await _erase(ctx, account_id, None)
-        async with taking_turn(ctx, account_id) as turn:
+        async with lock_account(ctx, account_id) as turn:
             return await _erase(ctx, account_id, await _stop_charging(turn))
     except NotFound:
         erased_at = await ctx.pool.fetchval(
@@ -69,12 +69,12 @@ async def erase(ctx: Context, account_id: str) -> Erasure:
         return Erasure(id=account_id, erased_at=erased_at)
 
 
-async def _stop_charging(turn: Turn) -> list[str]:
+async def _stop_charging(turn: LockedAccount) -> list[str]:
     await finish_refund(turn)
-    await close_checkouts(turn, await usable_customers(turn))
-    running = [held.id for held in await read_held(turn) if not held.has_ended]
+    await expire_checkouts(turn, await usable_customers(turn))
+    running = [held.id for held in await sync_account_subscriptions(turn) if not held.has_ended]
     for id in running:
-        await (await edit(turn, id)).end_now(credit=False)
+        await (await edit_subscription(turn, id)).end_now(credit=False)
     return running
 
 
@@ -94,7 +94,7 @@ async def _erase(ctx: Context, account_id: str, canceled: list[str] | None) -> E
             account_id,
             ENDED,
         )
-        await forget_in_mirror(change, account_id)
+        await erase_from_mirror(change, account_id)
         ids = await _mark(change, account_id)
         await _drop_usage(change, account_id, ids["workspace"])
         await _drop_payloads(change, account_id, ids["customer"], account["email"])
@@ -105,7 +105,7 @@ async def _erase(ctx: Context, account_id: str, canceled: list[str] | None) -> E
         change.touch(account_id)
         still_running = running if canceled is None else []
         for id in still_running:
-            change.journal.tell_ops(
+            change.journal.alert_ops(
                 f"erased:{id}",
                 f"An account was erased, but Stripe may still charge for {id}. Without "
                 "STRIPE_SECRET_KEY tallyd cannot cancel it: do so in Stripe's dashboard.",
@@ -149,7 +149,7 @@ async def _mark(change: Change, account_id: str) -> dict[str, list[str]]:
 
 async def _drop_alerts(change: Change, ids: dict[str, list[str]]) -> None:
     """Those about its Stripe objects that were raised before their owner was known."""
-    keys = (key for id in ids["subscription"] for key in alert_keys(id))
+    keys = (key for id in ids["subscription"] for key in subscription_alert_keys(id))
     await clear_alerts(change, *keys, *(f"account:{id}" for id in ids["customer"]))
 
 

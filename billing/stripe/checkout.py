@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from billing.errors import PassingFault
-from billing.stripe.client import Stripe, StripeRefusal, create_once, keyed
+from billing.stripe.client import Stripe, StripeRefusal, create_once, idempotent
 from billing.stripe.fields import metadata, part
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from stripe.params.checkout import SessionCreateParams
 
 
-async def customers_with(stripe: Stripe, email: str, tags: dict[str, str]) -> list[str]:
+async def find_customers(stripe: Stripe, email: str, tags: dict[str, str]) -> list[str]:
     """Oldest first. Unlike Stripe's search, its list has a customer as soon as it is made."""
     page = await stripe.call(lambda v1: v1.customers.list_async({"email": email, "limit": 100}))
     return [c.id for c in reversed(page.data) if tags.items() <= metadata(c.to_dict()).items()]
@@ -40,11 +40,13 @@ async def create_customer(
 
 
 async def set_email(stripe: Stripe, key: str, customer: str, email: str) -> None:
-    await stripe.call(lambda v1: v1.customers.update_async(customer, {"email": email}, keyed(key)))
+    await stripe.call(
+        lambda v1: v1.customers.update_async(customer, {"email": email}, idempotent(key))
+    )
 
 
 @dataclass(frozen=True)
-class Order:
+class CheckoutOptions:
     success_url: str | None
     cancel_url: str | None
     # Names the account and the price.
@@ -60,7 +62,7 @@ class OpenCheckout:
     id: str
     url: str | None
     expires_at: int
-    order: Order
+    order: CheckoutOptions
 
 
 async def open_checkouts(stripe: Stripe, customer: str) -> list[OpenCheckout]:
@@ -74,7 +76,7 @@ async def open_checkouts(stripe: Stripe, customer: str) -> list[OpenCheckout]:
             s.id,
             s.url,
             s.expires_at,
-            Order(
+            CheckoutOptions(
                 s.success_url,
                 s.cancel_url,
                 metadata(s.to_dict()),
@@ -90,7 +92,7 @@ async def open_checkouts(stripe: Stripe, customer: str) -> list[OpenCheckout]:
 async def expire_checkout(stripe: Stripe, key: str, id: str) -> None:
     """It may have been paid, or have expired, a moment ago."""
     try:
-        await stripe.call(lambda v1: v1.checkout.sessions.expire_async(id, options=keyed(key)))
+        await stripe.call(lambda v1: v1.checkout.sessions.expire_async(id, options=idempotent(key)))
     except StripeRefusal:
         if (await stripe.call(lambda v1: v1.checkout.sessions.retrieve_async(id))).status == "open":
             raise
@@ -103,7 +105,7 @@ async def create_checkout(
     customer: str,
     price: str,
     quantity: int,
-    order: Order,
+    order: CheckoutOptions,
 ) -> str:
     params: SessionCreateParams = {
         "mode": "payment" if order.is_one_off else "subscription",
@@ -131,7 +133,9 @@ async def create_checkout(
     if order.automatic_tax and not order.managed_payments:
         # Tax needs an address, which a customer that tallyd made does not have.
         params["customer_update"] = {"address": "auto"}
-    session = await stripe.call(lambda v1: v1.checkout.sessions.create_async(params, keyed(key)))
+    session = await stripe.call(
+        lambda v1: v1.checkout.sessions.create_async(params, idempotent(key))
+    )
     if session.url is None:
         raise PassingFault("stripe_unavailable", "Stripe returned no URL for the Checkout session.")
     return session.url
@@ -146,6 +150,6 @@ async def create_portal(
     if return_url:
         params["return_url"] = return_url
     session = await stripe.call(
-        lambda v1: v1.billing_portal.sessions.create_async(params, keyed(key))
+        lambda v1: v1.billing_portal.sessions.create_async(params, idempotent(key))
     )
     return session.url

@@ -187,7 +187,7 @@ if TYPE_CHECKING:
     from stripe._v1_services import V1Services
 
 
-def keyed(key: str) -> "RequestOptions":
+def idempotent(key: str) -> "RequestOptions":
     return {"idempotency_key": key}
 
 
@@ -223,7 +223,7 @@ async def _unless_spent(
     async def request(v1: "V1Services") -> T | None:
         nonlocal failed_just_now
         try:
-            return await create(v1, keyed(key))
+            return await create(v1, idempotent(key))
         except IdempotencyError:
             return None
         except APIError as error:

@@ -11,7 +11,7 @@ import orjson
 from billing.catalog.model import Catalog
 from billing.errors import InvalidInput
 from billing.stripe import models
-from billing.stripe.fields import Json, Unusable, id_of, moment, part, text
+from billing.stripe.fields import Json, UnusablePayload, id_of, part, text, timestamp
 from tallyd_client.events import storable
 
 Topic = Literal[
@@ -27,7 +27,7 @@ Topic = Literal[
     "credit_note",
 ]
 # Those whose object is a `Movement`.
-MOVEMENTS = ("invoice_payment", "charge", "refund", "dispute", "credit_note")
+PAYMENT_TOPICS = ("invoice_payment", "charge", "refund", "dispute", "credit_note")
 
 # What a webhook endpoint must send. Catch-up asks for these.
 NEEDED_EVENTS = (
@@ -103,7 +103,7 @@ class Event:
     connected_account: str | None
     # None for a type that tallyd does not handle.
     topic: Topic | None
-    party: models.Party
+    ref: models.CustomerRef
     # Fit to store: no card data, and nothing that Postgres refuses.
     payload: Json
 
@@ -130,7 +130,7 @@ class Event:
             return None
         try:
             return models.subscription(_overlaid(self.subject, previous), catalog)
-        except Unusable:
+        except UnusablePayload:
             return None
 
 
@@ -187,11 +187,11 @@ def read_event(given: object) -> Event:
     return Event(
         id=id,
         type=type,
-        created_at=moment(whole.get("created")),
+        created_at=timestamp(whole.get("created")),
         livemode=livemode if isinstance(livemode, bool) else None,
         connected_account=text(whole.get("account")),
         topic=topic,
-        party=models.party(topic or text(subject.get("object")) or "", subject),
+        ref=models.customer_ref(topic or text(subject.get("object")) or "", subject),
         payload=_scrubbed(whole if topic else {k: whole[k] for k in _ENVELOPE if k in whole}),
     )
 

@@ -10,7 +10,7 @@ Json = Mapping[str, Any]
 _YEAR_9000 = 221_845_392_000
 
 
-class Unusable(Exception):
+class UnusablePayload(Exception):
     """A payload lacks what tallyd needs from it. The message says what."""
 
 
@@ -37,17 +37,17 @@ def id_of(value: object) -> str | None:
     return found if found and len(found) <= 255 else None
 
 
-def needed(found: str | None, what: str) -> str:
+def required(found: str | None, what: str) -> str:
     if found is None:
-        raise Unusable(f"The payload has no {what}.")
+        raise UnusablePayload(f"The payload has no {what}.")
     return found
 
 
-def whole(value: object, most: int = 2**62) -> int | None:
+def integer(value: object, most: int = 2**62) -> int | None:
     return value if type(value) is int and abs(value) <= most else None
 
 
-def moment(value: object) -> datetime | None:
+def timestamp(value: object) -> datetime | None:
     if isinstance(value, int | float) and 0 < value < _YEAR_9000:
         return datetime.fromtimestamp(int(value), UTC)
     return None

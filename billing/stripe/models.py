@@ -12,15 +12,15 @@ from datetime import UTC, datetime
 from billing.catalog.model import Catalog, Interval, Pack, interval_key
 from billing.stripe.fields import (
     Json,
-    Unusable,
+    UnusablePayload,
     entries,
     id_of,
+    integer,
     metadata,
-    moment,
-    needed,
     part,
+    required,
     text,
-    whole,
+    timestamp,
 )
 
 # The key for the account's id is the catalog's `stripe.account_key`.
@@ -75,7 +75,7 @@ class Price:
 
 
 @dataclass(frozen=True, slots=True)
-class Terms:
+class PricedItems:
     """All that can name a plan, on a subscription or on a phase of its schedule."""
 
     prices: tuple[Price, ...]
@@ -103,9 +103,9 @@ class Subscription:
     current_period_end: datetime | None
     cancel_at: datetime | None
     collection_paused: bool
-    terms: Terms
+    terms: PricedItems
     # Known only when the schedule is expanded.
-    next_terms: Terms | None
+    next_terms: PricedItems | None
     discounts: tuple[Discount, ...]
     # What its own metadata names.
     account: str | None = UNRECORDED
@@ -117,7 +117,7 @@ class Subscription:
 
 
 @dataclass(frozen=True, slots=True)
-class Party:
+class CustomerRef:
     """Whom an object is about, as far as it says."""
 
     customer: str | None = None
@@ -140,8 +140,8 @@ def _price(item: Json) -> Price | None:
         return None
     price = part(given)
     every = part(price, "recurring") or price
-    unit, count = text(every.get("interval")), whole(every.get("interval_count")) or 1
-    quantity = 1 if (said := whole(item.get("quantity"), 2**30)) is None else said
+    unit, count = text(every.get("interval")), integer(every.get("interval_count")) or 1
+    quantity = 1 if (said := integer(item.get("quantity"), 2**30)) is None else said
     return Price(
         id,
         metadata(price).get(PLAN_KEY),
@@ -157,22 +157,22 @@ def _price(item: Json) -> Price | None:
 def _cost(price: Json, quantity: int) -> int | None:
     """A price may be for a package of several units."""
     package = part(price, "transform_quantity") or part(price, "transform_usage")
-    size = max(whole(package.get("divide_by")) or 1, 1)
+    size = max(integer(package.get("divide_by")) or 1, 1)
     packages = quantity // size if package.get("round") == "down" else -(-quantity // size)
-    amount = whole(price.get("unit_amount", price.get("amount")))
-    return None if amount is None else whole(amount * packages, 2**52)
+    amount = integer(price.get("unit_amount", price.get("amount")))
+    return None if amount is None else integer(amount * packages, 2**52)
 
 
-def _terms(holder: Json) -> Terms:
+def _terms(holder: Json) -> PricedItems:
     prices = (_price(part(item)) for item in entries(holder.get("items")) or [holder])
     own = metadata(holder)
-    return Terms(tuple(filter(None, prices)), own.get(PLAN_KEY), own.get(PRICE_ID))
+    return PricedItems(tuple(filter(None, prices)), own.get(PLAN_KEY), own.get(PRICE_ID))
 
 
-def _next_terms(schedule: Json) -> Terms | None:
-    turn = moment(part(schedule, "current_phase").get("end_date"))
+def _next_terms(schedule: Json) -> PricedItems | None:
+    turn = timestamp(part(schedule, "current_phase").get("end_date"))
     for phase in map(part, entries(schedule.get("phases"))):
-        if turn and moment(phase.get("start_date")) == turn:
+        if turn and timestamp(phase.get("start_date")) == turn:
             return _terms(phase)
     return None
 
@@ -187,18 +187,18 @@ def _discount(given: object) -> Discount | None:
         id,
         id_of(coupon),
         percent if isinstance(percent, int | float) and 0 <= percent <= 100 else None,
-        whole(part(coupon).get("amount_off")),
-        moment(found.get("end")),
+        integer(part(coupon).get("amount_off")),
+        timestamp(found.get("end")),
         text(part(coupon).get("duration")),
     )
 
 
 def subscription(given: Json, catalog: Catalog) -> Subscription:
-    status = needed(text(given.get("status")), "status")
+    status = required(text(given.get("status")), "status")
     if status not in LIFE_CYCLE:
-        raise Unusable(f"The subscription status {status[:40]!r} is not known.")
-    ends = (moment(part(item).get("current_period_end")) for item in entries(given.get("items")))
-    period_end = moment(given.get("current_period_end")) or min(filter(None, ends), default=None)
+        raise UnusablePayload(f"The subscription status {status[:40]!r} is not known.")
+    ends = (timestamp(part(item).get("current_period_end")) for item in entries(given.get("items")))
+    period_end = timestamp(given.get("current_period_end")) or min(filter(None, ends), default=None)
     at_period_end = period_end if given.get("cancel_at_period_end") is True else None
     paused = part(given, "status_details", "paused", "subscription") if status == "paused" else {}
     discounts: dict[str, Discount] = {}
@@ -207,33 +207,33 @@ def subscription(given: Json, catalog: Catalog) -> Subscription:
         if found:
             discounts.setdefault(found.id, found)
     return Subscription(
-        id=needed(id_of(given), "subscription"),
-        customer=needed(id_of(given.get("customer")), "customer"),
+        id=required(id_of(given), "subscription"),
+        customer=required(id_of(given.get("customer")), "customer"),
         status=status,
-        created_at=moment(given.get("created")) or moment(given.get("start_date")) or EPOCH,
-        billing_anchor=moment(given.get("billing_cycle_anchor")),
+        created_at=timestamp(given.get("created")) or timestamp(given.get("start_date")) or EPOCH,
+        billing_anchor=timestamp(given.get("billing_cycle_anchor")),
         current_period_end=period_end,
-        cancel_at=moment(given.get("cancel_at")) or at_period_end,
+        cancel_at=timestamp(given.get("cancel_at")) or at_period_end,
         collection_paused=bool(given.get("pause_collection")),
         terms=_terms(given),
         next_terms=_next_terms(part(given, "schedule")),
         discounts=tuple(discounts.values()),
         account=metadata(given).get(catalog.stripe.account_key),
-        trial_end=moment(given.get("trial_end")),
-        ended_at=moment(given.get("ended_at")),
+        trial_end=timestamp(given.get("trial_end")),
+        ended_at=timestamp(given.get("ended_at")),
         end_reason=text(paused.get("type") or part(given, "cancellation_details").get("reason")),
         currency=text(given.get("currency")),
     )
 
 
-def billed_for(invoice: Json) -> Json:
+def subscription_details(invoice: Json) -> Json:
     return part(invoice, "parent", "subscription_details") or part(invoice, "subscription_details")
 
 
-def party(kind: str, given: Json) -> Party:
+def customer_ref(kind: str, given: Json) -> CustomerRef:
     """`kind` is the object's, such as "invoice"."""
     customer = given if kind == "customer" else given.get("customer")
-    parent = billed_for(given)
+    parent = subscription_details(given)
     concerns = (
         parent.get("subscription")
         or given.get("subscription")
@@ -247,7 +247,7 @@ def party(kind: str, given: Json) -> Party:
     # A one-off sale's reference is often an order's id, which may equal some account's.
     is_foreign_sale = given.get("mode") == "payment" and PACK_KEY not in metadata(given)
     reference = None if is_foreign_sale else given.get("client_reference_id")
-    return Party(
+    return CustomerRef(
         customer=id_of(customer),
         subscription=id_of(given if kind == "subscription" else concerns),
         metadata=(metadata(parent), metadata(given), metadata(part(customer))),
@@ -263,7 +263,7 @@ _TERMS = re.compile(r"([\w.-]{1,64}) ([1-9]\d{0,12}) (never|[1-9]\d{0,2}|1[01]\d
 
 
 @dataclass(frozen=True)
-class Sale:
+class PackSale:
     session: str
     key: str
     # None if neither the session nor the catalog says what it is.
@@ -278,7 +278,7 @@ def pack_metadata(catalog: Catalog, account_id: str, key: str, pack: Pack) -> di
     return {catalog.stripe.account_key: account_id, PACK_KEY: key, _TERMS_KEY: terms}
 
 
-def sale(session: Json, catalog: Catalog) -> Sale | None:
+def pack_sale(session: Json, catalog: Catalog) -> PackSale | None:
     """None for a session that sells no pack."""
     tags = metadata(session)
     if session.get("mode") != "payment" or not (key := tags.get(PACK_KEY)):
@@ -287,10 +287,10 @@ def sale(session: Json, catalog: Catalog) -> Sale | None:
     if terms := _TERMS.fullmatch(tags.get(_TERMS_KEY, "")):
         months = None if terms[3] == "never" else int(terms[3])
         pack = Pack.model_construct(meter=terms[1], quantity=int(terms[2]), expires_months=months)
-    return Sale(
-        needed(id_of(session), "Checkout session"),
+    return PackSale(
+        required(id_of(session), "Checkout session"),
         key,
         pack,
         id_of(session.get("payment_intent")),
-        whole(session.get("amount_total")) or 0,
+        integer(session.get("amount_total")) or 0,
     )

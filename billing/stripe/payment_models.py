@@ -4,18 +4,28 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Literal
 
-from billing.stripe.fields import Json, entries, id_of, metadata, moment, needed, part, text, whole
-from billing.stripe.models import EPOCH, REFUND_ID, billed_for
+from billing.stripe.fields import (
+    Json,
+    entries,
+    id_of,
+    integer,
+    metadata,
+    part,
+    required,
+    text,
+    timestamp,
+)
+from billing.stripe.models import EPOCH, REFUND_ID, subscription_details
 
 # Stripe's billing reasons for a subscription's first invoice, and for that of a change.
-FIRST, CHANGE = "subscription_create", "subscription_update"
+SUBSCRIPTION_CREATE, SUBSCRIPTION_UPDATE = "subscription_create", "subscription_update"
 # The statuses of an invoice that is owed.
 UNPAID = ("open", "uncollectible")
 # The statuses in which a refund, a credit note or a dispute has taken no money after all.
 UNDONE = ("failed", "canceled", "void", "won", "warning_closed")
 FINAL = (*UNDONE, "lost", "prevented")
 
-Route = Literal["refund", "credit_note", "dispute"]
+ReversalKind = Literal["refund", "credit_note", "dispute"]
 
 
 @dataclass(frozen=True, slots=True)
@@ -50,7 +60,7 @@ class Invoice:
 
     @property
     def opens_period(self) -> bool:
-        return self.reason != CHANGE or not self.prorated
+        return self.reason != SUBSCRIPTION_UPDATE or not self.prorated
 
 
 @dataclass(frozen=True, slots=True)
@@ -73,7 +83,7 @@ class Payment:
 @dataclass(frozen=True, slots=True)
 class Reversal:
     id: str
-    route: Route
+    route: ReversalKind
     # The payment that it takes from, or for a credit note the invoice.
     source: str
     amount: int
@@ -84,7 +94,9 @@ class Reversal:
     is_total: bool = False
 
     @classmethod
-    def total(cls, route: Route, source: str, amount: int, currency: str | None) -> "Reversal":
+    def total(
+        cls, route: ReversalKind, source: str, amount: int, currency: str | None
+    ) -> "Reversal":
         return cls(f"total:{source}", route, source, amount, currency, "total", is_total=True)
 
     @property
@@ -94,7 +106,7 @@ class Reversal:
 
 
 @dataclass(frozen=True, slots=True)
-class Movement:
+class PaymentActivity:
     """What a charge, a refund, a dispute, a credit note or an invoice's payment says."""
 
     payment: Payment
@@ -106,34 +118,36 @@ class Movement:
 def invoice(given: Json) -> Invoice:
     discounts = entries(given.get("total_discount_amounts"))
     lines = map(part, entries(given.get("lines")))
-    line = max(lines, key=lambda each: whole(each.get("amount")) or 0, default={})
+    line = max(lines, key=lambda each: integer(each.get("amount")) or 0, default={})
     error = part(given, "last_finalization_error")
     notes = (
-        whole(given.get(f"{when}_payment_credit_notes_amount"), 2**61) for when in ("pre", "post")
+        integer(given.get(f"{when}_payment_credit_notes_amount"), 2**61) for when in ("pre", "post")
     )
     return Invoice(
-        id=needed(id_of(given), "invoice"),
-        customer=needed(id_of(given.get("customer")), "customer"),
-        subscription=id_of(billed_for(given).get("subscription") or given.get("subscription")),
+        id=required(id_of(given), "invoice"),
+        customer=required(id_of(given.get("customer")), "customer"),
+        subscription=id_of(
+            subscription_details(given).get("subscription") or given.get("subscription")
+        ),
         number=text(given.get("number")),
         status=text(given.get("status")) or "open",
         currency=text(given.get("currency")),
-        total=whole(given.get("total")) or 0,
-        amount_due=whole(given.get("amount_due")) or 0,
-        amount_paid=whole(given.get("amount_paid")) or 0,
-        discount=whole(sum(whole(part(each).get("amount")) or 0 for each in discounts)) or 0,
-        attempts=whole(given.get("attempt_count"), 2**30) or 0,
-        created_at=moment(given.get("created")) or EPOCH,
-        paid_at=moment(part(given, "status_transitions").get("paid_at")),
-        next_attempt_at=moment(given.get("next_payment_attempt")),
+        total=integer(given.get("total")) or 0,
+        amount_due=integer(given.get("amount_due")) or 0,
+        amount_paid=integer(given.get("amount_paid")) or 0,
+        discount=integer(sum(integer(part(each).get("amount")) or 0 for each in discounts)) or 0,
+        attempts=integer(given.get("attempt_count"), 2**30) or 0,
+        created_at=timestamp(given.get("created")) or EPOCH,
+        paid_at=timestamp(part(given, "status_transitions").get("paid_at")),
+        next_attempt_at=timestamp(given.get("next_payment_attempt")),
         url=text(given.get("hosted_invoice_url")),
         pdf_url=text(given.get("invoice_pdf")),
         reason=text(given.get("billing_reason")) or "unknown",
-        due_at=moment(given.get("due_date")),
+        due_at=timestamp(given.get("due_date")),
         finalization_error=text(error.get("message")) or text(error.get("code")),
         credited=sum(filter(None, notes)),
         price_id=line_price(line),
-        quantity=whole(line.get("quantity"), 2**30),
+        quantity=integer(line.get("quantity"), 2**30),
         prorated=is_proration(line),
     )
 
@@ -156,22 +170,22 @@ def payments_of(invoice: Json) -> list[Payment]:
     return [payment for each in named if (payment := _payment(each, invoice)).ids]
 
 
-def movement(kind: str, given: Json) -> Movement:
+def payment_activity(kind: str, given: Json) -> PaymentActivity:
     """`kind` is the object's."""
-    id, currency = needed(id_of(given), kind), text(given.get("currency"))
-    amount = whole(given.get("amount")) or 0
+    id, currency = required(id_of(given), kind), text(given.get("currency"))
+    amount = integer(given.get("amount")) or 0
     if kind == "invoice_payment":
-        return Movement(_payment(part(given, "payment"), given.get("invoice")))
+        return PaymentActivity(_payment(part(given, "payment"), given.get("invoice")))
     if kind == "charge":
         intent, invoice = id_of(given.get("payment_intent")), id_of(given.get("invoice"))
-        customer, created_at = id_of(given.get("customer")), moment(given.get("created"))
-        refunded = whole(given.get("amount_refunded"))
-        return Movement(
+        customer, created_at = id_of(given.get("customer")), timestamp(given.get("created"))
+        refunded = integer(given.get("amount_refunded"))
+        return PaymentActivity(
             Payment(intent, id, invoice, customer, amount, created_at),
             Reversal.total("refund", intent or id, refunded, currency) if refunded else None,
         )
     payment = _payment(given, given.get("invoice"))
-    route: Route = (
+    route: ReversalKind = (
         "refund" if kind == "refund" else "dispute" if kind == "dispute" else "credit_note"
     )
     reversal = Reversal(
@@ -183,4 +197,4 @@ def movement(kind: str, given: Json) -> Movement:
         text(given.get("status")) or "unknown",
         text(given.get("failure_reason")) or text(given.get("reason")),
     )
-    return Movement(payment, reversal, metadata(given).get(REFUND_ID))
+    return PaymentActivity(payment, reversal, metadata(given).get(REFUND_ID))

@@ -12,20 +12,25 @@ from typing import TYPE_CHECKING, Any
 from billing.catalog.windows import Window
 from billing.stripe import payment_models
 from billing.stripe.client import Stripe, StripeRefusal, create_once
-from billing.stripe.fields import Json, entries, id_of, part, whole
+from billing.stripe.fields import Json, entries, id_of, integer, part
 from billing.stripe.models import REFUND_ID
-from billing.stripe.payment_models import CHANGE, is_proration, line_price, movement
+from billing.stripe.payment_models import (
+    SUBSCRIPTION_UPDATE,
+    is_proration,
+    line_price,
+    payment_activity,
+)
 from billing.stripe.reads import invoice_lines
 
 
 @dataclass(frozen=True)
-class Returned:
+class Reversed:
     amount: int
     # Of tallyd's own refunds, failed ones too: the row's id -> the amount.
     tags: dict[str, int]
 
 
-def naming(payment: str) -> dict[str, Any]:
+def _payment_param(payment: str) -> dict[str, Any]:
     """The parameter by which Stripe's calls take this payment."""
     return {"payment_intent" if payment.startswith("pi_") else "charge": payment}
 
@@ -45,17 +50,17 @@ async def invoice_payments(stripe: Stripe, invoice: str) -> dict[str, int]:
     return found
 
 
-async def amount_reversed(stripe: Stripe, payment: str, invoice: str | None) -> Returned:
+async def amount_reversed(stripe: Stripe, payment: str, invoice: str | None) -> Reversed:
     """A credit note names no payment, so it counts against each one of its invoice."""
-    params: Any = naming(payment) | {"limit": 100}
+    params: Any = _payment_param(payment) | {"limit": 100}
     page = await stripe.call(lambda v1: v1.refunds.list_async(params))
-    refunds = [movement("refund", each.to_dict(for_json=True)) for each in page.data]
+    refunds = [payment_activity("refund", each.to_dict(for_json=True)) for each in page.data]
     amount = sum(r.reversal.amount for r in refunds if r.reversal and r.reversal.takes_money)
     amount += await _disputed(stripe, payment, params)
     if invoice:
         read = await stripe.call(lambda v1: v1.invoices.retrieve_async(invoice))
         amount += await _credited_without_refund(stripe, read.to_dict(for_json=True))
-    return Returned(
+    return Reversed(
         amount, {r.own_id: r.reversal.amount for r in refunds if r.own_id and r.reversal}
     )
 
@@ -70,13 +75,15 @@ async def _disputed(stripe: Stripe, payment: str, params: Any) -> int:
         else:
             charges = [await stripe.call(lambda v1: v1.charges.retrieve_async(payment))]
         return sum(each.amount for each in charges if each.to_dict().get("disputed"))
-    disputes = (movement("dispute", each.to_dict(for_json=True)).reversal for each in page.data)
+    disputes = (
+        payment_activity("dispute", each.to_dict(for_json=True)).reversal for each in page.data
+    )
     return sum(each.amount for each in disputes if each and each.takes_money)
 
 
 async def _credited_without_refund(stripe: Stripe, invoice: Json) -> int:
     """Given back as a balance, or outside Stripe. Without the notes, all of it is taken to be."""
-    if not (credited := whole(invoice.get("post_payment_credit_notes_amount"))):
+    if not (credited := integer(invoice.get("post_payment_credit_notes_amount"))):
         return 0
     try:
         page = await stripe.call(
@@ -86,7 +93,7 @@ async def _credited_without_refund(stripe: Stripe, invoice: Json) -> int:
         return credited
     notes = [each.to_dict(for_json=True) for each in page.data if each.status != "void"]
     refunds = (part(refund) for note in notes for refund in entries(note.get("refunds")))
-    return max(credited - sum(whole(each.get("amount_refunded")) or 0 for each in refunds), 0)
+    return max(credited - sum(integer(each.get("amount_refunded")) or 0 for each in refunds), 0)
 
 
 # From docs.stripe.com/billing/subscriptions/pending-updates. Apple Pay and Google Pay are cards.
@@ -98,7 +105,7 @@ _CAN_WAIT = {
 
 
 @dataclass
-class Funds:
+class PeriodFunds:
     """What was billed for the current period. Stripe credits unused time whatever became of it."""
 
     billed: int = 0
@@ -127,16 +134,21 @@ async def payment_statuses(stripe: Stripe, invoice: str) -> set[str]:
     return {intent["status"] for intent in intents if intent}
 
 
-async def funds(stripe: Stripe, subscription: str, ignoring: str | None = None) -> Funds:
+async def period_funds(
+    stripe: Stripe, subscription: str, ignoring: str | None = None
+) -> PeriodFunds:
     """`ignoring` is the invoice of a pending update."""
     page = await stripe.call(
         lambda v1: v1.invoices.list_async({"subscription": subscription, "limit": 100})
     )
-    found = Funds()
+    found = PeriodFunds()
     for given in (each.to_dict(for_json=True) for each in page.data):
         invoice = payment_models.invoice(given)
         # An upgrade that was never paid for never happened.
-        if (invoice.status, invoice.reason) == ("void", CHANGE) or invoice.id == ignoring:
+        if (invoice.status, invoice.reason) == (
+            "void",
+            SUBSCRIPTION_UPDATE,
+        ) or invoice.id == ignoring:
             continue
         found.billed += (billed := max(invoice.total, 0))
         if invoice.status in ("draft", "open"):
@@ -144,16 +156,16 @@ async def funds(stripe: Stripe, subscription: str, ignoring: str | None = None) 
         elif invoice.status != "paid":
             found.lost += billed
         else:
-            found.lost += whole(given.get("pre_payment_credit_notes_amount")) or 0
+            found.lost += integer(given.get("pre_payment_credit_notes_amount")) or 0
             paid = await invoice_payments(stripe, invoice.id)
             gone = sum([(await amount_reversed(stripe, id, invoice.id)).amount for id in paid])
-            found.lost += max(gone, whole(given.get("post_payment_credit_notes_amount")) or 0)
+            found.lost += max(gone, integer(given.get("post_payment_credit_notes_amount")) or 0)
         if invoice.opens_period:
             break
     return found
 
 
-async def can_hold_a_change(stripe: Stripe, subscription: Json) -> bool:
+async def supports_pending_updates(stripe: Stripe, subscription: Json) -> bool:
     """Whether Stripe can make a change wait for its payment. With a bank debit it cannot."""
     if subscription.get("collection_method") != "charge_automatically":
         return False
@@ -212,7 +224,10 @@ async def paid_invoices(stripe: Stripe, subscription: str) -> list[PaidInvoice]:
     )
     found = []
     for each in (each for each in page.data if each.amount_paid > 0):
-        lines, mid_period = await invoice_lines(stripe, each), each.billing_reason == CHANGE
+        lines, mid_period = (
+            await invoice_lines(stripe, each),
+            each.billing_reason == SUBSCRIPTION_UPDATE,
+        )
         dated = tuple((line["amount"], _at(line["period"]["end"])) for line in lines)
         only_adds = mid_period and _only_adds(lines)
         found.append(
@@ -234,7 +249,7 @@ async def refund_up_to(
 
     Returns what `refund_id` has given back.
     """
-    params: Any = naming(payment) | {
+    params: Any = _payment_param(payment) | {
         "reason": "requested_by_customer",
         "metadata": {REFUND_ID: refund_id},
     }

@@ -5,8 +5,8 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, cast
 from uuid import uuid4
 
-from billing.catalog.products import Tariff
-from billing.stripe.client import Stripe, StripeRefusal, keyed
+from billing.catalog.products import CatalogPrice
+from billing.stripe.client import Stripe, StripeRefusal, idempotent
 from billing.stripe.fields import Json, entries, metadata, part
 
 if TYPE_CHECKING:
@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from stripe.params.billing_portal import ConfigurationCreateParamsFeatures
 
 # The metadata that marks an object as made by tallyd. Its value names the app.
-MARK = "tallyd_app"
+APP_KEY = "tallyd_app"
 # The name that a product was last given, so that a name from the dashboard can be told from it.
 _GIVEN_NAME = "tallyd_name"
 # Stands for the prices whose quantity the portal may change.
@@ -47,7 +47,7 @@ class FoundPrice:
 
 
 @dataclass(frozen=True)
-class Furnisher:
+class Provisioner:
     """All that it makes carries the mark of its app."""
 
     stripe: Stripe
@@ -60,7 +60,7 @@ class Furnisher:
         self, request: Callable[["V1Services", "RequestOptions"], Awaitable[Any]]
     ) -> Json:
         """The key serves this call's retries. A later run looks before it makes anything."""
-        options = keyed(f"tallyd-setup-{uuid4()}")
+        options = idempotent(f"tallyd-setup-{uuid4()}")
         return await self._read(lambda v1: request(v1, options))
 
     async def product(self, id: str) -> FoundProduct | None:
@@ -71,10 +71,10 @@ class Furnisher:
                 return None
             raise
         tags = metadata(found)
-        return FoundProduct(tags.get(MARK), found.get("active") is True, tags.get(_GIVEN_NAME))
+        return FoundProduct(tags.get(APP_KEY), found.get("active") is True, tags.get(_GIVEN_NAME))
 
     async def create_product(self, id: str, name: str) -> None:
-        tags = {MARK: self.app, _GIVEN_NAME: name}
+        tags = {APP_KEY: self.app, _GIVEN_NAME: name}
         await self._write(
             lambda v1, key: v1.products.create_async(
                 {"id": id, "name": name, "metadata": tags}, key
@@ -97,11 +97,11 @@ class Furnisher:
             lambda v1: v1.prices.list_async({"lookup_keys": [lookup_key], "active": active})
         )
         for each in entries(page):
-            app = metadata(each).get(MARK)
+            app = metadata(each).get(APP_KEY)
             return FoundPrice(each["id"], app, active, each.get("unit_amount"), each["currency"])
         return None
 
-    async def create_price(self, product: str, lookup_key: str, tariff: Tariff) -> str:
+    async def create_price(self, product: str, lookup_key: str, tariff: CatalogPrice) -> str:
         """It takes the lookup key from the price that has it, which goes on billing."""
         params: PriceCreateParams = {
             "product": product,
@@ -109,7 +109,7 @@ class Furnisher:
             "unit_amount": tariff.offer.amount or 0,
             "lookup_key": lookup_key,
             "transfer_lookup_key": True,
-            "metadata": tariff.metadata | {MARK: self.app},
+            "metadata": tariff.metadata | {APP_KEY: self.app},
         }
         if tariff.months == 12:
             params["recurring"] = {"interval": "year"}
@@ -127,7 +127,7 @@ class Furnisher:
                 )
             )
             for each in (rows := entries(page)):
-                if metadata(each).get(MARK) == self.app:
+                if metadata(each).get(APP_KEY) == self.app:
                     return str(each["id"]), metadata(each).get(_SEATS, "")
             if not rows or not page.get("has_more"):
                 return None
@@ -136,7 +136,7 @@ class Furnisher:
     async def create_portal(self) -> str:
         made = await self._write(
             lambda v1, key: v1.billing_portal.configurations.create_async(
-                {"features": _PORTAL_FEATURES, "metadata": {MARK: self.app}}, key
+                {"features": _PORTAL_FEATURES, "metadata": {APP_KEY: self.app}}, key
             )
         )
         return str(made["id"])
@@ -178,7 +178,7 @@ class Furnisher:
             # The account's own version may be older than any that tallyd reads.
             "api_version": cast(Any, api_version),
             "description": "tallyd",
-            "metadata": {MARK: self.app},
+            "metadata": {APP_KEY: self.app},
         }
         made = await self._write(lambda v1, key: v1.webhook_endpoints.create_async(params, key))
         return made["id"], made["secret"]

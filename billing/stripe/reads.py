@@ -15,11 +15,12 @@ from billing.context import Context
 from billing.stripe import models, payment_models
 from billing.stripe.client import Stripe, StripeRefusal
 from billing.stripe.events import NEEDED_EVENTS, Event, read_event
-from billing.stripe.fields import Json, entries, id_of, moment, part
-from billing.stripe.payment_models import Invoice, Movement, Payment
+from billing.stripe.fields import Json, entries, id_of, part, timestamp
+from billing.stripe.payment_models import Invoice, Payment, PaymentActivity
 
 if TYPE_CHECKING:
-    from stripe import Invoice, StripeClient
+    from stripe import Invoice as StripeInvoice
+    from stripe import StripeClient
     from stripe.params import InvoiceLineItemListParams
 
 PAGE = 100
@@ -77,7 +78,7 @@ async def list_pages(
         params["starting_after"] = rows[-1]["id"]
 
 
-async def invoice_lines(stripe: Stripe, invoice: "Invoice") -> list[Json]:
+async def invoice_lines(stripe: Stripe, invoice: "StripeInvoice") -> list[Json]:
     """An invoice comes with its first few only, and prorations stand before the plan's own."""
     page, lines = invoice.lines, list(invoice.lines.data)
     params: InvoiceLineItemListParams = {"limit": 100}
@@ -96,7 +97,7 @@ _EXPAND = ["customer", "discounts.source.coupon", "latest_invoice", "schedule"]
 
 
 @dataclass(frozen=True)
-class Reading:
+class FetchedSubscription:
     """A subscription as Stripe had it, no earlier than `began`: microseconds on Redis's clock."""
 
     began: int
@@ -114,8 +115,8 @@ class Reading:
     def has_unpaid_upgrade(self) -> bool:
         return bool(self._body.get("pending_update"))
 
-    def party(self) -> models.Party:
-        return models.party("subscription", self._body)
+    def ref(self) -> models.CustomerRef:
+        return models.customer_ref("subscription", self._body)
 
     def subscription(self, catalog: Catalog) -> models.Subscription:
         return models.subscription(self._body, catalog)
@@ -131,14 +132,14 @@ class Reading:
         return unpaid and self._body.get("status") in ("active", "past_due", "unpaid")
 
 
-async def subscription(ctx: Context, id: str) -> Reading | None:
+async def subscription(ctx: Context, id: str) -> FetchedSubscription | None:
     found = await retrieve(ctx, "subscriptions", id, expand=_EXPAND)
-    return Reading(*found) if found else None
+    return FetchedSubscription(*found) if found else None
 
 
 async def subscriptions(
     ctx: Context, customer: str | None = None, after: str | None = None
-) -> AsyncIterator[list[Reading]]:
+) -> AsyncIterator[list[FetchedSubscription]]:
     """Page by page, newest first, from the one past `after`."""
     params = {
         "status": "all",
@@ -148,7 +149,7 @@ async def subscriptions(
         "starting_after": after,
     }
     async for began, rows in list_pages(ctx, "subscriptions", params):
-        yield [Reading(began, row) for row in rows]
+        yield [FetchedSubscription(began, row) for row in rows]
 
 
 async def invoice(ctx: Context, id: str) -> Invoice | None:
@@ -162,7 +163,7 @@ async def invoices(ctx: Context, **of: str) -> AsyncIterator[list[Invoice]]:
         yield [payment_models.invoice(row) for row in rows]
 
 
-async def since_last_paid(ctx: Context, subscription: str) -> list[Invoice]:
+async def invoices_since_last_paid(ctx: Context, subscription: str) -> list[Invoice]:
     """Newest first, back to the last period that was paid for."""
     found = []
     async for page in invoices(ctx, subscription=subscription):
@@ -173,15 +174,19 @@ async def since_last_paid(ctx: Context, subscription: str) -> list[Invoice]:
     return found
 
 
-async def customer(ctx: Context, id: str) -> tuple[models.Party, bool] | None:
+async def customer(ctx: Context, id: str) -> tuple[models.CustomerRef, bool] | None:
     """And whether it has been deleted."""
     found = await retrieve(ctx, "customers", id)
-    return (models.party("customer", found[1]), bool(found[1].get("deleted"))) if found else None
+    return (
+        (models.customer_ref("customer", found[1]), bool(found[1].get("deleted")))
+        if found
+        else None
+    )
 
 
 async def charge(ctx: Context, id: str) -> Payment | None:
     found = await retrieve(ctx, "charges", id)
-    return payment_models.movement("charge", found[1]).payment if found else None
+    return payment_models.payment_activity("charge", found[1]).payment if found else None
 
 
 async def invoice_paid_by(ctx: Context, payment: Payment) -> str | None:
@@ -194,23 +199,23 @@ async def invoice_paid_by(ctx: Context, payment: Payment) -> str | None:
     return next((id_of(row.get("invoice")) for row in entries(found and found[1])), None)
 
 
-async def movements(
+async def payment_activities(
     ctx: Context, kind: str, since: datetime = models.EPOCH, **of: str
-) -> AsyncIterator[list[Movement]]:
+) -> AsyncIterator[list[PaymentActivity]]:
     """Newest first. The list ends with the page that reaches back to `since`."""
     async for _, rows in list_pages(ctx, f"{kind}s", of):
-        yield [payment_models.movement(kind, row) for row in rows]
-        if rows and (moment(rows[-1].get("created")) or since) < since:
+        yield [payment_models.payment_activity(kind, row) for row in rows]
+        if rows and (timestamp(rows[-1].get("created")) or since) < since:
             return
 
 
-async def reversals_of(ctx: Context, customer: str) -> AsyncIterator[Movement]:
+async def reversals_of(ctx: Context, customer: str) -> AsyncIterator[PaymentActivity]:
     """Its charges say which were refunded or disputed, so that only those cost further calls."""
     async for _, rows in list_pages(ctx, "charges", {"customer": customer}):
         for row in rows:
             for kind, mark in (("refund", "amount_refunded"), ("dispute", "disputed")):
                 if row.get(mark):
-                    async for page in movements(ctx, kind, charge=row["id"]):
+                    async for page in payment_activities(ctx, kind, charge=row["id"]):
                         for each in page:
                             yield each
 

@@ -11,7 +11,7 @@ from billing.context import Context
 from billing.stripe.client import Stripe, StripeRefusal
 from billing.stripe.fields import Json, id_of, metadata, part
 from billing.stripe.models import PLAN_KEY
-from billing.stripe.provisioning import MARK
+from billing.stripe.provisioning import APP_KEY
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ async def read_endpoints(ctx: Context) -> list[Endpoint]:
             e.url,
             e.status == "enabled",
             list(e.enabled_events),
-            metadata(e.to_dict()).get(MARK),
+            metadata(e.to_dict()).get(APP_KEY),
         )
         for e in page.data
     ]
@@ -89,11 +89,11 @@ async def _read(ctx: Context, request: Request) -> Json | None:
         return None if refusal.http_status == 403 else {}
 
 
-async def unreadable(ctx: Context) -> list[str]:
+async def missing_permissions(ctx: Context) -> list[str]:
     return [name for name, request in _READS.items() if await _read(ctx, request) is None]
 
 
-async def takes_payments(ctx: Context) -> bool | None:
+async def charges_enabled(ctx: Context) -> bool | None:
     return (await _read(ctx, lambda v1: v1.accounts.retrieve_current_async()) or {}).get(
         "charges_enabled"
     )
@@ -103,7 +103,7 @@ async def tax_status(ctx: Context) -> str | None:
     return (await _read(ctx, lambda v1: v1.tax.settings.retrieve_async()) or {}).get("status")
 
 
-async def obstacles(ctx: Context, price_id: str, *, needs_tax_code: bool) -> list[str]:
+async def price_problems(ctx: Context, price_id: str, *, needs_tax_code: bool) -> list[str]:
     """Why Checkout would not sell the price, beyond what the price itself is checked for."""
     price = await _read(ctx, lambda v1: v1.prices.retrieve_async(price_id, {"expand": ["product"]}))
     product, found = part(price, "product"), []

@@ -11,7 +11,7 @@ from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from billing.errors import PassingFault
-from billing.stripe.client import Stripe, StripeRefusal, keyed
+from billing.stripe.client import Stripe, StripeRefusal, idempotent
 from billing.stripe.fields import Json, entries, id_of, metadata, part
 from billing.stripe.models import ENDED
 from billing.stripe.reads import invoice_lines
@@ -83,7 +83,7 @@ def _is_classic(subscription: Json) -> bool:
     return part(subscription, "billing_mode").get("type") == "classic"
 
 
-def holds_back_unbilled(subscription: Json, update: Update) -> bool:
+def defers_earlier_prorations(subscription: Json, update: Update) -> bool:
     """In flexible billing mode, a pending update's invoice leaves earlier prorations for the next."""
     return update.if_declined == "pending_if_incomplete" and not _is_classic(subscription)
 
@@ -132,7 +132,7 @@ def phase(subscription: Json, items: Sequence[Item]) -> dict[str, Any]:
     return found
 
 
-def present_items(subscription: Json) -> tuple[Item, ...]:
+def current_items(subscription: Json) -> tuple[Item, ...]:
     return tuple(
         Item(each["id"], str(id_of(each["price"])), _quantity(each))
         for each in entries(subscription["items"])
@@ -148,7 +148,7 @@ if TYPE_CHECKING:
     from stripe.params import SubscriptionUpdateParams
 
 
-class Editor:
+class SubscriptionEditor:
     """One subscription, as last read. `key` gives the idempotency key for a step."""
 
     def __init__(self, stripe: Stripe, key: Callable[[str], str], read: "Subscription") -> None:
@@ -156,7 +156,7 @@ class Editor:
         self.id = read.id
 
     @classmethod
-    async def open(cls, stripe: Stripe, key: Callable[[str], str], id: str) -> "Editor":
+    async def open(cls, stripe: Stripe, key: Callable[[str], str], id: str) -> "SubscriptionEditor":
         return cls(stripe, key, await stripe.call(lambda v1: v1.subscriptions.retrieve_async(id)))
 
     @property
@@ -168,7 +168,7 @@ class Editor:
         return self._now.to_dict(for_json=True)
 
     def _options(self, step: str) -> "RequestOptions":
-        return keyed(self._key(f"{step}-{self.id}"))
+        return idempotent(self._key(f"{step}-{self.id}"))
 
     async def _read_again(self) -> None:
         self._now = await self._stripe.call(lambda v1: v1.subscriptions.retrieve_async(self.id))
@@ -188,7 +188,7 @@ class Editor:
             )
             await self._read_again()
 
-    async def drop_unpaid_upgrade(self) -> None:
+    async def void_pending_update(self) -> None:
         """Until its invoice is void, it can still be charged. It may have been a moment ago."""
         if not self._now.pending_update or not (invoice := id_of(self.body["latest_invoice"])):
             return
@@ -203,9 +203,9 @@ class Editor:
         else:
             await self._read_again()
 
-    async def keep_running(self) -> None:
+    async def undo_cancellation(self) -> None:
         """Revokes a cancellation, and an upgrade that awaits payment."""
-        await self.drop_unpaid_upgrade()
+        await self.void_pending_update()
         if self._now.cancel_at or self._now.cancel_at_period_end:
             await self.release_schedule()
         if self._now.cancel_at_period_end:
@@ -216,9 +216,9 @@ class Editor:
     async def before_ending(self) -> None:
         # An invoice that cannot be voided must not keep anyone from leaving.
         with suppress(StripeRefusal):
-            await self.drop_unpaid_upgrade()
+            await self.void_pending_update()
 
-    async def end_with_period(self) -> None:
+    async def schedule_cancellation(self) -> None:
         await self.before_ending()
         await self.release_schedule()
         await self._update("cancel", {"cancel_at_period_end": True})
@@ -256,14 +256,14 @@ class Editor:
         except PassingFault:
             # The answer may be all that was lost, with the card charged.
             await self._read_again()
-            is_made = {item[1:] for item in present_items(self.body)} == {
+            is_made = {item[1:] for item in current_items(self.body)} == {
                 i[1:] for i in update.items
             }
             is_new = self.body.get("pending_update") != before.get("pending_update")
             if not is_made and not (is_new and update.is_awaited(self.body)):
                 raise
 
-    async def change_with_period(
+    async def schedule_change(
         self, items: Sequence[Item], months: int | None, tags: dict[str, str]
     ) -> None:
         """`months` is the length of the periods from then on, if it changes."""
@@ -279,7 +279,7 @@ class Editor:
                 )
             )
         body, (start, end) = self.body, self.period
-        current, coming = phase(body, present_items(body)), phase(body, items)
+        current, coming = phase(body, current_items(body)), phase(body, items)
         running = schedule.current_phase
         current |= {"start_date": running.start_date if running else start, "end_date": end}
         is_trial = self._now.status == "trialing"
@@ -304,7 +304,7 @@ class Editor:
             )
         )
 
-    async def start_beside(self, item: Item, tags: dict[str, str]) -> "Editor":
+    async def create_sibling(self, item: Item, tags: dict[str, str]) -> "SubscriptionEditor":
         """A new subscription that is paid for as this one is. A declined card makes none."""
         body = self.body
         params: Any = {
@@ -321,11 +321,11 @@ class Editor:
         made = await self._stripe.call(
             lambda v1: v1.subscriptions.create_async(params, self._options("beside")), slow=True
         )
-        return Editor(self._stripe, self._key, made)
+        return SubscriptionEditor(self._stripe, self._key, made)
 
 
 @dataclass(frozen=True)
-class Foreseen:
+class InvoicePreview:
     currency: str
     total: int
     # Of the total: prorations and other items that are no period's own charge.
@@ -336,7 +336,7 @@ class Foreseen:
 
 async def preview_update(
     stripe: Stripe, subscription: Json, update: Update, discounts: Sequence[str] | None = None
-) -> Foreseen:
+) -> InvoicePreview:
     """The invoice that it makes at once, or else the next. `discounts` are those that will last."""
     details = update.params(subscription)
     if subscription.get("cancel_at_period_end"):
@@ -349,7 +349,9 @@ async def preview_update(
     return await _preview(stripe, {"customer": id_of(subscription["customer"])} | params)
 
 
-async def preview_new_subscription(stripe: Stripe, subscription: Json, item: Item) -> Foreseen:
+async def preview_new_subscription(
+    stripe: Stripe, subscription: Json, item: Item
+) -> InvoicePreview:
     details = {
         "items": item_changes({"items": []}, [item]),
         "default_tax_rates": ids(subscription.get("default_tax_rates")),
@@ -359,10 +361,12 @@ async def preview_new_subscription(stripe: Stripe, subscription: Json, item: Ite
     return await _preview(stripe, {"customer": id_of(subscription["customer"])} | params)
 
 
-async def _preview(stripe: Stripe, params: Any) -> Foreseen:
+async def _preview(stripe: Stripe, params: Any) -> InvoicePreview:
     made = await stripe.call(lambda v1: v1.invoices.create_preview_async(params), slow=True)
     extras = sum(_net(line) for line in await invoice_lines(stripe, made) if _is_extra(line))
-    return Foreseen(made.currency, made.total, extras, made.to_dict().get("starting_balance") or 0)
+    return InvoicePreview(
+        made.currency, made.total, extras, made.to_dict().get("starting_balance") or 0
+    )
 
 
 def _is_extra(line: Json) -> bool:

@@ -15,19 +15,23 @@ from billing.changes import changing
 from billing.context import Context
 from billing.errors import PassingFault
 from billing.journal import clear_alerts
-from billing.plumbing.concurrency import for_each
-from billing.plumbing.retry import may_pass
+from billing.plumbing.concurrency import run_concurrently
+from billing.plumbing.retry import transient_reason
 from billing.plumbing.tally import Tally
 from billing.stripe import reads
 from billing.stripe.client import StripeRefusal
 from billing.stripe.events import Event, read_event
-from billing.stripe.payment_models import Movement
+from billing.stripe.payment_models import PaymentActivity
 from billing.stripe.reads import redis_micros
 from billing.subscriptions.mirror.rows import Difference
-from billing.subscriptions.sync.payments import follow, unseen
-from billing.subscriptions.sync.subscriptions import apply_reading, read_invoice, sync_subscription
-from billing.subscriptions.webhooks.event_log import dealt_with
-from billing.subscriptions.webhooks.processing import attempt, failure_reason
+from billing.subscriptions.sync.payments import fetch_changed_reversals, sync_payment
+from billing.subscriptions.sync.subscriptions import (
+    save_subscription,
+    sync_invoice,
+    sync_subscription,
+)
+from billing.subscriptions.webhooks.event_log import processed_event_ids
+from billing.subscriptions.webhooks.processing import failure_reason, process_event
 
 _LIVE = "status IN ('active', 'trialing', 'past_due') AND plan_source IS NOT NULL"
 _NOT_LISTED = f"SELECT id FROM tallyd.subscriptions WHERE read_began < $1 AND {_LIVE} ORDER BY id"
@@ -58,15 +62,15 @@ class Reconciled:
 async def reconcile(ctx: Context) -> Reconciled:
     if ctx.settings.stripe_secret_key is None:
         return Reconciled(note=NO_KEY)
-    is_first, _ = await last_pass(ctx, "reconcile_subscriptions")
-    ctx, result, faults = replace(ctx, no_mail=is_first), Reconciled(), Faults()
+    is_first, _ = await _load_checkpoint(ctx, "reconcile_subscriptions")
+    ctx, result, faults = replace(ctx, no_mail=is_first), Reconciled(), _OutageDetector()
     passed_over: set[str] = set()
 
     async def mend(id: str, work: Awaitable[list[Difference]]) -> None:
         try:
             differences = await work
         except Exception as error:
-            if may_pass(error):
+            if transient_reason(error):
                 raise
             reason = failure_reason(ctx, error)
             passed_over.add(id)
@@ -82,7 +86,7 @@ async def reconcile(ctx: Context) -> Reconciled:
     async for page in reads.subscriptions(ctx, after=after):
         for reading in page:
             result.checked += 1
-            await mend(reading.id, apply_reading(ctx, reading))
+            await mend(reading.id, save_subscription(ctx, reading))
         await _set_bookmark(ctx, began, page[-1].id if page else None)
     await _set_bookmark(ctx, began, None)
 
@@ -92,10 +96,10 @@ async def reconcile(ctx: Context) -> Reconciled:
             result.checked += 1
             await mend(row["id"], sync_subscription(ctx, row["id"]))
     for row in await ctx.pool.fetch(_STILL_UNPAID):
-        await mend(row["id"], read_invoice(ctx, row["id"]))
+        await mend(row["id"], sync_invoice(ctx, row["id"]))
     for kind in ("refund", "dispute", "credit_note"):
         try:
-            async for movement in unseen(ctx, kind):
+            async for movement in fetch_changed_reversals(ctx, kind):
                 await mend(
                     movement.reversal.id if movement.reversal else kind,
                     _sync_reversal(ctx, movement),
@@ -104,12 +108,12 @@ async def reconcile(ctx: Context) -> Reconciled:
             # A restricted key that was made for an earlier version may not read these.
             result.note = f"{result.note or ''} No {kind} was compared. {refusal.message}".strip()
     result.unlinked.add([row[0] for row in await ctx.pool.fetch(_UNLINKED)])
-    await finish_pass(ctx, "reconcile_subscriptions", result.failed)
+    await _save_checkpoint(ctx, "reconcile_subscriptions", result.failed)
     return result
 
 
-async def _sync_reversal(ctx: Context, movement: Movement) -> list[Difference]:
-    return (await follow(ctx, movement))[1]
+async def _sync_reversal(ctx: Context, movement: PaymentActivity) -> list[Difference]:
+    return (await sync_payment(ctx, movement))[1]
 
 
 async def _bookmark(ctx: Context) -> tuple[int, str | None]:
@@ -158,12 +162,12 @@ async def catch_up(ctx: Context) -> CaughtUp:
     """The cursor moves only after a whole pass. An event that failed is stored by then."""
     if ctx.settings.stripe_secret_key is None:
         return CaughtUp(note=NO_KEY)
-    is_first, newest = await last_pass(ctx, "catch_up_events")
-    result, faults, arrived = CaughtUp(), Faults(), None
+    is_first, newest = await _load_checkpoint(ctx, "catch_up_events")
+    result, faults, arrived = CaughtUp(), _OutageDetector(), None
     tried: set[str] = set()
 
     async def take(event: Event) -> None:
-        outcome = await attempt(replace(ctx, no_mail=is_first), event, arrived)
+        outcome = await process_event(replace(ctx, no_mail=is_first), event, arrived)
         if outcome.state in ("retrying", "failed"):
             tried.add(event.id)
             result.failed.add([f"{event.id}: {outcome.note}"])
@@ -179,14 +183,14 @@ async def catch_up(ctx: Context) -> CaughtUp:
         # Later pages are older, so one read of a subscription covers all of its events.
         arrived = arrived or await redis_micros(ctx)
         result.listed += len(page)
-        known = await dealt_with(ctx, [event.id for event in page])
+        known = await processed_event_ids(ctx, [event.id for event in page])
         by_customer = defaultdict(list)
         for event in reversed(page):
             newest = max(newest or 0, int(event.created_at.timestamp()) if event.created_at else 0)
             if event.id not in known:
-                by_customer[event.party.customer or event.id].append(event)
-        await for_each(by_customer.values(), take_in_order, LANES)
-    await finish_pass(ctx, "catch_up_events", result.failed, newest)
+                by_customer[event.ref.customer or event.id].append(event)
+        await run_concurrently(by_customer.values(), take_in_order, LANES)
+    await _save_checkpoint(ctx, "catch_up_events", result.failed, newest)
 
     arrived = await redis_micros(ctx)
     for row in await ctx.pool.fetch(
@@ -205,7 +209,7 @@ MAX_FAULTS_IN_A_ROW = 5
 NO_KEY = "STRIPE_SECRET_KEY is not set, so nothing was fetched from Stripe."
 
 
-class Faults:
+class _OutageDetector:
     def __init__(self) -> None:
         self._in_a_row = 0
 
@@ -215,7 +219,7 @@ class Faults:
             raise PassingFault("stripe_unavailable", reason or "Stripe keeps failing.")
 
 
-async def last_pass(ctx: Context, job: str) -> tuple[bool, int | None]:
+async def _load_checkpoint(ctx: Context, job: str) -> tuple[bool, int | None]:
     """Whether there has been none, and the newest event that it saw."""
     row = await ctx.pool.fetchrow(
         "SELECT newest_event FROM tallyd.stripe_passes WHERE job = $1 AND livemode = $2",
@@ -225,7 +229,7 @@ async def last_pass(ctx: Context, job: str) -> tuple[bool, int | None]:
     return row is None, row["newest_event"] if row else None
 
 
-async def finish_pass(
+async def _save_checkpoint(
     ctx: Context, job: str, failed: Tally, newest_event: int | None = None
 ) -> None:
     async with changing(ctx) as change:
@@ -240,6 +244,6 @@ async def finish_pass(
         )
         if failed.count:
             message = f"{job} skipped {failed.count} object(s), such as {failed.first[0]}"
-            change.journal.tell_ops(job, message)
+            change.journal.alert_ops(job, message)
         else:
             await clear_alerts(change, job)

@@ -81,7 +81,7 @@ async def count_caps(change: Change, accounts: Mapping[str, Account], uses: Iter
         change.touch(account, usage_only=True).caps.append(_slot(kind, period, who))
 
 
-def doubt_caps(
+def republish_caps(
     change: Change, account: Account, at: datetime, workspace: str, user: str | None
 ) -> None:
     """For an event that the gate counted and Postgres did not: its caps are published anew."""

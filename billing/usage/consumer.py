@@ -19,32 +19,32 @@ from asyncpg import DataError, IntegrityConstraintViolationError, ProgramLimitEx
 
 from billing.changes import changing
 from billing.context import Context
-from billing.plumbing.concurrency import side_by_side
-from billing.plumbing.precedence import give_way
+from billing.plumbing.concurrency import task_group
+from billing.plumbing.precedence import yield_to_priority
 from billing.plumbing.redis import run_script
-from billing.plumbing.retry import must_wait, timed_out
+from billing.plumbing.retry import is_confirmed_outage, timed_out
 from billing.plumbing.streams import USAGE, Entry, written_ms
-from billing.usage.ingest import Arrival, Outcome, take_in
+from billing.usage.ingest import IncomingEvent, IngestResult, ingest_events
 from tallyd_client.events import from_micros, new_id
 from tallyd_client.scripts import Script
 
-SMALLEST = 8_000
+MIN_BATCH = 8_000
 # Memory sets this bound.
-LARGEST = 40_000
+MAX_BATCH = 40_000
 QUICK_SECONDS, SLOW_SECONDS = 5, 10
 
 
-class Pace:
+class BatchSize:
     """A new worker starts small, since it may be one that replaces a dead one."""
 
     def __init__(self, ctx: Context) -> None:
-        self.events = SMALLEST
+        self.events = MIN_BATCH
 
     def learn(self, events: int, seconds: float) -> None:
         if seconds > SLOW_SECONDS:
-            self.events = max(self.events // 2, SMALLEST)
+            self.events = max(self.events // 2, MIN_BATCH)
         elif seconds < QUICK_SECONDS and events >= self.events:
-            self.events = min(self.events * 2, LARGEST)
+            self.events = min(self.events * 2, MAX_BATCH)
 
     async def aclose(self) -> None: ...
 
@@ -54,13 +54,13 @@ SLICE_EVENTS = 4000
 _TOGETHER = 10_000
 
 
-def sliced(arrivals: list[Arrival]) -> deque[list[Arrival]]:
+def sliced(arrivals: list[IncomingEvent]) -> deque[list[IncomingEvent]]:
     """Each workspace's events keep their order."""
     by_workspace = defaultdict(list)
     for arrival in arrivals:
         # A damaged entry may hold anything here. It is found when its slice is counted.
         by_workspace[str(arrival.workspace)].append(arrival)
-    slices: deque[list[Arrival]] = deque()
+    slices: deque[list[IncomingEvent]] = deque()
     for theirs in by_workspace.values():
         for start in range(0, len(theirs), _TOGETHER):
             piece = theirs[start : start + _TOGETHER]
@@ -88,16 +88,16 @@ _DELETE = Script(f"""
 """)
 
 
-async def drain(ctx: Context, seconds: float) -> Outcome:
+async def drain(ctx: Context, seconds: float) -> IngestResult:
     """Counts batches until it has caught up, or the time is up."""
-    total, deadline = Outcome(), monotonic() + seconds
+    total, deadline = IngestResult(), monotonic() + seconds
     if ctx.dry_run:
         entries = await ctx.redis.xrange(USAGE.key, count=_ENTRIES_PER_READ)
         return await _count(ctx, [arrival for entry in entries for arrival in _arrivals(entry)])
 
-    room, pace = asyncio.Semaphore(LANES), ctx.service(Pace)
+    room, pace = asyncio.Semaphore(LANES), ctx.service(BatchSize)
 
-    async def count(arrivals: list[Arrival]) -> None:
+    async def count(arrivals: list[IncomingEvent]) -> None:
         total.add(await _count(ctx, arrivals))
         in_hand.progress()
         room.release()
@@ -112,7 +112,7 @@ async def drain(ctx: Context, seconds: float) -> Outcome:
             await run_script(ctx.redis, _DELETE, *(word for pair in some for word in pair))
         in_hand.progress(weights)
 
-    async with USAGE.keeping(ctx.redis) as in_hand, side_by_side() as lanes:
+    async with USAGE.keeping(ctx.redis) as in_hand, task_group() as lanes:
         while monotonic() < deadline:
             async with room:
                 weights, arrivals = await _read_batch(ctx, in_hand.ids, pace.events)
@@ -137,20 +137,20 @@ def _weight(fields: dict[bytes, bytes]) -> int:
     return int(given) if given.isdigit() else len(fields.get(b"events", b""))
 
 
-async def _count(ctx: Context, arrivals: list[Arrival]) -> Outcome:
+async def _count(ctx: Context, arrivals: list[IncomingEvent]) -> IngestResult:
     """Every writer checks its events. Should Postgres still refuse one, halving finds it."""
     try:
         async with changing(ctx) as change:
-            return await take_in(change, arrivals)
+            return await ingest_events(change, arrivals)
     except (DataError, IntegrityConstraintViolationError, ProgramLimitExceededError, TypeError):
         if len(arrivals) == 1:
             async with changing(ctx) as change:
-                bad = Arrival.unreadable(new_id(), repr(arrivals[0]), change.now)
-                return await take_in(change, [bad])
+                bad = IncomingEvent.unreadable(new_id(), repr(arrivals[0]), change.now)
+                return await ingest_events(change, [bad])
     except Exception as error:
         # A smaller batch may fit into the time limit.
         may_fit = timed_out(error) and len(arrivals) > 1
-        if not may_fit or await must_wait(error, ctx.settings, ctx.redis):
+        if not may_fit or await is_confirmed_outage(error, ctx.settings, ctx.redis):
             raise
     half = len(arrivals) // 2
     outcome = await _count(ctx, arrivals[:half])
@@ -160,26 +160,26 @@ async def _count(ctx: Context, arrivals: list[Arrival]) -> Outcome:
 
 async def _read_batch(
     ctx: Context, in_hand: set[bytes], wanted: int
-) -> tuple[dict[bytes, int], list[Arrival]]:
+) -> tuple[dict[bytes, int], list[IncomingEvent]]:
     """The weight of each entry, and the events. A stalled worker is offered its own entries again."""
     weights: dict[bytes, int] = {}
-    arrivals: list[Arrival] = []
+    arrivals: list[IncomingEvent] = []
     while len(arrivals) < wanted:
         known = in_hand | weights.keys()  # Before the read, during which some may be finished.
-        await give_way()
+        await yield_to_priority()
         more = await USAGE.read(ctx.redis, _ENTRIES_PER_READ)
         fresh = [entry for entry in more if entry[0] not in known]
         for entry in fresh:
             weights[entry[0]] = _weight(entry[1])
             arrivals += (some := _arrivals(entry))
             if len(arrivals) % SLICE_EVENTS < len(some):
-                await give_way()
+                await yield_to_priority()
         if len(more) < _ENTRIES_PER_READ or not fresh:
             break
     return weights, arrivals
 
 
-def _arrivals(entry: Entry) -> list[Arrival]:
+def _arrivals(entry: Entry) -> list[IncomingEvent]:
     entry_id, fields = entry
     try:
         received = from_micros(int(fields[b"received"]))
@@ -187,7 +187,7 @@ def _arrivals(entry: Entry) -> list[Arrival]:
         return [
             # Half the cost of `Arrival(...)`.
             tuple.__new__(
-                Arrival,
+                IncomingEvent,
                 (
                     w,
                     meter,
@@ -204,4 +204,4 @@ def _arrivals(entry: Entry) -> list[Arrival]:
         ]
     except (KeyError, ValueError, TypeError, OverflowError):
         written = from_micros(written_ms(entry_id) * 1000)
-        return [Arrival.unreadable(entry_id.decode(), repr(fields), written)]
+        return [IncomingEvent.unreadable(entry_id.decode(), repr(fields), written)]

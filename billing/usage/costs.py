@@ -12,7 +12,7 @@ from typing import Any
 from billing.catalog.model import Catalog
 from billing.context import Transaction
 from billing.plumbing.postgres import Connection, columns
-from billing.usage.events import Owned
+from billing.usage.events import EventRow
 from tallyd_client.events import MAX_QUANTITY, MAX_TEXT, encode
 
 # A meter that the last catalog lacked has no past to protect, so its costs cover imported history.
@@ -45,7 +45,7 @@ async def record_costs(db: Connection, catalog: Catalog) -> None:
     await db.execute(_RECORD, *columns(costs, 3))
 
 
-async def costs_of(tx: Transaction, events: Sequence[Owned]) -> list[Owned]:
+async def cost_events(tx: Transaction, events: Sequence[EventRow]) -> list[EventRow]:
     """The events that these bring about, at the costs of their own time."""
     history: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
     for meter, *cost in await tx.db.fetch(_HISTORY, tx.catalog.meters_of("sum")):
@@ -65,7 +65,7 @@ async def costs_of(tx: Transaction, events: Sequence[Owned]) -> list[Owned]:
     ]
 
 
-def _id_for(event: Owned) -> str:
+def _id_for(event: EventRow) -> str:
     """Always the same, so that an export that holds both events imports as both, once."""
     id = f"~{event.meter}:{event.id}"
     return id if len(id) <= MAX_TEXT else f"~{sha256(id.encode()).hexdigest()}"

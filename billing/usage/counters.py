@@ -96,7 +96,7 @@ async def recount(change: Change, spans: Sequence[Span]) -> list[Drift]:
     return drift
 
 
-async def rewindow(change: Change, accounts: Sequence[Account]) -> None:
+async def recount_windows(change: Change, accounts: Sequence[Account]) -> None:
     """After the windows or the meters of locked accounts have changed: counts them anew."""
     if not accounts:
         return

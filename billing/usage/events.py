@@ -36,10 +36,10 @@ _INSERT = """
 """
 
 # (id, workspace, meter)
-Identity = tuple[str, str, str]
+EventKey = tuple[str, str, str]
 
 
-class Owned(NamedTuple):
+class EventRow(NamedTuple):
     """A row of `usage_events`. `metadata` is JSON text."""
 
     at: datetime
@@ -52,7 +52,7 @@ class Owned(NamedTuple):
     metadata: str | None
 
 
-async def store(db: Connection, events: Mapping[Identity, Owned]) -> list[Owned]:
+async def store_events(db: Connection, events: Mapping[EventKey, EventRow]) -> list[EventRow]:
     """Returns the new ones, in the order given. Call it inside a transaction."""
     global _wary_until
     if not events:
@@ -69,7 +69,7 @@ async def store(db: Connection, events: Mapping[Identity, Owned]) -> list[Owned]
     return [event for key, event in events.items() if key not in repeats]
 
 
-async def _copied(db: Connection, rows: list[Owned]) -> bool:
+async def _copied(db: Connection, rows: list[EventRow]) -> bool:
     try:
         records: list[tuple[Any, ...]] = [
             row if (metadata := row[7]) is None else (*row[:7], str.encode(metadata))

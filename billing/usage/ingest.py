@@ -12,11 +12,11 @@ from billing.changes import Change
 from billing.context import Transaction
 from billing.entitlements.account import Account
 from billing.plumbing.postgres import columns
-from billing.plumbing.precedence import give_way
-from billing.usage.caps import doubt_caps
-from billing.usage.costs import costs_of
-from billing.usage.events import Identity, Owned, store
-from billing.usage.rollups import group, summarise
+from billing.plumbing.precedence import yield_to_priority
+from billing.usage.caps import republish_caps
+from billing.usage.costs import cost_events
+from billing.usage.events import EventKey, EventRow, store_events
+from billing.usage.rollups import add_to_rollups, group_events
 from tallyd_client.events import MAX_AHEAD_MICROS, encode
 
 _HISTORIES = """
@@ -32,7 +32,7 @@ _HISTORIES = """
 """
 
 
-class History(NamedTuple):
+class OwnerHistory(NamedTuple):
     owner: str | None
     owner_created_at: datetime | None
     # When it last changed hands.
@@ -54,15 +54,19 @@ class History(NamedTuple):
         return not self.erased and (self.since is None or at >= self.since)
 
 
-async def histories(tx: Transaction, workspaces: Collection[str]) -> dict[str, History]:
-    return {row[0]: History(*row[1:]) for row in await tx.db.fetch(_HISTORIES, list(workspaces))}
+async def load_owner_histories(
+    tx: Transaction, workspaces: Collection[str]
+) -> dict[str, OwnerHistory]:
+    return {
+        row[0]: OwnerHistory(*row[1:]) for row in await tx.db.fetch(_HISTORIES, list(workspaces))
+    }
 
 
 _AHEAD = timedelta(microseconds=MAX_AHEAD_MICROS)
 _BEFORE_SIGN_UP = timedelta(days=1)
 
 
-class Arrival(NamedTuple):
+class IncomingEvent(NamedTuple):
     """A checked event. `metadata` is JSON text; `account` is whom it has been charged to so far."""
 
     workspace: str
@@ -76,13 +80,13 @@ class Arrival(NamedTuple):
     account: str | None = None
 
     @classmethod
-    def unreadable(cls, id: str, text: str, at: datetime) -> "Arrival":
+    def unreadable(cls, id: str, text: str, at: datetime) -> "IncomingEvent":
         """What was no event is kept all the same, under the empty workspace."""
         return cls("", "", 0, id, at, None, encode({"entry": ascii(text)}), at)
 
 
 @dataclass
-class Outcome:
+class IngestResult:
     counted: int = 0
     repeats: int = 0
     # Kept, and counted once their workspace is registered or the catalog is mended.
@@ -90,20 +94,20 @@ class Outcome:
     # Of erased accounts, or of a time between two owners.
     discarded: int = 0
 
-    def add(self, other: "Outcome") -> None:
+    def add(self, other: "IngestResult") -> None:
         self.counted += other.counted
         self.repeats += other.repeats
         self.held += other.held
         self.discarded += other.discarded
 
 
-async def take_in(change: Change, arrivals: Sequence[Arrival]) -> Outcome:
-    owners = await histories(change, {arrival.workspace for arrival in arrivals})
+async def ingest_events(change: Change, arrivals: Sequence[IncomingEvent]) -> IngestResult:
+    owners = await load_owner_histories(change, {arrival.workspace for arrival in arrivals})
     kinds = {name: meter.aggregation for name, meter in change.catalog.meters.items()}
-    outcome = Outcome()
-    owned: dict[Identity, Owned] = {}
-    held: list[tuple[Arrival, str]] = []
-    await give_way()
+    outcome = IngestResult()
+    owned: dict[EventKey, EventRow] = {}
+    held: list[tuple[IncomingEvent, str]] = []
+    await yield_to_priority()
     for arrival in arrivals:
         workspace, meter, quantity, id, at, user, metadata, received_at, charged_to = arrival
         history = owners[workspace]
@@ -132,15 +136,15 @@ async def take_in(change: Change, arrivals: Sequence[Arrival]) -> Outcome:
                 outran = created_at - _BEFORE_SIGN_UP <= at < created_at
                 at = created_at if outran and kinds[meter] != "latest" else at
             row = at, quantity, workspace, id, account, meter, user, metadata
-            owned[key] = tuple.__new__(Owned, row)  # Half the cost of `Owned(...)`.
+            owned[key] = tuple.__new__(EventRow, row)  # Half the cost of `Owned(...)`.
 
     # Raw events go in before the accounts are locked, since that is most of the work.
-    await give_way()
-    new = await store(change.db, owned)
-    costs = await add_costs(change, new)
-    await give_way()
-    batch, charged = group(new + costs), {event.account for event in new}
-    await give_way()
+    await yield_to_priority()
+    new = await store_events(change.db, owned)
+    costs = await store_cost_events(change, new)
+    await yield_to_priority()
+    batch, charged = group_events(new + costs), {event.account for event in new}
+    await yield_to_priority()
     accounts = await change.lock(charged | change.updates.keys())
     if gone := charged - accounts.keys():
         await change.db.execute(
@@ -148,23 +152,26 @@ async def take_in(change: Change, arrivals: Sequence[Arrival]) -> Outcome:
         )
         outcome.discarded += sum(event.account in gone for event in new)
         new = [event for event in new if event.account not in gone]
-        batch = group(new + [event for event in costs if event.account not in gone])
+        batch = group_events(new + [event for event in costs if event.account not in gone])
     _correct_the_gate(change, accounts, arrivals, new)
-    await summarise(change, accounts, batch)
+    await add_to_rollups(change, accounts, batch)
     await _hold(change, held)
     outcome.counted, outcome.held = len(new), len(held)
     outcome.repeats = len(arrivals) - outcome.counted - outcome.held - outcome.discarded
     return outcome
 
 
-async def add_costs(change: Change, new: Sequence[Owned]) -> list[Owned]:
+async def store_cost_events(change: Change, new: Sequence[EventRow]) -> list[EventRow]:
     """Stores the events that these new ones bring about, and returns those to be summarised."""
-    costs = await costs_of(change, new)
-    return await store(change.db, {(e.id, e.workspace, e.meter): e for e in costs})
+    costs = await cost_events(change, new)
+    return await store_events(change.db, {(e.id, e.workspace, e.meter): e for e in costs})
 
 
 def _correct_the_gate(
-    change: Change, accounts: Mapping[str, Account], arrivals: Sequence[Arrival], new: list[Owned]
+    change: Change,
+    accounts: Mapping[str, Account],
+    arrivals: Sequence[IncomingEvent],
+    new: list[EventRow],
 ) -> None:
     """Notes the readings, users and capped units that the gate took, and Postgres did not."""
     others = change.catalog.meters.keys() - change.catalog.meters_of("sum")
@@ -178,10 +185,10 @@ def _correct_the_gate(
                     doubt = meter, workspace, int(at.timestamp()), user
                     change.touch(account, usage_only=True).doubted.append(doubt)
                 else:
-                    doubt_caps(change, accounts[account], at, workspace, user)
+                    republish_caps(change, accounts[account], at, workspace, user)
 
 
-async def _hold(change: Change, held: list[tuple[Arrival, str]]) -> None:
+async def _hold(change: Change, held: list[tuple[IncomingEvent, str]]) -> None:
     if not held:
         return
     # The flag shares a row with the owner, so no registration can slip past it.
@@ -206,4 +213,4 @@ async def _hold(change: Change, held: list[tuple[Arrival, str]]) -> None:
     )
     for reason in {reason for _, reason in held} - {"unknown_workspace"}:
         message = f"Usage could not be counted ({reason}). See `tallyd usage rejected`."
-        change.journal.tell_ops(f"usage:{reason}", message)
+        change.journal.alert_ops(f"usage:{reason}", message)

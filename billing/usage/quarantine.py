@@ -8,7 +8,7 @@ from pydantic import BaseModel
 
 from billing.changes import Change, changing
 from billing.context import Context
-from billing.usage.ingest import Arrival, Outcome, take_in
+from billing.usage.ingest import IncomingEvent, IngestResult, ingest_events
 
 CHUNK = 5000
 Reason = Literal[
@@ -48,7 +48,7 @@ _CLEAR_ALERTS = """
 """
 
 
-class HeldEvent(BaseModel):
+class QuarantinedEvent(BaseModel):
     id: str
     workspace: str
     meter: str
@@ -60,18 +60,25 @@ class HeldEvent(BaseModel):
 
 
 async def _count_chunk(
-    change: Change, take: str, which: Sequence[str], marks: list[bool], after: _Key, total: Outcome
+    change: Change,
+    take: str,
+    which: Sequence[str],
+    marks: list[bool],
+    after: _Key,
+    total: IngestResult,
 ) -> _Key | None:
     """What still cannot be counted goes back, behind the cursor that this returns."""
-    arrivals = [Arrival(*row) for row in await change.db.fetch(take, *after, CHUNK, which, marks)]
+    arrivals = [
+        IncomingEvent(*row) for row in await change.db.fetch(take, *after, CHUNK, which, marks)
+    ]
     if not arrivals:
         return None
-    total.add(await take_in(change, arrivals))
+    total.add(await ingest_events(change, arrivals))
     return arrivals[-1].workspace, arrivals[-1].id, arrivals[-1].meter
 
 
-async def _count_again(ctx: Context, take: str, which: Sequence[str]) -> Outcome:
-    total = Outcome()
+async def _count_again(ctx: Context, take: str, which: Sequence[str]) -> IngestResult:
+    total = IngestResult()
     # What was imported without mail goes first, so that the thresholds it crosses are its own.
     for no_mail in (True, False):
         after: _Key | None = _FIRST
@@ -82,16 +89,18 @@ async def _count_again(ctx: Context, take: str, which: Sequence[str]) -> Outcome
     return total
 
 
-async def adopt_history(change: Change, workspaces: Sequence[str]) -> None:
+async def release_for_workspaces(change: Change, workspaces: Sequence[str]) -> None:
     """Counts what waited for these workspaces as a part of the change that gave them an owner."""
     after: _Key | None = _FIRST
     while after:
         after = await _count_chunk(
-            change, _OF_WORKSPACES, workspaces, [True, False], after, Outcome()
+            change, _OF_WORKSPACES, workspaces, [True, False], after, IngestResult()
         )
 
 
-async def adopt_held(ctx: Context, workspaces: Sequence[str] | None = None) -> Outcome:
+async def release_quarantined(
+    ctx: Context, workspaces: Sequence[str] | None = None
+) -> IngestResult:
     """Counts the usage that waited for workspaces that have an owner now."""
     ready = await ctx.pool.fetchval(
         """SELECT ARRAY(SELECT id FROM tallyd.workspaces
@@ -100,7 +109,7 @@ async def adopt_held(ctx: Context, workspaces: Sequence[str] | None = None) -> O
         workspaces,
     )
     if not ready:
-        return Outcome()
+        return IngestResult()
     outcome = await _count_again(ctx, _OF_WORKSPACES, ready)
     async with ctx.transaction() as tx:
         # Locked first, so that the next statement sees what a batch in progress holds.
@@ -118,7 +127,7 @@ async def adopt_held(ctx: Context, workspaces: Sequence[str] | None = None) -> O
     return outcome
 
 
-async def replay_rejected(ctx: Context) -> Outcome:
+async def replay_rejected(ctx: Context) -> IngestResult:
     """For after the catalog is mended, or the events were sent again as they should be."""
     async with ctx.transaction() as tx:
         repeats = await tx.db.fetchval(_DROP_COUNTED)
@@ -129,23 +138,23 @@ async def replay_rejected(ctx: Context) -> Outcome:
     return outcome
 
 
-async def discard_held(
+async def discard_quarantined(
     ctx: Context, reason: Reason | None, workspace: str | None, meter: str | None
-) -> Outcome:
+) -> IngestResult:
     """For good. None matches any."""
     async with ctx.transaction() as tx:
         discarded = await tx.db.fetchval(_DISCARD, reason, workspace, meter)
         await tx.db.execute(_CLEAR_ALERTS)
-    return Outcome(discarded=discarded)
+    return IngestResult(discarded=discarded)
 
 
-async def list_held(
+async def list_quarantined(
     ctx: Context,
     limit: int,
     reason: Reason | None = None,
     workspace: str | None = None,
     meter: str | None = None,
-) -> list[HeldEvent]:
+) -> list[QuarantinedEvent]:
     """Those that need mending come before those that only wait for their workspace."""
     rows = await ctx.pool.fetch(
         f"""SELECT id, workspace, meter, quantity, at, user_id AS user, metadata, reason
@@ -156,4 +165,4 @@ async def list_held(
         meter,
         limit,
     )
-    return [HeldEvent(**row) for row in rows]
+    return [QuarantinedEvent(**row) for row in rows]

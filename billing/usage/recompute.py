@@ -3,14 +3,14 @@
 from dataclasses import asdict, dataclass, field
 from math import ceil
 
-from billing.cache.upkeep import mend
+from billing.cache.upkeep import republish_stale
 from billing.catalog.windows import window_of
 from billing.changes import changing
 from billing.context import Context
-from billing.plumbing.concurrency import side_by_side
+from billing.plumbing.concurrency import task_group
 from billing.plumbing.tally import SHOWN
 from billing.usage.counters import Drift, Span, find_drift, recount
-from billing.usage.sources.pull import Pulled, follow_source
+from billing.usage.sources.pull import Pulled, pull_source
 from billing.usage.sweeps import AccountPager, sweeping
 
 CHUNK = 2000
@@ -37,7 +37,7 @@ async def recompute(ctx: Context, *, only_changed: bool = False) -> Recomputed:
         total = await _check_counters(ctx, ids)
     for name, meter in (await ctx.catalog()).meters.items():
         if meter.source:
-            total.sources[name] = await follow_source(ctx, name, meter.source)
+            total.sources[name] = await pull_source(ctx, name, meter.source)
     return total
 
 
@@ -55,11 +55,11 @@ async def _check_counters(ctx: Context, ids: list[str] | None) -> Recomputed:
                 suspects = {drift.account for drift in await find_drift(tx, spans)}
             if suspects:
                 total.add(await _correct(ctx, suspects))
-            behind = await mend(ctx, {id: version for id, version, _, _ in page})
+            behind = await republish_stale(ctx, {id: version for id, version, _, _ in page})
             total.republished += behind
             total.accounts += len(page)
 
-    async with side_by_side() as lanes:
+    async with task_group() as lanes:
         for _ in range(LANES if ids is None else min(LANES, ceil(len(ids) / CHUNK))):
             lanes.create_task(lane())
     return total
@@ -78,5 +78,5 @@ async def _correct(ctx: Context, ids: set[str]) -> list[Drift]:
                 f"{len(drift)} counter(s) had drifted and were corrected, such as "
                 f"{drift[0].account}'s."
             )
-            change.journal.tell_ops("counter_drift", message)
+            change.journal.alert_ops("counter_drift", message)
         return drift

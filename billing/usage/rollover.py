@@ -88,5 +88,5 @@ async def _close(change: Change, ids: list[str]) -> list[Span]:
         figures = ", ".join(f"{total} {meter}" for meter, total in totals.items()) or "no meters"
         message = f"The window {start:%Y-%m-%d} to {end:%Y-%m-%d} closed with {figures}."
         change.journal.audit(account_id, "window_closed", message, data)
-        change.journal.tell_app(account_id, "window.rolled_over", data)
+        change.journal.emit_event(account_id, "window.rolled_over", data)
     return ended

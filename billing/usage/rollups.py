@@ -15,10 +15,10 @@ from typing import Any, TypeVar
 from billing.catalog.windows import Window
 from billing.changes import Change
 from billing.entitlements.account import Account
-from billing.packs.repository import book_usage
+from billing.packs.repository import record_pack_usage
 from billing.plumbing.postgres import columns
 from billing.usage.caps import count_caps
-from billing.usage.events import Owned
+from billing.usage.events import EventRow
 
 _AT, _QUANTITY = itemgetter(0), itemgetter(1)
 # Of two readings the later stands; at the same microsecond, the higher.
@@ -28,18 +28,18 @@ _Period = TypeVar("_Period", bound=tuple[datetime, datetime])
 
 
 @dataclass(frozen=True)
-class Grouped:
+class GroupedEvents:
     """Every list of events is in order of time, so the last is the newest."""
 
-    in_order: list[Owned]
+    in_order: list[EventRow]
     # By account, meter and workspace.
-    series: dict[tuple[str, str, str], list[Owned]]
+    series: dict[tuple[str, str, str], list[EventRow]]
     # Columns, for `unnest`.
     hours: list[Sequence[Any]]
     users: list[Sequence[Any]]
 
 
-def group(events: Sequence[Owned]) -> Grouped:
+def group_events(events: Sequence[EventRow]) -> GroupedEvents:
     in_order = sorted(events, key=_AGE)
     series = _by(itemgetter(4, 5, 2), in_order)
     hours, users = [], []
@@ -50,12 +50,12 @@ def group(events: Sequence[Owned]) -> Grouped:
             for user, theirs in _by(itemgetter(6), day).items():
                 if user is not None:
                     users.append((*key, user, total(theirs), theirs[0].at, *_AGE(theirs[-1])))
-    return Grouped(in_order, series, columns(hours, 7), columns(users, 8))
+    return GroupedEvents(in_order, series, columns(hours, 7), columns(users, 8))
 
 
 def split(
-    events: list[Owned], period_of: Callable[[datetime], _Period]
-) -> Iterator[tuple[_Period, list[Owned]]]:
+    events: list[EventRow], period_of: Callable[[datetime], _Period]
+) -> Iterator[tuple[_Period, list[EventRow]]]:
     """Events in order of time, cut into periods, each of which is a start and an end."""
     first = 0
     while first < len(events):
@@ -65,11 +65,11 @@ def split(
         first = stop
 
 
-def total(events: list[Owned]) -> int:
+def total(events: list[EventRow]) -> int:
     return sum(map(_QUANTITY, events))
 
 
-def _by(key: Callable[[Owned], Any], events: list[Owned]) -> dict[Any, list[Owned]]:
+def _by(key: Callable[[EventRow], Any], events: list[EventRow]) -> dict[Any, list[EventRow]]:
     groups = defaultdict(list)
     for event in events:
         groups[key(event)].append(event)
@@ -135,20 +135,22 @@ _GAUGES = """
 """
 
 
-async def summarise(change: Change, accounts: Mapping[str, Account], batch: Grouped) -> None:
+async def add_to_rollups(
+    change: Change, accounts: Mapping[str, Account], batch: GroupedEvents
+) -> None:
     if batch.in_order:
         await change.db.execute(_SUMMARIES, *batch.hours)
         if batch.users[0]:
             await change.db.execute(_BY_USER, *batch.users)
         await _count(change, accounts, batch)
-        await book_usage(change, accounts, batch.in_order)
+        await record_pack_usage(change, accounts, batch.in_order)
         if capped := {kind.meter for kind in change.catalog.cap_kinds}:
             events = (e for e in batch.in_order if e.meter in capped)
             uses = ((e.account, e.meter, e.at, e.workspace, e.user, e.quantity) for e in events)
             await count_caps(change, accounts, uses)
 
 
-async def _count(change: Change, accounts: Mapping[str, Account], batch: Grouped) -> None:
+async def _count(change: Change, accounts: Mapping[str, Account], batch: GroupedEvents) -> None:
     catalog = change.catalog
     added: Counter[tuple[str, str, Window]] = Counter()
     users: set[tuple[str, str, datetime, str | None]] = set()
@@ -184,8 +186,8 @@ async def _count(change: Change, accounts: Mapping[str, Account], batch: Grouped
 
 
 def _after_the_trial(
-    change: Change, account: Account, window: Window, events: list[Owned]
-) -> list[Owned]:
+    change: Change, account: Account, window: Window, events: list[EventRow]
+) -> list[EventRow]:
     """Those of one meter's events that the window counts. The gate forgets the others' users."""
     first = bisect_left(events, account.counts_from(window), key=attrgetter("at"))
     if change.catalog.meters[events[0].meter].aggregation == "unique_users":
@@ -199,7 +201,7 @@ def _tell_of_negative_total(
     change: Change, account: str, meter: str, start: datetime, used: int
 ) -> None:
     is_paid_in = any(meter in each.costs for each in change.catalog.meters.values())
-    change.journal.tell_ops(
+    change.journal.alert_ops(
         f"negative_usage:{meter}:{account}",
         f"Corrections took {account}'s {meter} to {used} in the window from {start:%Y-%m-%d}, so it "
         "can use that much more than its quota. Check the negative quantities that the app sends. "

@@ -19,7 +19,7 @@ from billing.changes import changing
 from billing.context import Context
 from billing.plumbing.postgres import Connection, Pool
 from billing.plumbing.tally import Tally
-from billing.quotas.alerts import announce
+from billing.quotas.alerts import announce_thresholds
 from billing.quotas.figures import load_figures
 
 # As in `tallyd.turn_of`.
@@ -133,13 +133,15 @@ async def _candidates(ctx: Context, among: list[str] | None) -> list[str]:
     return [row[0] for row in rows]
 
 
-async def announce_missed(ctx: Context, *, only_changed: bool = False) -> Tally:
+async def send_missed_alerts(ctx: Context, *, only_changed: bool = False) -> Tally:
     announced = Tally()
     async with sweeping(ctx, "send_quota_alerts", only_changed) as due:
         ids = await _candidates(ctx, due)
         for start in range(0, len(ids), CHUNK):
             async with changing(ctx) as change:
                 locked = await change.lock(ids[start : start + CHUNK])
-                news = await announce(change, change.journal, await load_figures(change, locked))
+                news = await announce_thresholds(
+                    change, change.journal, await load_figures(change, locked)
+                )
             announced.add([f"{c.account}: {c.meter} at {c.threshold}%" for c in news])
     return announced

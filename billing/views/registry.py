@@ -14,7 +14,7 @@ from pydantic import BaseModel
 
 from billing.context import Context
 from billing.errors import BillingError, InvalidInput
-from billing.plumbing.formatting import parse_span
+from billing.plumbing.formatting import parse_duration
 from billing.plumbing.postgres import REAL_MICROS
 from billing.views import cache
 from billing.views.cache import COLUMNS, unknown_view
@@ -52,7 +52,7 @@ def _span(refresh: str) -> timedelta | None:
     if refresh == "manual":
         return None
     try:
-        every = parse_span(refresh)
+        every = parse_duration(refresh)
     except InvalidInput as error:
         raise InvalidInput("invalid_refresh", f"refresh: {error.message} Or `manual`.") from None
     if not timedelta(seconds=1) <= every <= timedelta(days=366):

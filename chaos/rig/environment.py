@@ -26,7 +26,7 @@ import redis
 from chaos.config import START
 from chaos.rig.address import HOST
 from chaos.rig.database import AWAY, Database
-from chaos.rig.processes import Patience, Processes, Stuck
+from chaos.rig.processes import Deadline, Processes, Stuck
 from chaos.rig.replicas import PostgresPair, RedisPair
 from tallyd.embedded import Postgres, Valkey
 from tallyd_client import Gate
@@ -53,8 +53,8 @@ def _free_port() -> int:
         return int(probe.getsockname()[1])
 
 
-class Stage:
-    def __init__(self, stack: ExitStack, logs: Path, patience: Patience, keyless: bool) -> None:
+class Environment:
+    def __init__(self, stack: ExitStack, logs: Path, patience: Deadline, keyless: bool) -> None:
         self._stack, self.logs, self.patience = stack, logs, patience
         self.folder = Path(stack.enter_context(TemporaryDirectory(prefix="tallyd-chaos-")))
         shutil.copy(Path(__file__).with_name("catalog.toml"), self.folder / "tallyd.toml")
@@ -163,11 +163,16 @@ class Stage:
 
 
 @contextmanager
-def staged(
-    logs: Path, seconds: float, *, keyless: bool, deduplicate: bool, kind: type[Stage] = Stage
-) -> Iterator[Stage]:
+def running_environment(
+    logs: Path,
+    seconds: float,
+    *,
+    keyless: bool,
+    deduplicate: bool,
+    kind: type[Environment] = Environment,
+) -> Iterator[Environment]:
     with ExitStack() as stack:
-        stage = kind(stack, logs, Patience(seconds), keyless)
+        stage = kind(stack, logs, Deadline(seconds), keyless)
         if not deduplicate:
             stage.variables["CHAOS_WITHOUT_DEDUPLICATION"] = "1"
         stage.processes.start_workers()
@@ -187,7 +192,7 @@ def documented_acl() -> list[str]:
     return str(command).split()
 
 
-class HostedStage(Stage):
+class HostedEnvironment(Environment):
     def _start_servers(self) -> tuple[dict[str, str], str]:
         self.postgres_pair = PostgresPair(self._stack, self.folder / "pg")
         self.redis_pair = RedisPair(self._stack, self.folder / "valkey")

@@ -11,9 +11,9 @@ from itertools import cycle
 
 import psutil
 
-from chaos.config import Round, Story
-from chaos.launcher import PLACES
-from chaos.rig.environment import Stage
+from chaos.config import Round, RunConfig
+from chaos.launcher import CRASH_POINTS
+from chaos.rig.environment import Environment
 
 # Longer than tallyd waits for any of the three.
 LONG_HANG_SECONDS = 17
@@ -39,10 +39,12 @@ def frozen(*pids: int) -> Iterator[None]:
                 process.resume()
 
 
-class Storm:
-    def __init__(self, stage: Stage, story: Story, pool: Executor, rng: random.Random) -> None:
+class FaultInjector:
+    def __init__(
+        self, stage: Environment, story: RunConfig, pool: Executor, rng: random.Random
+    ) -> None:
         self._stage, self._story, self._pool, self._rng = stage, story, pool, rng
-        ways = [*PLACES, "SIGKILL", "SIGTERM"]
+        ways = [*CRASH_POINTS, "SIGKILL", "SIGTERM"]
         self._ways = cycle(rng.sample(ways, len(ways)))
         self._services = {"stripe": stage.stripe, "resend": stage.resend, "app": stage.app}
         self.server_faults: list[str] = []
@@ -92,7 +94,7 @@ class Storm:
     def _kill(self, kills: list[tuple[str, float]]) -> None:
         processes, patience = self._stage.processes, self._stage.patience
         for way, roll in kills:
-            if way not in PLACES or not processes.arm(way):
+            if way not in CRASH_POINTS or not processes.arm(way):
                 self._signal(signal.SIGTERM if way == "SIGTERM" else signal.SIGKILL, roll)
             patience.pause(2 * roll * self._story.storm_seconds / len(kills))
 

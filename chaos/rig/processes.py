@@ -20,7 +20,7 @@ class Stuck(Exception):
     """The run cannot go on."""
 
 
-class Patience:
+class Deadline:
     def __init__(self, seconds: float) -> None:
         self._seconds, self._deadline = seconds, monotonic() + seconds
         self._ended = threading.Event()
@@ -76,7 +76,7 @@ class Process:
 
 class Processes:
     def __init__(
-        self, variables: dict[str, str], folder: Path, logs: Path, patience: Patience
+        self, variables: dict[str, str], folder: Path, logs: Path, patience: Deadline
     ) -> None:
         self._variables, self._folder, self._logs = variables, folder, logs
         self._patience = patience

@@ -14,7 +14,7 @@ import redis
 from chaos.rig.address import HOST, MovingAddress
 from chaos.rig.processes import Stuck
 from tallyd.embedded import Postgres, Valkey, binaries
-from tallyd.embedded.folders import claim_folder
+from tallyd.embedded.folders import lock_folder
 
 S = TypeVar("S", Postgres, Valkey)
 # Nothing listens there, so a replica of it receives nothing.
@@ -36,7 +36,7 @@ class _Pair(Generic[S]):
         for server in (primary, replica):
             stack.callback(server.stop)
         primary.start()
-        claim_folder(replica.folder).close()
+        lock_folder(replica.folder).close()
         shutil.copy(primary.folder / "password", replica.folder)
         self.address = stack.enter_context(closing(MovingAddress(primary.port)))
         self.url = primary.url.replace(f":{primary.port}/", f":{self.address.port}/")

@@ -13,9 +13,9 @@ from pathlib import Path
 from typing import Any
 
 from chaos.config import DAY, START
-from chaos.rig.environment import Stage
+from chaos.rig.environment import Environment
 from chaos.rig.faults import frozen
-from chaos.simulation import Play
+from chaos.simulation import Simulation
 from tallyd_client import Gate, MeterUsage
 
 COST, QUOTA, PACK, DAY_CAP, USER_CAP = 3, 1000, 300, 600, 450
@@ -25,7 +25,7 @@ ACCOUNTS = ("s0", "s1", "s2")
 Request = dict[str, Any]
 
 
-def run(play: Play) -> dict[str, object]:
+def run(play: Simulation) -> dict[str, object]:
     stage, expect = play.stage, play.checker.expect
     shutil.copy(Path(__file__).with_name("apps.toml"), stage.folder / "tallyd.toml")
     stage.cli("migrate")
@@ -57,13 +57,15 @@ def run(play: Play) -> dict[str, object]:
     }
 
 
-def _register(play: Play, id: str) -> list[str]:
+def _register(play: Simulation, id: str) -> list[str]:
     workspaces = [f"{id}.{n}" for n in range(3)]
     play.sender.request(play.stage.api, "PUT", f"/v1/accounts/{id}", {"workspaces": workspaces})
     return workspaces
 
 
-def _wave(stage: Stage, rng: random.Random, *, restart_redis: bool) -> tuple[list[Request], int]:
+def _wave(
+    stage: Environment, rng: random.Random, *, restart_redis: bool
+) -> tuple[list[Request], int]:
     """Apps side by side, while a worker is killed or Redis restarts. Also returns how many died."""
     workspaces = [f"{id}.{n}" for id in ACCOUNTS for n in range(3)]
     command = [sys.executable, "-m", "chaos.app", stage.valkey.url]
@@ -91,7 +93,7 @@ def _wave(stage: Stage, rng: random.Random, *, restart_redis: bool) -> tuple[lis
     return lines, sum(app.returncode == -signal.SIGKILL for app in apps)
 
 
-def _check_streams(play: Play, requests: list[Request], now: int) -> None:
+def _check_streams(play: Simulation, requests: list[Request], now: int) -> None:
     stage, expect = play.stage, play.checker.expect
     settled = [each for each in requests if "used" in each]
     within_holds: Counter[tuple[object, ...]] = Counter()
@@ -120,11 +122,11 @@ def _check_streams(play: Play, requests: list[Request], now: int) -> None:
         expect("packs", account, (spent, PACK - spent), (pack["spent"], pack["remaining"]))
 
 
-def _live_meters(stage: Stage, account: str) -> dict[str, MeterUsage]:
+def _live_meters(stage: Environment, account: str) -> dict[str, MeterUsage]:
     return stage.gate.entitlements(f"{account}.0").meters
 
 
-def _from_memory(play: Play, fault: str) -> int:
+def _from_memory(play: Simulation, fault: str) -> int:
     """One process asks for far more than the day's cap, and Redis goes away once it knows everyone."""
     stage, rng, workspaces = play.stage, play.random(fault), _register(play, fault)
     users, allowed = ("u1", "u2", "u3"), Counter[bool]()

@@ -12,10 +12,10 @@ from time import monotonic
 
 from chaos.config import Round
 from chaos.model import Event, Json
-from chaos.rig.environment import HostedStage, iso
+from chaos.rig.environment import HostedEnvironment, iso
 from chaos.rig.faults import frozen
 from chaos.rig.replicas import PostgresPair, RedisPair, redis_command
-from chaos.simulation import SCHEDULED, Play
+from chaos.simulation import SCHEDULED, Simulation
 from chaos.workload.usage import Traffic
 
 RIGHT_SECONDS = 30
@@ -25,7 +25,7 @@ FREE_BYTES = 6 * 2**20
 PROMOTED, ERASED = "a0000", "a0001"
 
 
-def run(play: Play) -> dict[str, object]:
+def run(play: Simulation) -> dict[str, object]:
     scenes = Scenes(play)
     first, *rest = play.story.rounds
     [now] = first.times
@@ -49,8 +49,8 @@ def run(play: Play) -> dict[str, object]:
 
 
 class Scenes:
-    def __init__(self, play: Play) -> None:
-        assert isinstance(play.stage, HostedStage)
+    def __init__(self, play: Simulation) -> None:
+        assert isinstance(play.stage, HostedEnvironment)
         self._play, self._stage, self._expect = play, play.stage, play.checker.expect
         self.postgres, self.redis = play.stage.postgres_pair, play.stage.redis_pair
         self.seconds: dict[str, float] = {}

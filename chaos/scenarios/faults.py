@@ -11,12 +11,12 @@ from contextlib import suppress
 from time import monotonic
 
 from chaos.config import Round
-from chaos.launcher import PLACES
+from chaos.launcher import CRASH_POINTS
 from chaos.model import Json
 from chaos.rig.database import AWAY, Database
-from chaos.rig.environment import Stage
-from chaos.rig.faults import Storm
-from chaos.simulation import SCHEDULED, Play
+from chaos.rig.environment import Environment
+from chaos.rig.faults import FaultInjector
+from chaos.simulation import SCHEDULED, Simulation
 from chaos.workload.packs import Packs
 from chaos.workload.usage import Traffic
 
@@ -39,7 +39,7 @@ def _has_moved(mark: object, now: object) -> bool:
 
 
 class Takeovers:
-    def __init__(self, stage: Stage, db: Database) -> None:
+    def __init__(self, stage: Environment, db: Database) -> None:
         self._stage, self._db = stage, db
         self._kills_seen = 0
         self._watched: dict[tuple[str, object], tuple[object, float]] = {}
@@ -90,9 +90,9 @@ class Takeovers:
 TAKEOVER_SECONDS = 60
 
 
-def run(play: Play) -> dict[str, object]:
+def run(play: Simulation) -> dict[str, object]:
     stage, story, expect = play.stage, play.story, play.checker.expect
-    storm = Storm(stage, story, play.pool, play.random("storm"))
+    storm = FaultInjector(stage, story, play.pool, play.random("storm"))
     takeovers = Takeovers(stage, stage.connect())
     stage.repeat(takeovers.look, 0.25)
     packs = Packs(stage, play.model, play.sender, play.checker, play.random("packs"))
@@ -115,7 +115,7 @@ def run(play: Play) -> dict[str, object]:
         )
     # A run that missed a fault has proved less than it says.
     kills, met = stage.processes.kills, storm.service_faults()
-    for way in (*PLACES, "SIGKILL", "SIGTERM"):
+    for way in (*CRASH_POINTS, "SIGKILL", "SIGTERM"):
         expect("coverage", f"a worker died by {way}", True, kills[way] > 0)
     # Two kills can meet the same worker.
     planned = sum(round.kills for round in story.rounds) * 9 // 10
@@ -136,7 +136,9 @@ def run(play: Play) -> dict[str, object]:
     }
 
 
-def _play_round(play: Play, storm: Storm, packs: Packs, round: Round) -> list[Future[None]]:
+def _play_round(
+    play: Simulation, storm: FaultInjector, packs: Packs, round: Round
+) -> list[Future[None]]:
     stage, filling = play.stage, play.begin(round)
 
     def prepare(now: int) -> tuple[Traffic, list[Json]]:

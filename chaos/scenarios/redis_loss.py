@@ -5,13 +5,13 @@ import shutil
 from time import monotonic
 
 from chaos.rig.faults import frozen
-from chaos.simulation import SCHEDULED, Play
+from chaos.simulation import SCHEDULED, Simulation
 
 CACHE_SECONDS = 10
 CATCH_UP_SECONDS = 15 * 60
 
 
-def run(play: Play) -> dict[str, object]:
+def run(play: Simulation) -> dict[str, object]:
     stage, checker = play.stage, play.checker
     first, second = play.story.rounds
     [before], [lost_at] = first.times, second.times

@@ -5,7 +5,7 @@ from typing import Any
 
 from chaos.checks import Checker
 from chaos.model import Json, Model, is_ours
-from chaos.rig.environment import Stage
+from chaos.rig.environment import Environment
 
 PRICE = "price_of_another_product"
 # Accounts that try each of these at the end of a run.
@@ -18,7 +18,7 @@ _ACTIONS: tuple[tuple[str, Json], ...] = (
 )
 
 
-class Neighbour:
+class OtherProduct:
     def __init__(self, stripe: Any, model: Model, rng: random.Random) -> None:
         self._stripe, self._model, self._rng = stripe, model, rng
         self._running: dict[str, str] = {}
@@ -38,7 +38,7 @@ class Neighbour:
             elif roll < 0.5:
                 stripe.cancel_now(self._running.pop(user))
 
-    def tempt(self, stage: Stage) -> set[str]:
+    def tempt(self, stage: Environment) -> set[str]:
         """Accounts that share a customer with it change plan and leave. Returns their ids."""
         self.act()
         theirs = {self._stripe.get(id)["customer"] for id in self._running.values()}

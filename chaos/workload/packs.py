@@ -13,7 +13,7 @@ from functools import partial
 from chaos.checks import Checker, seconds
 from chaos.config import DAY, Round
 from chaos.model import Account, Event, Json, Model
-from chaos.rig.environment import Stage
+from chaos.rig.environment import Environment
 from chaos.workload.sender import Sender
 from chaos.workload.usage import Traffic
 
@@ -39,7 +39,7 @@ class Pack:
 
 class Packs:
     def __init__(
-        self, stage: Stage, model: Model, sender: Sender, checker: Checker, rng: random.Random
+        self, stage: Environment, model: Model, sender: Sender, checker: Checker, rng: random.Random
     ) -> None:
         self._stage, self._sender, self._checker, self._rng = stage, sender, checker, rng
         # Those that stay on a plan, as in customers.py.

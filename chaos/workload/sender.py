@@ -14,7 +14,7 @@ import httpx
 import orjson
 
 from chaos.model import Event, Json
-from chaos.rig.environment import Stage, iso
+from chaos.rig.environment import Environment, iso
 from chaos.rig.processes import Stuck
 from chaos.workload.usage import Traffic
 
@@ -25,7 +25,7 @@ _iso = cache(iso)
 
 
 class Sender:
-    def __init__(self, stage: Stage, pool: Executor, rng: random.Random) -> None:
+    def __init__(self, stage: Environment, pool: Executor, rng: random.Random) -> None:
         self._stage, self._pool, self._rng = stage, pool, rng
         self._delivered: list[Json] = []
         self._began = self._seconds = 0.0

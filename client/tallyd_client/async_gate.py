@@ -8,12 +8,12 @@ from typing import Self, Unpack
 
 from tallyd_client import requests
 from tallyd_client.answers import Decision, Entitlements
-from tallyd_client.base import BaseGate, Options, mistake
-from tallyd_client.connection import FAULTS, AsyncLink
+from tallyd_client.base import BaseGate, Options, invalid_request
+from tallyd_client.connection import REDIS_ERRORS, AsyncScriptRunner
 from tallyd_client.events import Id, InvalidEvent, Quantity, new_id
 from tallyd_client.holds import AsyncHold
 from tallyd_client.replies import ASK_AGAIN
-from tallyd_client.requests import TTL_SECONDS, Question
+from tallyd_client.requests import TTL_SECONDS, Request
 
 
 class AsyncGate(BaseGate):
@@ -21,7 +21,7 @@ class AsyncGate(BaseGate):
 
     def __init__(self, url: str, **options: Unpack[Options]) -> None:
         super().__init__(url, **options)
-        self._link = AsyncLink(url, self._timeout)
+        self._link = AsyncScriptRunner(url, self._timeout)
         # Calls to `reserve` whose task was cancelled, and which Redis has yet to answer.
         self._abandoned: dict[asyncio.Task[Decision], tuple[str, str, str]] = {}
 
@@ -148,11 +148,11 @@ class AsyncGate(BaseGate):
         if calls := [c for c, key in abandoned if only in (None, key) and c.get_loop() is loop]:
             await asyncio.wait(calls)
 
-    async def _ask(self, put: Callable[..., Question], *arguments: object) -> Decision:
+    async def _ask(self, put: Callable[..., Request], *arguments: object) -> Decision:
         try:
             question = put(*arguments)
         except InvalidEvent as error:
-            return mistake(error)
+            return invalid_request(error)
         try:
             return self._decide(question, await self._send(question))
         except asyncio.CancelledError:
@@ -161,14 +161,14 @@ class AsyncGate(BaseGate):
                 self._decide(question, None)
             raise
 
-    async def _send(self, question: Question) -> str | None:
+    async def _send(self, question: Request) -> str | None:
         if (call := self._call(question)) is None:
             return None
         try:
             text: str = ASK_AGAIN
             while text.startswith(ASK_AGAIN):
                 text = await self._link.run(*call)
-        except FAULTS as error:
+        except REDIS_ERRORS as error:
             self._breaker.failed(error)
             return None
         self._breaker.succeeded()

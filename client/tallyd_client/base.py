@@ -8,13 +8,13 @@ from typing import Literal, Self, TypedDict, Unpack
 
 from tallyd_client import replies, requests
 from tallyd_client.answers import Decision, Entitlements, from_seconds
-from tallyd_client.breaker import Breaker
+from tallyd_client.breaker import CircuitBreaker
 from tallyd_client.events import Id, InvalidEvent, Quantity, make_event
-from tallyd_client.fallback import Memory
+from tallyd_client.fallback import Fallback
 from tallyd_client.recorder import Recorder
-from tallyd_client.replies import MISTAKES, Reply
-from tallyd_client.requests import Asker, Consume, Question, Release, Settle
-from tallyd_client.scripts import QUESTIONS, Script
+from tallyd_client.replies import CALLER_ERRORS, Reply
+from tallyd_client.requests import CallerOptions, Consume, Release, Request, Settle
+from tallyd_client.scripts import GATE_SCRIPTS, Script
 
 _POLICIES = ("last_answer", "allow", "refuse")
 _DEFERRED = "Redis is unavailable, so this process will send this when Redis is back."
@@ -42,12 +42,12 @@ class BaseGate:
             raise ValueError(f"on_unavailable must be one of {_POLICIES}, not {self._policy!r}")
         enforce = options.get("enforce", _switch("TALLYD_ENFORCE"))
         rate_limits = options.get("rate_limits", _switch("TALLYD_RATE_LIMITS"))
-        self._asker = Asker(f"{enforce:d}", f"{rate_limits:d}", "")
+        self._asker = CallerOptions(f"{enforce:d}", f"{rate_limits:d}", "")
         self._enforcing = f"{enforce:d}"
         self._timeout = options.get("timeout", 0.5)
-        self._breaker = Breaker()
+        self._breaker = CircuitBreaker()
         self._recorder = Recorder(url, max(self._timeout, 2), options.get("buffer_size", 100_000))
-        self._memory = Memory(self._recorder)
+        self._memory = Fallback(self._recorder)
 
     @classmethod
     def from_url(cls, url: str, **options: Unpack[Options]) -> Self:
@@ -83,7 +83,7 @@ class BaseGate:
             self._recorder.drop(1, str(error))
         return _RECORDED
 
-    def _call(self, question: Question) -> tuple[Script, tuple[str, ...]] | None:
+    def _call(self, question: Request) -> tuple[Script, tuple[str, ...]] | None:
         """The script and its arguments, or None if Redis is not to be asked."""
         if isinstance(question.arguments, Settle):
             question.arguments = self._memory.with_user(question.arguments)
@@ -91,9 +91,9 @@ class BaseGate:
         if unsent is None or not self._breaker.allows():
             return None
         asker = self._asker._replace(unsent=unsent) if unsent else self._asker
-        return QUESTIONS[question.kind], asker + question.arguments
+        return GATE_SCRIPTS[question.kind], asker + question.arguments
 
-    def _decide(self, question: Question, text: str | None) -> Decision:
+    def _decide(self, question: Request, text: str | None) -> Decision:
         """`text` is Redis's reply, or None if it gave none."""
         if text is not None and text[0] == "|" and isinstance(asked := question.arguments, Consume):
             fields = text.split("|", replies.SEPARATORS)
@@ -107,7 +107,7 @@ class BaseGate:
                 )
         if text is None or (reply := replies.head(text)).error == "unavailable":
             return self._decide_alone(question)
-        if reply.error not in MISTAKES:
+        if reply.error not in CALLER_ERRORS:
             self._memory.keep(question, reply, text)
         if question.kind != "rate_limit":
             self._enforcing = reply.enforce
@@ -117,7 +117,7 @@ class BaseGate:
             self._recorder.add(event)
         return decision
 
-    def _decide_alone(self, question: Question) -> Decision:
+    def _decide_alone(self, question: Request) -> Decision:
         unavailable = Reply("unavailable", self._enforcing)
         if isinstance(asked := question.arguments, Settle | Release):
             kept = self._memory.end_hold(question, asked)
@@ -145,7 +145,7 @@ class BaseGate:
         with suppress(InvalidEvent):
             self._decide_alone(requests.release(workspace, meter, id))
 
-    def _entitle(self, question: Question, text: str | None) -> Entitlements:
+    def _entitle(self, question: Request, text: str | None) -> Entitlements:
         if text is not None and (reply := replies.head(text)).error != "unavailable":
             self._memory.keep(question, reply, text)
             return replies.entitlements(question, text)
@@ -164,5 +164,5 @@ class Recorded:
 _RECORDED = Recorded()
 
 
-def mistake(error: InvalidEvent) -> Decision:
+def invalid_request(error: InvalidEvent) -> Decision:
     return Decision(False, error="invalid_request", message=str(error))

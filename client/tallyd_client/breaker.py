@@ -10,7 +10,7 @@ MAX_PAUSE_SECONDS = 10.0
 log = logging.getLogger("tallyd_client")
 
 
-class Breaker:
+class CircuitBreaker:
     """Without a lock: a race between threads costs one extra try at most."""
 
     def __init__(self) -> None:

@@ -19,7 +19,7 @@ import redis.asyncio
 from redis.exceptions import NoScriptError
 
 from tallyd_client.addresses import Sentinels, connection_options
-from tallyd_client.failover import PROBE, PROBE_SECONDS, is_demoted, noticing_resets, probing
+from tallyd_client.failover import PROBE, PROBE_SECONDS, is_demoted, probing, with_reset_errors
 from tallyd_client.scripts import Script
 
 
@@ -56,10 +56,10 @@ def read_reply(link: socket) -> str | None:
     raise ConnectionResetError("Redis closed the connection")
 
 
-FAULTS = (redis.RedisError, OSError)
+REDIS_ERRORS = (redis.RedisError, OSError)
 
 
-class Link:
+class ScriptRunner:
     """redis-py only connects: its client, pool and parser would cost as much as the round trip."""
 
     def __init__(self, url: str, timeout: float) -> None:
@@ -77,7 +77,7 @@ class Link:
             return self._run(self._idle.pop(), script, arguments, reused=True)
         except IndexError:
             pass  # None was idle.
-        except FAULTS as error:
+        except REDIS_ERRORS as error:
             self.close()  # The others lead to the same server.
             # Events carry ids, so a resend is harmless.
             if not (isinstance(error, ConnectionError | ssl.SSLError) or is_demoted(error)):
@@ -132,8 +132,8 @@ class _InLoop:
     sending: set[asyncio.Task[None]] = field(default_factory=set)
 
 
-class AsyncLink:
-    """`Link` for asyncio. Calls made in the same turn of the event loop share a round trip."""
+class AsyncScriptRunner:
+    """`ScriptRunner` for asyncio. Calls made in the same turn of the event loop share a round trip."""
 
     MAX_CONNECTIONS = 64
     MAX_CALLS = 64
@@ -142,7 +142,7 @@ class AsyncLink:
         self._options = connection_options(url, timeout, redis.asyncio)
         # One deadline covers the wait for a connection and the whole call.
         self._options |= {"decode_responses": True, "socket_timeout": None}
-        self._connect = noticing_resets(self._options.pop("connection_class"))
+        self._connect = with_reset_errors(self._options.pop("connection_class"))
         self._sentinels = Sentinels.of(url, timeout)
         self._timeout = timeout
         self._loops: dict[asyncio.AbstractEventLoop, _InLoop] = {}

@@ -52,7 +52,7 @@ def is_reset(error: BaseException) -> bool:
     return isinstance(error, RuntimeError) and "the handler is closed" in str(error)
 
 
-def noticing_resets(base: Any) -> Any:
+def with_reset_errors(base: Any) -> Any:
     """One of `redis.asyncio`'s connection classes, raising what redis-py's callers expect."""
 
     class Noticing(base):  # type: ignore[misc]

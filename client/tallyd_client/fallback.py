@@ -8,12 +8,12 @@ from typing import NamedTuple
 from tallyd_client import replies
 from tallyd_client.fallback_cache import (
     KEEP_SECONDS,
-    Figures,
-    Kept,
+    CachedReply,
+    ExpiringCache,
     Key,
-    Recent,
+    PendingUsage,
+    QuotaCache,
     Slot,
-    Tab,
     as_of,
     lacks_user,
     plus,
@@ -24,7 +24,7 @@ from tallyd_client.fallback_cache import (
 )
 from tallyd_client.recorder import Recorder
 from tallyd_client.replies import BANDS, Reply
-from tallyd_client.requests import Check, Consume, Question, Release, Reserve, Settle
+from tallyd_client.requests import Check, Consume, Release, Request, Reserve, Settle
 
 # Of allowed ids, users and holds, at least this many of the last are kept, for as long as Redis
 # keeps an id.
@@ -41,17 +41,17 @@ class _Hold(NamedTuple):
     number: int = 0
 
 
-class Memory:
+class Fallback:
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
-        self._figures = Figures(recorder)
+        self._figures = QuotaCache(recorder)
         # By (workspace,) for its last reply, or by (workspace, topic, name).
-        self._replies: Recent[Kept] = Recent(KEEP_SECONDS)
+        self._replies: ExpiringCache[CachedReply] = ExpiringCache(KEEP_SECONDS)
         # The quantity and user by (workspace, meter, id); and by (*slot, user), who is counted.
-        self._allowed: Recent[tuple[str, str]] = Recent(3600, KEEP_ALLOWED)
-        self._holds: Recent[_Hold] = Recent(3600, KEEP_ALLOWED)
+        self._allowed: ExpiringCache[tuple[str, str]] = ExpiringCache(3600, KEEP_ALLOWED)
+        self._holds: ExpiringCache[_Hold] = ExpiringCache(3600, KEEP_ALLOWED)
 
-    def keep(self, question: Question, reply: Reply, text: str) -> None:
+    def keep(self, question: Request, reply: Reply, text: str) -> None:
         kept = now, _ = monotonic(), text
         workspace, asked = question.workspace, question.arguments
         self._replies.put((workspace,), kept, now)
@@ -79,7 +79,7 @@ class Memory:
         if asked.may_repeat:
             self._allowed.put(_id_of(asked), (asked.quantity, asked.user), now)
 
-    def _keep_quota(self, workspace: str, reply: Reply, kept: Kept) -> None:
+    def _keep_quota(self, workspace: str, reply: Reply, kept: CachedReply) -> None:
         self._figures.keep(slot_of(reply), kept)
         if reply.reading:
             self._replies.put((workspace, "reading", reply.meter), kept, kept[0])
@@ -112,7 +112,7 @@ class Memory:
         hold = None if asked.user else self._holds.get(_id_of(asked))
         return asked._replace(user=hold.user) if hold and hold.user else asked
 
-    def unsent(self, question: Question) -> str | None:
+    def unsent(self, question: Request) -> str | None:
         """The units that Redis does not know of yet. None if it may not know this very id."""
         if not (self._figures.unsent and question.meter):
             return ""
@@ -127,7 +127,7 @@ class Memory:
         is_repeat = isinstance(asked, Consume) and self._allowed.get(_id_of(asked))
         return None if is_repeat and f";{question.meter}" in units else units
 
-    def answer(self, question: Question) -> Reply | None:
+    def answer(self, question: Request) -> Reply | None:
         """What Redis would have said, as far as the last minute's replies tell.
 
         What it allows without an error is handed to the recorder.
@@ -155,7 +155,7 @@ class Memory:
                 return allowed
         return self._check(asked, last.account, allowed)
 
-    def end_hold(self, question: Question, asked: Settle | Release) -> Reply | None:
+    def end_hold(self, question: Request, asked: Settle | Release) -> Reply | None:
         """Hands a settle or a release to the recorder. None if that has no room for usage."""
         id, now = _id_of(asked), monotonic()
         if last := self._recall(asked.workspace):
@@ -185,10 +185,12 @@ class Memory:
         quotas = self._figures.known(account, asked.meter, "", at, now)
         return self._figures.bounds(quotas[0], asked.workspace, user, at, now) if quotas else []
 
-    def _tabs(self, bounds: list[Reply], number: int) -> list[tuple[Reply, Tab]]:
+    def _tabs(self, bounds: list[Reply], number: int) -> list[tuple[Reply, PendingUsage]]:
         """Those that the recorder's entry of this number is about to change."""
         tabs = self._figures.mine().tabs
-        found = [(b, tabs.setdefault(slot_of(b), Tab())) for b in bounds if not lacks_user(b)]
+        found = [
+            (b, tabs.setdefault(slot_of(b), PendingUsage())) for b in bounds if not lacks_user(b)
+        ]
         for _, tab in found:
             tab.last = max(tab.last, number)
         return found
@@ -199,7 +201,7 @@ class Memory:
         if quota.kind == "sum":
             return int(asked.quantity)
         own = self._recall(asked.workspace, "reading", asked.meter)
-        readings = self._figures.mine().tabs.get(slot_of(quota), Tab()).readings
+        readings = self._figures.mine().tabs.get(slot_of(quota), PendingUsage()).readings
         return int(asked.quantity) - readings.get(asked.workspace, int(own.reading) if own else 0)
 
     def _check(self, asked: Check, account: str, unknown: Reply) -> Reply | None:
@@ -218,7 +220,7 @@ class Memory:
             verdicts.append(verdict(bounds, refusal_of(bounds, needed)))
         return max(verdicts, key=lambda v: (v.error, BANDS.index(v.band)), default=unknown)
 
-    def _admit(self, question: Question, asked: Consume | Reserve, account: str) -> Reply | None:
+    def _admit(self, question: Request, asked: Consume | Reserve, account: str) -> Reply | None:
         """Counts on from the account's last figures. Without them, nothing is known to fit."""
         if not (bounds := self._bounds(account, asked, asked.user, asked.at)):
             return None

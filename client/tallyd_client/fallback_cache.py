@@ -21,7 +21,7 @@ T = TypeVar("T")
 Key = tuple[str, ...]
 
 
-class Recent(Generic[T]):
+class ExpiringCache(Generic[T]):
     """Two generations, so that what is idle is forgotten without a sweep or a lock."""
 
     def __init__(self, seconds: float, most: float = math.inf) -> None:
@@ -44,7 +44,7 @@ Slot = tuple[str, str, str, str]
 
 
 @dataclass(slots=True)
-class Tab:
+class PendingUsage:
     units: int = 0
     # A gauge's newest reading, by workspace.
     readings: dict[str, int] = field(default_factory=dict)
@@ -57,10 +57,10 @@ class Tab:
         return sum(units for units, until in self.holds.copy().values() if now < until)
 
 
-class Unsent:
+class UnsentUsage:
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
-        self.tabs: dict[Slot, Tab] = {}
+        self.tabs: dict[Slot, PendingUsage] = {}
         self.lock = threading.Lock()
 
     def is_sent(self, number: int) -> bool:
@@ -86,7 +86,7 @@ class Unsent:
 KEEP_SECONDS = 60.0
 
 # When a reply came, and its text.
-Kept = tuple[float, str]
+CachedReply = tuple[float, str]
 
 
 def digest(name: str) -> str:
@@ -94,7 +94,7 @@ def digest(name: str) -> str:
     return name and sha1(name.encode(), usedforsecurity=False).hexdigest()[:16]
 
 
-def as_of(kept: Kept | None, now: float, line: int = 0) -> Reply | None:
+def as_of(kept: CachedReply | None, now: float, line: int = 0) -> Reply | None:
     """The reply with its clock moved on, unless it is too old. Later lines have only figures."""
     if kept is None or (age := now - kept[0]) > KEEP_SECONDS:
         return None
@@ -108,22 +108,24 @@ def slot_of(bound: Reply) -> Slot:
     return bound.account, bound.meter, bound.start, bound.scope
 
 
-class Figures:
+class QuotaCache:
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
         # A figure is the account's, whichever workspace asked. By (account, scope) and then by
         # slot: a reply, and the number of the line that has the figure.
-        self._figures: Recent[dict[Slot, tuple[Kept, int]]] = Recent(KEEP_SECONDS)
+        self._figures: ExpiringCache[dict[Slot, tuple[CachedReply, int]]] = ExpiringCache(
+            KEEP_SECONDS
+        )
         # By (account, meter): a reply that lists all the bounds of a meter with costs or caps.
-        self._lists: Recent[Kept] = Recent(KEEP_SECONDS)
+        self._lists: ExpiringCache[CachedReply] = ExpiringCache(KEEP_SECONDS)
         # By process id, so that a fork inherits neither a held lock nor what its parent will send.
-        self.unsent: dict[int, Unsent] = {}
+        self.unsent: dict[int, UnsentUsage] = {}
 
-    def mine(self) -> Unsent:
+    def mine(self) -> UnsentUsage:
         pid = os.getpid()
-        return self.unsent.get(pid) or self.unsent.setdefault(pid, Unsent(self._recorder))
+        return self.unsent.get(pid) or self.unsent.setdefault(pid, UnsentUsage(self._recorder))
 
-    def keep(self, slot: Slot, kept: Kept, line: int = 0) -> None:
+    def keep(self, slot: Slot, kept: CachedReply, line: int = 0) -> None:
         figures = self._figures.get(key := (slot[0], slot[3])) or {}
         if slot not in figures:
             oldest = kept[0] - KEEP_SECONDS
@@ -133,7 +135,7 @@ class Figures:
         if self.unsent and slot in (unsent := self.mine()).tabs:
             unsent.close(slot)
 
-    def keep_bounds(self, account: str, kept: Kept, *, is_whole_list: bool) -> None:
+    def keep_bounds(self, account: str, kept: CachedReply, *, is_whole_list: bool) -> None:
         for n, line in enumerate(kept[1].split("\n")[1:], 1):
             meter, start, scope = replies.slot_fields(line)
             self.keep((account, meter, start, scope), kept, n)
@@ -147,7 +149,7 @@ class Figures:
             if meter in ("", slot[1]) and (bound := as_of(kept, now, line)):
                 seconds = int(at) // 10**6 if at else int(bound.now)
                 if not bound.start or int(bound.start) <= seconds < int(bound.resets):
-                    tab = self.mine().tabs.get(slot, Tab())
+                    tab = self.mine().tabs.get(slot, PendingUsage())
                     found.append(plus(bound, tab.units, tab.held(now)))
         return found
 

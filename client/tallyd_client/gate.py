@@ -7,12 +7,12 @@ from typing import Self, Unpack
 
 from tallyd_client import requests
 from tallyd_client.answers import Decision, Entitlements
-from tallyd_client.base import BaseGate, Options, mistake
-from tallyd_client.connection import FAULTS, Link
+from tallyd_client.base import BaseGate, Options, invalid_request
+from tallyd_client.connection import REDIS_ERRORS, ScriptRunner
 from tallyd_client.events import Id, InvalidEvent, Quantity, new_id
 from tallyd_client.holds import Hold
 from tallyd_client.replies import ASK_AGAIN
-from tallyd_client.requests import TTL_SECONDS, Question
+from tallyd_client.requests import TTL_SECONDS, Request
 
 
 class Gate(BaseGate):
@@ -20,7 +20,7 @@ class Gate(BaseGate):
 
     def __init__(self, url: str, **options: Unpack[Options]) -> None:
         super().__init__(url, **options)
-        self._link = Link(url, self._timeout)
+        self._link = ScriptRunner(url, self._timeout)
 
     def check(
         self,
@@ -138,20 +138,20 @@ class Gate(BaseGate):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _ask(self, put: Callable[..., Question], *arguments: object) -> Decision:
+    def _ask(self, put: Callable[..., Request], *arguments: object) -> Decision:
         try:
             question = put(*arguments)
         except InvalidEvent as error:
-            return mistake(error)
+            return invalid_request(error)
         return self._decide(question, self._send(question))
 
-    def _send(self, question: Question) -> str | None:
+    def _send(self, question: Request) -> str | None:
         if (call := self._call(question)) is None:
             return None
         try:
             while (text := self._link.run(*call)) and text.startswith(ASK_AGAIN):
                 pass
-        except FAULTS as error:
+        except REDIS_ERRORS as error:
             self._breaker.failed(error)
             return None
         self._breaker.succeeded()

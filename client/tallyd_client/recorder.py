@@ -11,17 +11,17 @@ import weakref
 from collections import deque
 
 from tallyd_client import replies, scripts
-from tallyd_client.connection import FAULTS, Link
+from tallyd_client.connection import REDIS_ERRORS, ScriptRunner
 from tallyd_client.events import Event, encode, entries
-from tallyd_client.requests import Asker, Question
+from tallyd_client.requests import CallerOptions, Request
 
 FLUSH_SECONDS = 0.05
 RETRY_SECONDS = 0.5
 BATCH = 2000
-_NOT_ENFORCING = Asker(enforce="0", limit_rates="0", unsent="")
+_NOT_ENFORCING = CallerOptions(enforce="0", limit_rates="0", unsent="")
 
 # With the real time at which it was added, in microseconds.
-_Held = tuple[Event | None, int, Question | None]
+_Held = tuple[Event | None, int, Request | None]
 
 log = logging.getLogger("tallyd_client")
 _recorders: "weakref.WeakSet[Recorder]" = weakref.WeakSet()
@@ -31,7 +31,7 @@ _forking: dict[int, threading.Lock] = {}
 
 class Recorder:
     def __init__(self, url: str, timeout: float, capacity: int) -> None:
-        self._link = Link(url, timeout)
+        self._link = ScriptRunner(url, timeout)
         self._capacity = capacity
         self._offset = 0
         self._reset()
@@ -62,7 +62,7 @@ class Recorder:
         self._follow_fork()
         return self._dropped
 
-    def add(self, event: Event | None, allowed: Question | None = None) -> int:
+    def add(self, event: Event | None, allowed: Request | None = None) -> int:
         """The entry's number, or 0 if it was dropped. `allowed` is a question for Redis to follow."""
         self._follow_fork()
         if len(self._held) >= self._capacity:
@@ -128,7 +128,7 @@ class Recorder:
                 try:
                     if not self._send(batch):
                         return False
-                except FAULTS:
+                except REDIS_ERRORS:
                     return False
                 for _ in batch:
                     self._held.popleft()
@@ -150,13 +150,13 @@ class Recorder:
         lists = map(encode, entries(events))
         return not events or self._link.run(scripts.APPEND, ("", received, *lists)) == "1"
 
-    def _follow(self, allowed: Question, micros: int) -> str:
+    def _follow(self, allowed: Request, micros: int) -> str:
         """What was allowed from memory counts at the gate at once, with no worker, and its id too.
 
         Returns the error, if Redis would not take it so.
         """
         arguments = _NOT_ENFORCING + allowed.made_at(micros)
-        text = self._link.run(scripts.QUESTIONS[allowed.kind], arguments)
+        text = self._link.run(scripts.GATE_SCRIPTS[allowed.kind], arguments)
         return "unavailable" if text is None else replies.head(text).error
 
     def close(self) -> None:

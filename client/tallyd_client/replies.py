@@ -4,7 +4,7 @@ import json
 from dataclasses import dataclass, fields
 
 from tallyd_client.answers import Decision, Entitlements, MeterUsage, from_seconds
-from tallyd_client.requests import Question
+from tallyd_client.requests import Request
 
 _MESSAGES = {
     "quota_exceeded": "The quota for {r.meter!r} does not allow this: {r.used} of {r.limit} used.",
@@ -36,7 +36,7 @@ _MESSAGES = {
     "unavailable": "Billing is unavailable right now. Try again shortly.",
 }
 # Faults of the question, which stay errors when enforcement is off.
-MISTAKES = frozenset(
+CALLER_ERRORS = frozenset(
     {
         "unknown_meter",
         "unknown_bucket",
@@ -103,7 +103,7 @@ def meter_lines(entitlements: str) -> list[str]:
     return entitlements.split("\n")[3:]
 
 
-def decision(question: Question, reply: Reply) -> Decision:
+def decision(question: Request, reply: Reply) -> Decision:
     answer = Decision(
         True,
         reply.band or None,
@@ -125,7 +125,7 @@ def decision(question: Question, reply: Reply) -> Decision:
     if question.ends_hold and reply.error != "unavailable":
         answer.warning = message
         return answer
-    if reply.enforce == "0" and reply.error not in MISTAKES:
+    if reply.enforce == "0" and reply.error not in CALLER_ERRORS:
         answer.warning = f"Allowed because enforcement is off. {message}"
         return answer
     answer.allowed, answer.error, answer.message = False, reply.error, message
@@ -141,7 +141,7 @@ def decision(question: Question, reply: Reply) -> Decision:
     return answer
 
 
-def _fits_once_released(question: Question, reply: Reply) -> bool:
+def _fits_once_released(question: Request, reply: Reply) -> bool:
     needed = int(getattr(question.arguments, "quantity", "") or 1) * int(reply.weight or 1)
     return int(reply.used) + needed <= int(reply.cap or 0)
 
@@ -150,7 +150,7 @@ def _allowances(values: dict[str, int | str]) -> dict[str, int | None]:
     return {name: value if isinstance(value, int) else None for name, value in values.items()}
 
 
-def entitlements(question: Question, text: str, warning: str | None = None) -> Entitlements:
+def entitlements(question: Request, text: str, warning: str | None = None) -> Entitlements:
     reply, rest = head(text), text.split("\n")[1:]
     message = _MESSAGES[reply.error].format(q=question, r=reply) if reply.error else None
     if not rest:

@@ -22,7 +22,7 @@ TTL_SECONDS = 300
 MAX_TTL_SECONDS = 86_400
 
 
-class Asker(NamedTuple):
+class CallerOptions(NamedTuple):
     """What every script is told of the gate that asks."""
 
     enforce: str
@@ -95,11 +95,11 @@ class RateLimit(NamedTuple):
     bucket: str
 
 
-class Entitle(NamedTuple):
+class GetEntitlements(NamedTuple):
     workspace: str
 
 
-Arguments = Check | Consume | Reserve | Settle | Release | RateLimit | Entitle
+Arguments = Check | Consume | Reserve | Settle | Release | RateLimit | GetEntitlements
 # By the name of their script, which finds them in `ask`. An empty text is an absent one.
 ARGUMENTS: dict[str, type[Arguments]] = {
     "check": Check,
@@ -108,12 +108,12 @@ ARGUMENTS: dict[str, type[Arguments]] = {
     "settle": Settle,
     "release": Release,
     "rate_limit": RateLimit,
-    "entitlements": Entitle,
+    "entitlements": GetEntitlements,
 }
 
 
 @dataclass(slots=True)
-class Question:
+class Request:
     kind: str
     workspace: str
     arguments: Arguments
@@ -162,7 +162,7 @@ def check(
     count: object,
     quantity: object,
     user: object,
-) -> Question:
+) -> Request:
     if quantity is not None and meter is None:
         raise InvalidEvent("quantity needs a meter")
     if (resource is None) != (count is None):
@@ -178,7 +178,7 @@ def check(
     units = "" if quantity is None else str(check_whole("quantity", quantity))
     workspace = check_workspace(workspace)
     asked = Check(workspace, *names, wanted, units, _user(user))
-    return Question("check", workspace, asked, *names)
+    return Request("check", workspace, asked, *names)
 
 
 def consume(
@@ -189,7 +189,7 @@ def consume(
     at: object,
     user: object,
     metadata: object,
-) -> Question:
+) -> Request:
     """What `make_event` and `encode` do, in one pass, since this is on every request of an app."""
     workspace, meter = check_workspace(workspace), check_name("meter", meter)
     units = "1" if quantity is None else str(check_whole("quantity", quantity))
@@ -203,7 +203,7 @@ def consume(
     )
     may_repeat = "" if id is None else "1"
     asked = Consume(workspace, meter, units, event_id, may_repeat, micros, who, entry)
-    return Question("consume", workspace, asked, meter)
+    return Request("consume", workspace, asked, meter)
 
 
 def reserve(
@@ -213,19 +213,19 @@ def reserve(
     id: object,
     ttl_seconds: object,
     user: object,
-) -> Question:
+) -> Request:
     ttl = TTL_SECONDS if ttl_seconds is None else check_whole("ttl_seconds", ttl_seconds)
     if not 0 < ttl <= MAX_TTL_SECONDS:
         raise InvalidEvent(f"ttl_seconds must be from 1 to {MAX_TTL_SECONDS}, not {ttl}")
     workspace, meter = check_workspace(workspace), check_name("meter", meter)
     units, hold = _amount(quantity), check_identifier("id", id)
     asked = Reserve(workspace, meter, units, hold, str(ttl), _user(user))
-    return Question("reserve", workspace, asked, meter)
+    return Request("reserve", workspace, asked, meter)
 
 
 def settle(
     workspace: object, meter: object, quantity: object, id: object, user: object, metadata: object
-) -> Question:
+) -> Request:
     workspace, meter = check_workspace(workspace), check_name("meter", meter)
     try:
         data = None if metadata is None else check_metadata(metadata)
@@ -234,20 +234,20 @@ def settle(
         data = check_metadata({"metadata_left_out": str(error)})
     units, hold = _amount(quantity), check_identifier("id", id)
     asked = Settle(workspace, meter, units, hold, _user(user), data or "")
-    return Question("settle", workspace, asked, meter)
+    return Request("settle", workspace, asked, meter)
 
 
-def release(workspace: object, meter: object, id: object) -> Question:
+def release(workspace: object, meter: object, id: object) -> Request:
     workspace, meter = check_workspace(workspace), check_name("meter", meter)
     asked = Release(workspace, meter, check_identifier("id", id))
-    return Question("release", workspace, asked, meter)
+    return Request("release", workspace, asked, meter)
 
 
-def rate_limit(workspace: object, bucket: object) -> Question:
+def rate_limit(workspace: object, bucket: object) -> Request:
     bucket, workspace = check_name("bucket", bucket), check_workspace(workspace)
-    return Question("rate_limit", workspace, RateLimit(workspace, bucket), bucket=bucket)
+    return Request("rate_limit", workspace, RateLimit(workspace, bucket), bucket=bucket)
 
 
-def entitlements(workspace: object) -> Question:
+def entitlements(workspace: object) -> Request:
     workspace = check_workspace(workspace)
-    return Question("entitlements", workspace, Entitle(workspace))
+    return Request("entitlements", workspace, GetEntitlements(workspace))

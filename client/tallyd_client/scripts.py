@@ -50,8 +50,8 @@ class Script:
         self.keys = (str(len(fixed)), *fixed)
 
 
-QUESTIONS = {
-    kind: Script(_read(kind), (*requests.Asker._fields, *arguments._fields))
+GATE_SCRIPTS = {
+    kind: Script(_read(kind), (*requests.CallerOptions._fields, *arguments._fields))
     for kind, arguments in requests.ARGUMENTS.items()
 }
 APPEND = Script(_read("append"))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, Self, Unpack
 from tallyd_client import requests
 from tallyd_client.answers import Decision, Entitlements
 from tallyd_client.async_gate import AsyncGate
-from tallyd_client.base import Options, Recorded, mistake
+from tallyd_client.base import Options, Recorded, invalid_request
 from tallyd_client.events import (
     Id,
     InvalidEvent,
@@ -19,7 +19,7 @@ from tallyd_client.events import (
     make_event,
 )
 from tallyd_client.gate import Gate
-from tallyd_client.requests import Question
+from tallyd_client.requests import Request
 
 
 class Call(NamedTuple):
@@ -109,11 +109,11 @@ class _Fake:
         self.calls.append(call)
         return call
 
-    def _answer(self, put: Callable[..., Question], *arguments: object) -> Decision:
+    def _answer(self, put: Callable[..., Request], *arguments: object) -> Decision:
         try:
             question = put(*arguments)
         except InvalidEvent as error:
-            return mistake(error)
+            return invalid_request(error)
         call = self._note(put.__name__, put, *arguments)
         asked = call.arguments | {"workspace": call.workspace}
         asked["user"] = _user(asked.get("user"))
@@ -144,7 +144,7 @@ class FakeGate(_Fake, Gate):
     def close(self) -> None:
         pass
 
-    def _ask(self, put: Callable[..., Question], *arguments: object) -> Decision:
+    def _ask(self, put: Callable[..., Request], *arguments: object) -> Decision:
         return self._answer(put, *arguments)
 
 
@@ -160,5 +160,5 @@ class AsyncFakeGate(_Fake, AsyncGate):
     async def close(self) -> None:
         pass
 
-    async def _ask(self, put: Callable[..., Question], *arguments: object) -> Decision:
+    async def _ask(self, put: Callable[..., Request], *arguments: object) -> Decision:
         return self._answer(put, *arguments)

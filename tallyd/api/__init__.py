@@ -26,8 +26,8 @@ from tallyd.api import (
     views,
 )
 from tallyd.api.errors import handle_errors
-from tallyd.api.middleware import Guard
-from tallyd.api.openapi import describe
+from tallyd.api.middleware import AuthMiddleware
+from tallyd.api.openapi import build_document
 
 # The busiest routes come first, since routes are tried in order.
 ROUTERS = (
@@ -53,7 +53,7 @@ ROUTERS = (
 
 @cache
 def openapi_document() -> dict[str, Any]:
-    return describe(module.router for module in ROUTERS)
+    return build_document(module.router for module in ROUTERS)
 
 
 def create_api(ctx: Context) -> FastAPI:
@@ -64,5 +64,5 @@ def create_api(ctx: Context) -> FastAPI:
     # `include_router` would build every route again, during the first request.
     api.routes.extend(route for module in ROUTERS for route in module.router.routes)
     handle_errors(api)
-    api.add_middleware(Guard, settings=ctx.settings, direct=decisions.router.routes)
+    api.add_middleware(AuthMiddleware, settings=ctx.settings, direct=decisions.router.routes)
     return api

@@ -7,18 +7,18 @@ from fastapi import Query, Request
 from pydantic import BeforeValidator, Field
 
 from billing.accounts import adjustments, overview, registration, trials
-from billing.accounts.legacy_state import Past, parse_moment
+from billing.accounts.legacy_state import LegacyState, parse_iso_time
 from billing.accounts.overview import AccountView, TimelineEntry, show_account
 from billing.entitlements.account import Status
 from billing.imports.upsert import put_account
 from tallyd.api.errors import Problem
 from tallyd.api.fields import Customer, DisplayName, Email, Id
 from tallyd.api.routing import ADMIN_ONLY, Body, Ctx, Rows, app_router
-from tallyd.web import Refusal
+from tallyd.web import HttpError
 
 router = app_router("/v1/accounts", "accounts")
 
-Moment = Annotated[datetime, BeforeValidator(parse_moment)]
+Moment = Annotated[datetime, BeforeValidator(parse_iso_time)]
 
 
 class Registration(Body):
@@ -79,8 +79,8 @@ async def register_account(request: Request, ctx: Ctx, id: str, body: Registrati
     `trial_ends_at`, `trial` and `customer` apply only when the account is created.
     """
     if body.customer is not None and request.scope.get("tallyd.role") != "admin":
-        raise Refusal(403, "forbidden", "customer needs TALLYD_ADMIN_KEY.")
-    past = Past(body.created_at, body.trial_ends_at, body.trial, customer=body.customer)
+        raise HttpError(403, "forbidden", "customer needs TALLYD_ADMIN_KEY.")
+    past = LegacyState(body.created_at, body.trial_ends_at, body.trial, customer=body.customer)
     await put_account(
         ctx, id, body.email, body.workspaces, name=body.name, locale=body.locale, past=past
     )

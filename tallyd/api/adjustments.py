@@ -4,14 +4,14 @@ from typing import Annotated
 
 from billing.accounts import adjustments
 from billing.accounts.overview import AccountView, show_account
-from tallyd.api.fields import Id, Name, Reason, whole
+from tallyd.api.fields import Id, Name, Reason, integer
 from tallyd.api.routing import Body, Ctx, ops_router
 
 router = ops_router("/v1/accounts/{id}")
 
 
 class Extension(Body):
-    days: Annotated[int, whole(1, adjustments.MAX_EXTENSION_DAYS)]
+    days: Annotated[int, integer(1, adjustments.MAX_EXTENSION_DAYS)]
     reason: Reason
 
 
@@ -22,13 +22,13 @@ class Assignment(Body):
 
 class Override(Body):
     meter: Name
-    limit: Annotated[int, whole(0)] | None
+    limit: Annotated[int, integer(0)] | None
     reason: Reason
 
 
 class Grant(Body):
     meter: Name
-    quantity: Annotated[int, whole(1, adjustments.MAX_GRANT)]
+    quantity: Annotated[int, integer(1, adjustments.MAX_GRANT)]
     reason: Reason
     id: Id | None = None
 

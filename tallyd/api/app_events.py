@@ -6,7 +6,7 @@ from typing import Annotated, Any, Literal
 from fastapi import APIRouter, Header, Response
 from pydantic import BaseModel, Field, create_model
 
-from billing.catalog.model import Cadence
+from billing.catalog.model import BillingInterval
 from billing.entitlements.account import Status
 from billing.journal import AppEvent
 from billing.notices.app_webhook import CALL_SECONDS
@@ -20,7 +20,7 @@ class _Data(BaseModel):
 class Standing(BaseModel):
     status: Status
     plan: str | None
-    interval: Cadence | None
+    interval: BillingInterval | None
 
 
 class AccountChanged(_Data, Standing):

@@ -20,7 +20,7 @@ from tallyd.api.gate_shapes import (
 )
 from tallyd.api.routing import BEARER, Body, Route
 from tallyd.health import FOREIGN
-from tallyd.web import json_response, parse_json, refuse_unknown, unavailable
+from tallyd.web import json_response, parse_json, reject_unknown, unavailable
 from tallyd_client import AsyncGate, Decision
 
 # Longer than an app's, since this process may share its loop with a busy worker.
@@ -74,7 +74,7 @@ async def _fields(request: Request, shape: Any) -> Any:
     if not isinstance(body, dict):
         raise InvalidInput("invalid_request", "The body must be one JSON object.")
     if len(fields := known | body) > len(known):
-        refuse_unknown("field", body, known)
+        reject_unknown("field", body, known)
     return fields
 
 

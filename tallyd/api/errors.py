@@ -9,9 +9,9 @@ from redis import RedisError
 from starlette.exceptions import HTTPException
 
 from billing.errors import BillingError, NewerVersion
-from billing.plumbing.retry import apology, log_wait, may_pass
+from billing.plumbing.retry import log_wait, transient_reason, unavailable_message
 from tallyd.api.paths import redirect_or_refuse
-from tallyd.web import answer_error, error_response, unavailable
+from tallyd.web import error_response, handle_error, unavailable
 
 # Where pydantic's own words speak of Python.
 _WORDING = {
@@ -46,15 +46,15 @@ async def _server_fault(request: Request, error: Exception) -> Response:
         message = "The request holds a value that cannot be stored, such as a NUL character."
         log.warning("request refused", path=request.url.path, reason=type(error).__name__)
         return error_response("invalid_request", message, 422)
-    if not may_pass(error):
+    if not transient_reason(error):
         raise error
     log_wait("request refused", error, path=request.url.path)
-    return await answer_error(request, unavailable(apology(error)))
+    return await handle_error(request, unavailable(unavailable_message(error)))
 
 
 def handle_errors(api: FastAPI) -> None:
     for kind in (BillingError, HTTPException, Exception):
-        api.add_exception_handler(kind, answer_error)
+        api.add_exception_handler(kind, handle_error)
     api.add_exception_handler(404, redirect_or_refuse)
     api.add_exception_handler(RequestValidationError, _invalid)
     for fault in (

@@ -20,23 +20,23 @@ def text(**rules: Any) -> WithJsonSchema:
     return WithJsonSchema({"type": "string", **rules})
 
 
-def whole(least: int = -MAX_QUANTITY, most: int = MAX_QUANTITY) -> WithJsonSchema:
+def integer(least: int = -MAX_QUANTITY, most: int = MAX_QUANTITY) -> WithJsonSchema:
     return WithJsonSchema({"type": "integer", "minimum": least, "maximum": most})
 
 
 def _or_integer(schema: dict[str, Any]) -> WithJsonSchema:
-    return WithJsonSchema({"anyOf": [schema, whole().json_schema]})
+    return WithJsonSchema({"anyOf": [schema, integer().json_schema]})
 
 
 NAME = {"type": "string", "minLength": 1, "maxLength": MAX_TEXT, "pattern": r"^[^\x00-\x1f\x7f]*$"}
-SPAN = f"(?:{formatting.PART}){{1,5}}"
+SPAN = f"(?:{formatting.DURATION_PART}){{1,5}}"
 
 # Of something in the catalog: a meter, plan, feature, limit or rate limit.
 Name = Annotated[str, WithJsonSchema(TypeAdapter(model.Name).json_schema())]
 Id = Annotated[str, BeforeValidator(lambda value: id_text("it", value)), _or_integer(NAME)]
 # An event's id or user, which may hold any character that Postgres can store.
 Label = Annotated[str, _or_integer(NAME | {"pattern": NO_NUL})]
-Quantity = Annotated[int, whole()]
+Quantity = Annotated[int, integer()]
 Reason = Annotated[str, text(minLength=1, maxLength=adjustments.MAX_REASON, pattern=r"\S")]
 Email = Annotated[str, text(format="email", maxLength=254, pattern=f"^{profiles.ADDRESS.pattern}$")]
 DisplayName = Annotated[str, text(maxLength=profiles.MAX_NAME, pattern=r"^[^\x00-\x1f\x7f-\x9f]*$")]

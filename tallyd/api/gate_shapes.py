@@ -8,7 +8,7 @@ from pydantic import BaseModel, ConfigDict, Field
 from billing.catalog.model import Each, Per
 from billing.entitlements.account import Status
 from billing.quotas.thresholds import Band
-from tallyd.api.fields import Id, Label, Name, Quantity, whole
+from tallyd.api.fields import Id, Label, Name, Quantity, integer
 from tallyd.api.routing import Body
 from tallyd_client.events import MAX_METADATA_BYTES, MAX_METADATA_DEPTH
 from tallyd_client.requests import MAX_TTL_SECONDS, TTL_SECONDS
@@ -67,13 +67,13 @@ class Release(Body):
 
 
 class Reserve(Release):
-    quantity: Annotated[int, whole(0)]
+    quantity: Annotated[int, integer(0)]
     ttl_seconds: int = Field(TTL_SECONDS, ge=1, le=MAX_TTL_SECONDS)
     user: Label | None = None
 
 
 class Settle(Release):
-    quantity: Annotated[int, whole(0)]
+    quantity: Annotated[int, integer(0)]
     user: Label | None = Field(None, description="Defaults to the reservation's user.")
     metadata: dict[str, Any] | None = None
 

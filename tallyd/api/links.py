@@ -1,7 +1,7 @@
 """Links to the usage page."""
 
 from billing.accounts.usage_links import DEFAULT_LIFE, UsageLink, make_link
-from billing.plumbing.formatting import parse_span
+from billing.plumbing.formatting import parse_duration
 from tallyd.api.fields import Span
 from tallyd.api.routing import Body, Ctx, app_router
 
@@ -15,4 +15,4 @@ class LinkRequest(Body):
 @router.post("/{id}/usage-link")
 async def create_usage_link(ctx: Ctx, id: str, body: LinkRequest | None = None) -> UsageLink:
     """A signed link to the account's usage page. `expires_in` is a duration from `1s` to `7d`."""
-    return await make_link(ctx, id, parse_span((body or LinkRequest()).expires_in))
+    return await make_link(ctx, id, parse_duration((body or LinkRequest()).expires_in))

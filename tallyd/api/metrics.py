@@ -14,7 +14,7 @@ from prometheus_client.utils import INF, floatToGoString
 
 from jobs import job_names
 from tallyd.api.routing import Ctx, ops_router
-from worker.metrics import Outcome, Totals, Vitals, drift_found, read_totals, read_vitals
+from worker.metrics import Health, Outcome, Totals, drift_found, read_health, read_totals
 from worker.status import JobStatus, job_statuses
 
 router = ops_router("")
@@ -42,7 +42,7 @@ def _by_job(name: str, text: str, values: Mapping[str, float]) -> Metric:
 
 @dataclass(eq=False)
 class Reading(Collector):
-    vitals: Vitals
+    vitals: Health
     totals: Mapping[str, Totals]
     statuses: list[JobStatus]
     drift: Mapping[str, float]
@@ -88,6 +88,6 @@ async def get_metrics(ctx: Ctx) -> Response:
     drift = await drift_found(ctx)
     registry = CollectorRegistry()
     registry.register(
-        Reading(await read_vitals(ctx), await read_totals(ctx.redis), statuses, drift)
+        Reading(await read_health(ctx), await read_totals(ctx.redis), statuses, drift)
     )
     return Response(generate_latest(registry), media_type="text/plain; version=0.0.4")

@@ -12,7 +12,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 from billing.errors import BillingError
 from billing.plumbing.settings import Settings
 from tallyd.api.paths import keep_escaped
-from tallyd.web import Keys, answer_error, read_body
+from tallyd.web import ApiKeys, handle_error, read_body
 
 MAX_BODY_BYTES = 256 * 1024
 _KEYED = ("/v1/", "/metrics")
@@ -25,7 +25,7 @@ class _ReadOnce(Request):
         return self.content
 
 
-class Guard:
+class AuthMiddleware:
     """Of the `direct` routes, it calls those that need nothing of FastAPI itself.
 
     Finding and preparing a route costs more than a decision of the gate does. Such a route returns
@@ -33,7 +33,7 @@ class Guard:
     """
 
     def __init__(self, app: ASGIApp, settings: Settings, direct: Iterable[BaseRoute]) -> None:
-        self._app, self._keys = app, Keys(settings)
+        self._app, self._keys = app, ApiKeys(settings)
         self._direct: dict[tuple[str, str, bytes], Callable[[Request], Awaitable[Response]]] = {
             (method, route.path, b""): route.endpoint
             for route in direct
@@ -52,7 +52,7 @@ class Guard:
             if route := self._direct.get((scope["method"], scope["path"], scope["query_string"])):
                 response = await route(request)
         except BillingError as refusal:
-            response = await answer_error(request, refusal)
+            response = await handle_error(request, refusal)
         if response is not None:
             return await response(scope, receive, send)
         if keyed:

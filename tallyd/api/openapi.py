@@ -127,7 +127,7 @@ def _complete(verb: str, path: str, operation: dict[str, Any]) -> None:
                 schema |= NAME if parameter["in"] == "path" else {"pattern": NO_NUL}
 
 
-def describe(routers: Iterable[APIRouter]) -> dict[str, Any]:
+def build_document(routers: Iterable[APIRouter]) -> dict[str, Any]:
     described = FastAPI(
         title="tallyd",
         version=version("tallyd"),

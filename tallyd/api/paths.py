@@ -7,7 +7,7 @@ from starlette.responses import RedirectResponse, Response
 from starlette.types import Scope
 
 from billing.errors import InvalidInput
-from tallyd.web import answer_error
+from tallyd.web import handle_error
 
 
 def keep_escaped(scope: Scope) -> None:
@@ -33,5 +33,5 @@ async def redirect_or_refuse(request: Request, error: Exception) -> Response:
     path = request.scope["raw_path"].decode()
     # `fetch` turns `…/acme/workspaces/..` into `…/acme/`, where a redirect would erase the account.
     if path == "/" or not path.endswith("/") or request.method == "DELETE":
-        return await answer_error(request, error)
+        return await handle_error(request, error)
     return RedirectResponse(request.url.replace(path=path.rstrip("/")))

@@ -7,7 +7,7 @@ from pydantic import WithJsonSchema
 
 from billing import reports
 from billing.reports.usage import MAX_BREAKDOWN_ROWS, MAX_HISTORY_ROWS
-from tallyd.api.fields import Span, text, whole
+from tallyd.api.fields import Span, integer, text
 from tallyd.api.routing import Ctx, app_router
 
 router = app_router("/v1/accounts", "reports")
@@ -49,7 +49,7 @@ async def get_usage_history(
     period: Annotated[str, text(enum=["daily", "monthly"])] = "daily",
     start: Start = None,
     end: End = None,
-    limit: Annotated[int, whole(1, MAX_HISTORY_ROWS)] = 90,
+    limit: Annotated[int, integer(1, MAX_HISTORY_ROWS)] = 90,
     workspace: str | None = None,
 ) -> reports.History:
     """The newest `limit` UTC days or months that have events, oldest first."""
@@ -63,7 +63,7 @@ async def get_usage_breakdown(
     by: Annotated[str, text(enum=["user", "workspace"])] = "user",
     start: Start = None,
     end: End = None,
-    limit: Annotated[int, whole(1, MAX_BREAKDOWN_ROWS)] = 100,
+    limit: Annotated[int, integer(1, MAX_BREAKDOWN_ROWS)] = 100,
 ) -> reports.Breakdown:
     """Usage by user or workspace, highest first. Defaults to the current quota window."""
     return await reports.breakdown(ctx, id, by, start, end, limit)

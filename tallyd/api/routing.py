@@ -13,7 +13,7 @@ from starlette.types import Receive, Scope, Send
 from billing.context import Context
 from billing.errors import InvalidInput
 from tallyd.api.paths import unescape_parameters
-from tallyd.web import Refusal, parse_json, refuse_unknown
+from tallyd.web import HttpError, parse_json, reject_unknown
 from tallyd_client.events import MAX_QUANTITY
 
 # Only for the OpenAPI document: the guard has checked the key.
@@ -41,7 +41,7 @@ class Route(APIRoute):
         if scope["method"] in (self.methods or ()):
             if scope["query_string"]:
                 known = [field.alias for field in self.dependant.query_params]
-                refuse_unknown("parameter", QueryParams(scope["query_string"]), known)
+                reject_unknown("parameter", QueryParams(scope["query_string"]), known)
             if self.body_field is None and "requestBody" not in (self.openapi_extra or {}):
                 _refuse_fields(await Request(scope, receive).body())
         unescape_parameters(scope)
@@ -52,9 +52,9 @@ def _refuse_fields(body: bytes) -> None:
     """The clients send `{}` when they have nothing to say."""
     if not body.strip():
         return None
-    with suppress(Refusal):
+    with suppress(HttpError):
         if isinstance(fields := parse_json(body), dict | None):
-            return refuse_unknown("field", fields or ())
+            return reject_unknown("field", fields or ())
     raise InvalidInput("invalid_request", "This route takes no body.")
 
 
@@ -72,7 +72,7 @@ async def _context(request: Request) -> Context:
 
 async def _admin_only(request: Request) -> None:
     if request.scope.get("tallyd.role") != "admin":
-        raise Refusal(403, "forbidden", "This route needs TALLYD_ADMIN_KEY.")
+        raise HttpError(403, "forbidden", "This route needs TALLYD_ADMIN_KEY.")
 
 
 Ctx = Annotated[Context, Depends(_context)]

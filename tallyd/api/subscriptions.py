@@ -11,7 +11,7 @@ from billing.purchases import cancellation as cancelling
 from billing.purchases.checkout import portal_url
 from billing.purchases.previews import Preview
 from billing.purchases.refunds import Refund
-from tallyd.api.fields import Name, Reason, StripeMetadata, Url, whole
+from tallyd.api.fields import Name, Reason, StripeMetadata, Url, integer
 from tallyd.api.routing import ADMIN_ONLY, Body, Ctx, app_router
 
 router = app_router("/v1/accounts/{id}", "subscriptions")
@@ -36,7 +36,7 @@ class Choice(Body):
 
     plan: Name | None = None
     interval: Interval | None = None
-    quantity: Annotated[int, whole(1, validation.MAX_QUANTITY)] | None = None
+    quantity: Annotated[int, integer(1, validation.MAX_QUANTITY)] | None = None
 
 
 class Question(Body):
@@ -52,12 +52,12 @@ class Question(Body):
 
     plan: Name | None = None
     interval: Interval | None = None
-    quantity: Annotated[int, whole(0, validation.MAX_QUANTITY)] | None = None
+    quantity: Annotated[int, integer(0, validation.MAX_QUANTITY)] | None = None
     addon: Name | None = None
 
 
 class Units(Body):
-    quantity: Annotated[int, whole(0, validation.MAX_QUANTITY)]
+    quantity: Annotated[int, integer(0, validation.MAX_QUANTITY)]
 
 
 class Purchase(Body):
@@ -70,7 +70,7 @@ class Purchase(Body):
     plan: Name | None = None
     interval: Interval | None = None
     pack: Name | None = None
-    quantity: Annotated[int, whole(1, validation.MAX_QUANTITY)] | None = None
+    quantity: Annotated[int, integer(1, validation.MAX_QUANTITY)] | None = None
     success_url: Url | None = None
     cancel_url: Url | None = None
     metadata: StripeMetadata | None = None

@@ -137,12 +137,12 @@ def _explain(error: Exception) -> tuple[str, int]:
         return f"{error.filename}: {error.strerror}.", 2
     import asyncpg
 
-    from billing.plumbing.retry import may_pass, outage
+    from billing.plumbing.retry import outage_reason, transient_reason
 
-    if reason := outage(error):
+    if reason := outage_reason(error):
         advice = "Check DATABASE_URL and REDIS_URL. For tallyd's own servers, start `tallyd up`."
         return f"Cannot reach Postgres or Redis. {reason}\n{advice}", 1
-    if reason := may_pass(error):
+    if reason := transient_reason(error):
         return f"The command timed out, or clashed with other work. Try again. {reason}", 1
     if isinstance(error, asyncpg.DataError):
         return "An argument contains a value that Postgres cannot store.", 2

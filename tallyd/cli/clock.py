@@ -7,7 +7,7 @@ import typer
 from billing.context import Context
 from billing.errors import InvalidInput
 from billing.operations.clock import move_clock
-from billing.plumbing.formatting import parse_span
+from billing.plumbing.formatting import parse_duration
 from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, plain, report, say
 
@@ -45,4 +45,4 @@ def advance(span: str, as_json: AsJson = False) -> None:
 
     Needs TALLYD_TEST_CLOCK=true.
     """
-    _print(call(move_clock, parse_span(span)), as_json)
+    _print(call(move_clock, parse_duration(span)), as_json)

@@ -16,8 +16,8 @@ from billing.errors import BillingError
 from tallyd import daemon
 from tallyd.cli.account.display import quota_text
 from tallyd.cli.output import AsJson, console, plain, report, say, table
-from tallyd.demo.player import Day, Play, client_of
-from tallyd.demo.sandbox import leading_to, pricing_page, throwaway_site
+from tallyd.demo.player import Day, Player, client_of
+from tallyd.demo.sandbox import pricing_page, temporary_deployment, with_upgrade_url
 from tallyd.demo.story import CLAY
 from tallyd.http_server import stop_on_signal
 from tallyd.instance import shared_variables
@@ -74,10 +74,10 @@ async def _addresses(ctx: Context) -> dict[str, str]:
     }
 
 
-async def _play(site: daemon.Site, app: socket.socket, keep: bool, as_json: bool) -> None:
+async def _play(site: daemon.Deployment, app: socket.socket, keep: bool, as_json: bool) -> None:
     stop, days = stop_on_signal(), []
     async with daemon.running(site) as ctx, client_of(ctx) as http:
-        play = Play(ctx, http)
+        play = Player(ctx, http)
         async for day in play.days():
             if stop.is_set():
                 raise BillingError("interrupted", "The demo was stopped before its end.")
@@ -109,6 +109,6 @@ def demo(
     """
     # Also while the servers start or stop, so that the folder is always deleted.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with throwaway_site() as site, socket.create_server(("127.0.0.1", 0)) as app:
+    with temporary_deployment() as site, socket.create_server(("127.0.0.1", 0)) as app:
         configure_logs(site.settings, "warning")
-        uvloop.run(_play(leading_to(site, app), app, keep, as_json))
+        uvloop.run(_play(with_upgrade_url(site, app), app, keep, as_json))

@@ -6,7 +6,7 @@ import typer
 import uvloop
 
 from tallyd.cli.output import AsJson, report, table
-from tallyd.doctor import examine
+from tallyd.doctor import run_checks
 from tallyd.doctor.findings import Finding
 from tallyd.instance import current_settings
 from tallyd.logs import configure_logs
@@ -25,7 +25,9 @@ def doctor(as_json: AsJson = False) -> None:
     """Check a deployment and suggest fixes. Exits 1 if a check fails."""
     settings = current_settings()
     configure_logs(settings, "error")
-    found = [replace(f, message=settings.redact(f.message)) for f in uvloop.run(examine(settings))]
+    found = [
+        replace(f, message=settings.redact(f.message)) for f in uvloop.run(run_checks(settings))
+    ]
     report(found, as_json, _print)
     if any(finding.level == "fault" for finding in found):
         raise typer.Exit(1)

@@ -9,10 +9,10 @@ import structlog
 import typer
 import uvloop
 
-from billing.plumbing.concurrency import meanwhile
+from billing.plumbing.concurrency import background_task
 from billing.plumbing.settings import Settings, environment, misspelt
 from tallyd.cli.output import AsJson, report, say
-from tallyd.http_server import bind, serve, stop_on_signal, tune_collector
+from tallyd.http_server import bind, serve, stop_on_signal, tune_gc
 from tallyd.instance import current_settings
 from tallyd.logs import configure_logs
 
@@ -34,7 +34,7 @@ def _settings(level: str | None = None) -> Settings:
     for warning in misspelt(environment()):
         log.warning(warning)
     settings.required("redis_url")
-    tune_collector()
+    tune_gc()
     return settings
 
 
@@ -46,7 +46,7 @@ def receiver() -> None:
     async def main(settings: Settings) -> None:
         stop, redis = stop_on_signal(), open_redis(settings.required("redis_url"), timeout=3)
         async with redis:
-            with bind(settings) as listener, meanwhile(follow_installation(settings, redis)):
+            with bind(settings) as listener, background_task(follow_installation(settings, redis)):
                 await refuse_foreign_redis_if_known(settings, redis)
                 log.info("receiver started", url=settings.own_url)
                 await serve(Receiver(settings, redis).app, listener, stop)
@@ -68,7 +68,7 @@ def worker_settings() -> Settings:
 
 async def run_worker(settings: Settings, *, until_idle: bool = False) -> None:
     from tallyd.catalog_file import read_catalog
-    from tallyd.startup import started
+    from tallyd.startup import start_context
     from worker.main import work
     from worker.status import wait_until_idle
 
@@ -76,7 +76,7 @@ async def run_worker(settings: Settings, *, until_idle: bool = False) -> None:
     logging.getLogger("arq").handlers.clear()
     logging.getLogger("arq").setLevel(logging.NOTSET)
     stop = stop_on_signal()
-    async with started(settings, read_catalog(settings)) as ctx:
+    async with start_context(settings, read_catalog(settings)) as ctx:
         if until_idle:
             idle = asyncio.create_task(wait_until_idle(ctx, math.inf))
             idle.add_done_callback(lambda _: stop.set())
@@ -87,14 +87,14 @@ def api() -> None:
     from billing.plumbing.installation import follow_installation
     from tallyd.api import create_api
     from tallyd.catalog_file import read_catalog
-    from tallyd.startup import started
+    from tallyd.startup import start_context
 
     async def main(settings: Settings) -> None:
         stop = stop_on_signal()
         with bind(settings) as listener:
-            async with started(settings, read_catalog(settings)) as ctx:
+            async with start_context(settings, read_catalog(settings)) as ctx:
                 log.info("api started", url=settings.own_url)
-                with meanwhile(follow_installation(settings, ctx.redis)):
+                with background_task(follow_installation(settings, ctx.redis)):
                     await serve(create_api(ctx), listener, stop)
 
     uvloop.run(main(_settings()))

@@ -9,7 +9,7 @@ import typer
 from billing.catalog.price_list import price_list
 from billing.errors import Conflict
 from billing.plumbing.settings import environment, load_settings
-from billing.purchases.provisioned import for_sale
+from billing.purchases.provisioned import catalog_with_prices
 from tallyd import catalog_file
 from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
@@ -47,7 +47,7 @@ def env(as_json: AsJson = False) -> None:
 
 
 def plans(as_json: AsJson = False) -> None:
-    listed = price_list(call(for_sale))
+    listed = price_list(call(catalog_with_prices))
     rows = (
         (
             p.key,

@@ -5,7 +5,7 @@ from typing import Annotated
 
 import typer
 
-from billing.operations.stripe_setup import Setup, set_up
+from billing.operations.stripe_setup import Setup, set_up_stripe
 from tallyd.catalog_file import read_catalog
 from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
@@ -34,7 +34,9 @@ def setup(
             table(None, ((s.action, s.kind, s.name, s.detail) for s in plan.steps))
             sys.stdout.flush()
 
-    done = call(lambda ctx: set_up(ctx.because(ctx.cause, dry_run=dry_run), catalog, show_plan))
+    done = call(
+        lambda ctx: set_up_stripe(ctx.because(ctx.cause, dry_run=dry_run), catalog, show_plan)
+    )
     report(done, as_json, _show)
 
 

@@ -9,7 +9,7 @@ from billing.plumbing.settings import Settings, environment, misspelt
 from tallyd import catalog_file, daemon
 from tallyd.cli.output import say, table
 from tallyd.cli.processes import TakeOverRedis
-from tallyd.http_server import stop_on_signal, tune_collector
+from tallyd.http_server import stop_on_signal, tune_gc
 from tallyd.logs import configure_logs
 from worker.startup import take_over_redis
 
@@ -50,7 +50,7 @@ def up(take_over: TakeOverRedis = False) -> None:
     TALLYD_DATA_DIR.
     """
 
-    async def main(site: daemon.Site) -> None:
+    async def main(site: daemon.Deployment) -> None:
         stop = stop_on_signal()
         if take_over:
             await take_over_redis(site.settings)
@@ -62,5 +62,5 @@ def up(take_over: TakeOverRedis = False) -> None:
         configure_logs(site.settings)
         for warning in misspelt(environment()):
             log.warning(warning)
-        tune_collector()
+        tune_gc()
         uvloop.run(main(site))

@@ -69,4 +69,4 @@ def replay(
     as_json: AsJson = False,
 ) -> None:
     """Process a stored Stripe event again."""
-    report(call(processing.replay, id), as_json)
+    report(call(processing.replay_event, id), as_json)

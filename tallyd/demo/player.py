@@ -55,7 +55,7 @@ def client_of(ctx: Context) -> httpx.AsyncClient:
     )
 
 
-class Play:
+class Player:
     def __init__(self, ctx: Context, http: httpx.AsyncClient) -> None:
         self._ctx, self._http = ctx, http
         # So that the story ends at present, and a demo that is kept shows today's date.

@@ -19,11 +19,11 @@ from fastapi.responses import RedirectResponse
 
 from billing.accounts.overview import show_account
 from billing.accounts.usage_links import LONGEST_LIFE, make_link
-from billing.catalog.products import upgrades
+from billing.catalog.products import plans_to_offer
 from billing.context import Context
 from tallyd import catalog_file, daemon
-from tallyd.daemon import Site
-from tallyd.demo.player import Play
+from tallyd.daemon import Deployment
+from tallyd.demo.player import Player
 from tallyd.http_server import serve
 from tallyd.pages.console.auth import Form
 from tallyd.pages.rendering import page_route, render
@@ -37,7 +37,7 @@ _KEPT = (
 
 
 @contextlib.contextmanager
-def throwaway_site() -> Iterator[daemon.Site]:
+def temporary_deployment() -> Iterator[daemon.Deployment]:
     """Takes over the process: it empties the environment, and leaves the folder with `.env`."""
     for name in list(os.environ):
         if not name.startswith(_KEPT):
@@ -54,13 +54,13 @@ def throwaway_site() -> Iterator[daemon.Site]:
             yield site
 
 
-def leading_to(site: Site, listener: socket.socket) -> Site:
+def with_upgrade_url(site: Deployment, listener: socket.socket) -> Deployment:
     url = f"http://127.0.0.1:{listener.getsockname()[1]}/?account={{account}}"
     return replace(site, settings=site.settings.model_copy(update={"upgrade_url": url}))
 
 
 @asynccontextmanager
-async def pricing_page(ctx: Context, play: Play, listener: socket.socket) -> AsyncIterator[None]:
+async def pricing_page(ctx: Context, play: Player, listener: socket.socket) -> AsyncIterator[None]:
     problem = {"heading": "That did not work", "back": None}
     router = APIRouter(
         route_class=page_route(
@@ -74,7 +74,7 @@ async def pricing_page(ctx: Context, play: Play, listener: socket.socket) -> Asy
     @router.get("/")
     async def choose(request: Request, account: str) -> Response:
         view, catalog = await show_account(ctx, account), await ctx.catalog()
-        plans = upgrades(catalog, view.plan, on_trial=view.status == "trialing")
+        plans = plans_to_offer(catalog, view.plan, on_trial=view.status == "trialing")
         page = render(request, "demo/pricing.html", account=view, catalog=catalog, plans=plans)
         # The form leads on to the usage page, which has another port.
         policy = page.headers["Content-Security-Policy"]

@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator, Callable
 from billing.context import Context, open_context
 from billing.errors import BillingError
 from billing.plumbing.redis import open_redis
-from billing.plumbing.retry import may_pass
+from billing.plumbing.retry import transient_reason
 from billing.plumbing.settings import Settings
 from tallyd.doctor import config, servers, stripe
 from tallyd.doctor import stripe as checkout
@@ -13,20 +13,20 @@ from tallyd.doctor import workers as work
 from tallyd.doctor.findings import Finding
 
 _CHECKS: dict[str, Callable[[Context], AsyncIterator[Finding]]] = {
-    "connections": servers.connections,
-    "cache": servers.cache,
-    "catalog": work.catalog,
-    "sources": config.sources,
-    "clients": config.clients,
-    "workers": work.workers,
-    "schedules": work.schedules,
-    "parked": work.parked,
-    "keys": config.keys,
-    "prices": stripe.prices,
-    "checkout": checkout.checkout,
-    "webhooks": stripe.webhooks,
-    "mail": config.sender,
-    "app webhook": config.app_webhook,
+    "connections": servers.check_connections,
+    "cache": servers.check_cache,
+    "catalog": work.check_catalog,
+    "sources": config.check_sources,
+    "clients": config.check_clients,
+    "workers": work.check_workers,
+    "schedules": work.check_schedules,
+    "parked": work.check_parked,
+    "keys": config.check_keys,
+    "prices": stripe.check_prices,
+    "checkout": checkout.check_checkout,
+    "webhooks": stripe.check_webhooks,
+    "mail": config.check_mail,
+    "app webhook": config.check_app_webhook,
 }
 
 
@@ -37,17 +37,19 @@ async def _gathered(check: str, findings: AsyncIterator[Finding], fix: str) -> l
         async for finding in findings:
             found.append(finding)
     except Exception as error:
-        if not (reason := error.message if isinstance(error, BillingError) else may_pass(error)):
+        if not (
+            reason := error.message if isinstance(error, BillingError) else transient_reason(error)
+        ):
             raise
         found.append(Finding(check, "fault", reason, fix))
     return found
 
 
-async def examine(settings: Settings) -> list[Finding]:
+async def run_checks(settings: Settings) -> list[Finding]:
     database_url, redis_url = settings.required("database_url"), settings.required("redis_url")
     found = await _gathered(
         "postgres",
-        servers.postgres(database_url),
+        servers.check_postgres(database_url),
         "Check DATABASE_URL, and that Postgres is running.",
     )
     async with open_redis(redis_url) as client:
@@ -59,7 +61,7 @@ async def examine(settings: Settings) -> list[Finding]:
             if any(f.level == "fault" for f in verdict):
                 return found
         found += await _gathered(
-            "redis", servers.redis(client), "Check REDIS_URL, and that Redis is running."
+            "redis", servers.check_redis(client), "Check REDIS_URL, and that Redis is running."
         )
     if not any(
         f.level == "fault" and f.check in ("postgres", "migrations", "redis") for f in found

@@ -8,16 +8,16 @@ Which of the catalog's rules an app's gate must be new enough for.
 from collections.abc import AsyncIterator
 from email.utils import parseaddr
 
-from billing.accounts.profiles import is_address
+from billing.accounts.profiles import is_email_address
 from billing.context import Context
 from billing.errors import ConfigError
-from billing.notices.app_webhook import MAKE_SECRET, signing_keys, weakness
+from billing.notices.app_webhook import MAKE_SECRET, signing_keys, weak_secret_warning
 from billing.notices.smtp import probe
 from billing.usage.sources.query import SourceFailed, check_source
 from tallyd.doctor.findings import Finding
 
 
-async def keys(ctx: Context) -> AsyncIterator[Finding]:
+async def check_keys(ctx: Context) -> AsyncIterator[Finding]:
     app, admin = ctx.settings.api_key, ctx.settings.admin_key
     fix = "Give TALLYD_API_KEY and TALLYD_ADMIN_KEY a long random value each."
     if not (app and admin):
@@ -36,14 +36,14 @@ async def keys(ctx: Context) -> AsyncIterator[Finding]:
         yield Finding("keys", "ok", "The API key and the admin key are set.")
 
 
-async def sender(ctx: Context) -> AsyncIterator[Finding]:
+async def check_mail(ctx: Context) -> AsyncIterator[Finding]:
     address, service = ctx.settings.email_from, ctx.settings.mail_service
     if not service:
         fix = "Set TALLYD_EMAIL_FROM, and RESEND_API_KEY or SMTP_URL."
         yield Finding(
             "mail", "warning", "Emails are stored but not sent. See them with `tallyd emails`.", fix
         )
-    elif not (address and is_address(parseaddr(address)[1])):
+    elif not (address and is_email_address(parseaddr(address)[1])):
         fix = "Set TALLYD_EMAIL_FROM to an address that your email provider may send from."
         yield Finding("mail", "fault", "TALLYD_EMAIL_FROM does not contain an email address.", fix)
     elif service == "SMTP" and (fault := await probe(ctx)):
@@ -55,10 +55,10 @@ async def sender(ctx: Context) -> AsyncIterator[Finding]:
         yield Finding("mail", "ok", f"Emails are sent from {address}, through {service}.")
 
 
-async def app_webhook(ctx: Context) -> AsyncIterator[Finding]:
+async def check_app_webhook(ctx: Context) -> AsyncIterator[Finding]:
     if ctx.settings.notify_url:
         try:
-            weak = weakness(signing_keys(ctx.settings))
+            weak = weak_secret_warning(signing_keys(ctx.settings))
         except ConfigError as error:
             fix = "Set TALLYD_NOTIFY_SECRET, to the same value as in the app."
             yield Finding("app webhook", "fault", error.message, fix)
@@ -69,7 +69,7 @@ async def app_webhook(ctx: Context) -> AsyncIterator[Finding]:
                 yield Finding("app webhook", "ok", "Events for the app are signed and sent.")
 
 
-async def sources(ctx: Context) -> AsyncIterator[Finding]:
+async def check_sources(ctx: Context) -> AsyncIterator[Finding]:
     for name, meter in (await ctx.catalog()).meters.items():
         if meter.source is None:
             continue
@@ -82,7 +82,7 @@ async def sources(ctx: Context) -> AsyncIterator[Finding]:
             yield Finding("sources", "ok", f"The source of {name} accepts its query.")
 
 
-async def clients(ctx: Context) -> AsyncIterator[Finding]:
+async def check_clients(ctx: Context) -> AsyncIterator[Finding]:
     catalog = await ctx.catalog()
     used = {
         "costs": any(meter.costs for meter in catalog.meters.values()),

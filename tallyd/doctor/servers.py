@@ -16,7 +16,7 @@ from tallyd import health
 from tallyd.doctor.findings import Finding
 
 
-async def postgres(url: str) -> AsyncIterator[Finding]:
+async def check_postgres(url: str) -> AsyncIterator[Finding]:
     pool = await open_pool(url, 1)
     try:
         if await pool.fetchval(f"SELECT {READ_ONLY}"):
@@ -56,7 +56,7 @@ async def installation(database_url: str, client: Redis) -> AsyncIterator[Findin
         await close_pool(pool)
 
 
-async def redis(client: Redis) -> AsyncIterator[Finding]:
+async def check_redis(client: Redis) -> AsyncIterator[Finding]:
     await client.ping()
     await client.scan(count=1)  # Only a rebuild needs it, so an ACL's refusal would show late.
     try:
@@ -121,7 +121,7 @@ async def redis(client: Redis) -> AsyncIterator[Finding]:
         )
 
 
-async def connections(ctx: Context) -> AsyncIterator[Finding]:
+async def check_connections(ctx: Context) -> AsyncIterator[Finding]:
     allowed = await ctx.pool.fetchval(
         """SELECT least(current_setting('max_connections')::int
                         - current_setting('superuser_reserved_connections')::int,
@@ -139,7 +139,7 @@ async def connections(ctx: Context) -> AsyncIterator[Finding]:
         yield Finding("connections", "ok", message)
 
 
-async def cache(ctx: Context) -> AsyncIterator[Finding]:
+async def check_cache(ctx: Context) -> AsyncIterator[Finding]:
     if reason := await why_stale(ctx):
         fix = "A running worker rebuilds it. Then see `tallyd alerts` for what was lost."
         yield Finding("cache", "fault", f"{reason}, so quota checks may be wrong.", fix)

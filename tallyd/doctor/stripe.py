@@ -6,17 +6,19 @@ Checks for what would make Stripe refuse a Checkout. They only read.
 from collections.abc import AsyncIterator, Iterator
 
 from billing.catalog.model import Catalog
-from billing.catalog.products import Tariff, tariffs
+from billing.catalog.products import CatalogPrice, catalog_prices
 from billing.context import Context
 from billing.plumbing.formatting import format_money
-from billing.purchases.provisioned import for_sale
+from billing.purchases.provisioned import catalog_with_prices
 from billing.stripe import setup_checks
 from billing.stripe.events import NEEDED_EVENTS
 from billing.stripe.setup_checks import Price, read_endpoints, read_price
 from tallyd.doctor.findings import Finding
 
 
-def _mismatches(catalog: Catalog, tariff: Tariff, price: Price, is_sold: bool) -> Iterator[str]:
+def _mismatches(
+    catalog: Catalog, tariff: CatalogPrice, price: Price, is_sold: bool
+) -> Iterator[str]:
     amount, own = tariff.offer.amount, catalog.find_plan(tariff.metadata.get("plan_key", ""))
     if ("12 month" if price.every == "1 year" else price.every) != (
         tariff.months and f"{tariff.months} month"
@@ -40,11 +42,13 @@ def _mismatches(catalog: Catalog, tariff: Tariff, price: Price, is_sold: bool) -
         yield f"costs {cost} in Stripe, not {format_money(amount, catalog.currency)}"
 
 
-async def prices(ctx: Context) -> AsyncIterator[Finding]:
-    catalog = await for_sale(ctx)
+async def check_prices(ctx: Context) -> AsyncIterator[Finding]:
+    catalog = await catalog_with_prices(ctx)
     # A pack with no amount and no price is one that only ops give.
     offers = [
-        t for t in tariffs(catalog) if t.months or t.offer.prices or t.offer.amount is not None
+        t
+        for t in catalog_prices(catalog)
+        if t.months or t.offer.prices or t.offer.amount is not None
     ]
     if not offers:
         return
@@ -73,9 +77,9 @@ async def prices(ctx: Context) -> AsyncIterator[Finding]:
         yield Finding("prices", "ok", f"{good} price(s) in Stripe match the catalog.")
 
 
-async def webhooks(ctx: Context) -> AsyncIterator[Finding]:
+async def check_webhooks(ctx: Context) -> AsyncIterator[Finding]:
     settings = ctx.settings
-    sells = bool(tariffs(await ctx.catalog()))
+    sells = bool(catalog_prices(await ctx.catalog()))
     if not settings.webhook_secrets and (sells or settings.stripe_secret_key):
         yield Finding(
             "webhooks",
@@ -119,7 +123,7 @@ async def webhooks(ctx: Context) -> AsyncIterator[Finding]:
 _OPTIONAL = ("Disputes", "Credit notes", "Payment methods")
 
 
-async def checkout(ctx: Context) -> AsyncIterator[Finding]:
+async def check_checkout(ctx: Context) -> AsyncIterator[Finding]:
     if not ctx.settings.stripe_secret_key:
         return
     found = [finding async for finding in _obstacles(ctx)]
@@ -128,22 +132,22 @@ async def checkout(ctx: Context) -> AsyncIterator[Finding]:
 
 
 async def _obstacles(ctx: Context) -> AsyncIterator[Finding]:
-    catalog = await for_sale(ctx)
+    catalog = await catalog_with_prices(ctx)
     options = catalog.stripe
-    if names := await setup_checks.unreadable(ctx):
+    if names := await setup_checks.missing_permissions(ctx):
         yield Finding(
             "checkout",
             "warning" if all(name in _OPTIONAL for name in names) else "fault",
             f"The Stripe key lacks permission to read: {', '.join(names)}.",
             "Give the restricted key those permissions in Stripe's dashboard.",
         )
-    offers = [tariff.offer for tariff in tariffs(catalog)]
+    offers = [tariff.offer for tariff in catalog_prices(catalog)]
     if not (sold := [offer.prices[0] for offer in offers if offer.prices]):
         return
     if not ctx.settings.app_url:
         message = "APP_URL is not set, so every Checkout request must include a success_url."
         yield Finding("checkout", "warning", message, "Set APP_URL.")
-    if ctx.settings.live_mode and await setup_checks.takes_payments(ctx) is False:
+    if ctx.settings.live_mode and await setup_checks.charges_enabled(ctx) is False:
         message = "The Stripe account cannot take live payments."
         yield Finding("checkout", "fault", message, "Activate it in Stripe's dashboard.")
     needs_tax = options.automatic_tax and not options.managed_payments
@@ -151,7 +155,7 @@ async def _obstacles(ctx: Context) -> AsyncIterator[Finding]:
         message = "stripe.automatic_tax is on, but Stripe Tax is not set up."
         yield Finding("checkout", "fault", message, "Complete the tax settings in Stripe.")
     for price in sold:
-        if wrong := await setup_checks.obstacles(
+        if wrong := await setup_checks.price_problems(
             ctx, price, needs_tax_code=options.managed_payments
         ):
             message = f"{price} {' and '.join(wrong)}."

@@ -16,7 +16,7 @@ LATE = timedelta(minutes=10)
 _SHOWN_ALERTS = 10
 
 
-async def catalog(ctx: Context) -> AsyncIterator[Finding]:
+async def check_catalog(ctx: Context) -> AsyncIterator[Finding]:
     deployed = await ctx.catalog()
     try:
         written = read_catalog(ctx.settings)
@@ -40,14 +40,14 @@ async def catalog(ctx: Context) -> AsyncIterator[Finding]:
         yield Finding("catalog", "warning", message, "Run `tallyd migrate` to deploy it.")
 
 
-async def workers(ctx: Context) -> AsyncIterator[Finding]:
+async def check_workers(ctx: Context) -> AsyncIterator[Finding]:
     if live := await live_workers(ctx.redis):
         yield Finding("workers", "ok", f"{len(live)} worker(s) running.")
     else:
         yield Finding("workers", "fault", "No worker is running.", "Start `tallyd worker`.")
 
 
-async def schedules(ctx: Context) -> AsyncIterator[Finding]:
+async def check_schedules(ctx: Context) -> AsyncIterator[Finding]:
     overdue = await ctx.now() - LATE
     waiting = await ctx.pool.fetchval(
         """SELECT ARRAY(SELECT job FROM tallyd.runs WHERE state IN ('queued', 'retrying')
@@ -66,7 +66,7 @@ async def schedules(ctx: Context) -> AsyncIterator[Finding]:
         yield Finding("schedules", "ok", "No scheduled job is late.")
 
 
-async def parked(ctx: Context) -> AsyncIterator[Finding]:
+async def check_parked(ctx: Context) -> AsyncIterator[Finding]:
     if items := await list_parked(ctx):
         message = (
             f"{len(items)} item(s) failed and are parked, such as {items[0].id}: {items[0].reason}"

@@ -6,7 +6,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from tallyd.embedded.binaries import available
-from tallyd.embedded.folders import claim, create_data_dir, explained
+from tallyd.embedded.folders import as_config_error, create_data_dir, require_lock
 from tallyd.embedded.postgres import Postgres
 from tallyd.embedded.server import Server
 from tallyd.embedded.valkey import Valkey
@@ -40,9 +40,9 @@ def servers(
     if redis:
         chosen["REDIS_URL"] = Valkey(data_dir / "valkey", durable, prefer_installed)
     with ExitStack() as stack:
-        with explained(f"Cannot use {data_dir} as the data folder (TALLYD_DATA_DIR)"):
+        with as_config_error(f"Cannot use {data_dir} as the data folder (TALLYD_DATA_DIR)"):
             create_data_dir(data_dir)
-            stack.enter_context(claim(data_dir / "servers.lock"))
+            stack.enter_context(require_lock(data_dir / "servers.lock"))
         for server in chosen.values():
             stack.callback(server.stop)
         with ThreadPoolExecutor() as pool:

@@ -11,7 +11,7 @@ from billing.errors import ConfigError
 
 
 @contextmanager
-def explained(what: str) -> Iterator[None]:
+def as_config_error(what: str) -> Iterator[None]:
     try:
         yield
     except OSError as error:
@@ -24,7 +24,7 @@ def create_data_dir(path: Path) -> None:
         (path / ".gitignore").write_text("*\n")
 
 
-def claim_folder(path: Path) -> BinaryIO:
+def lock_folder(path: Path) -> BinaryIO:
     """Make `path` one server's private folder, and lock it."""
     path.mkdir(mode=0o700, parents=True, exist_ok=True)
     lock = path / "owner.lock"
@@ -38,10 +38,10 @@ def claim_folder(path: Path) -> BinaryIO:
             f"{path} holds files that are not tallyd's. Set TALLYD_DATA_DIR to another folder."
         )
     path.chmod(0o700)
-    return claim(lock)
+    return require_lock(lock)
 
 
-def claim(path: Path) -> BinaryIO:
+def require_lock(path: Path) -> BinaryIO:
     if lock := try_lock(path):
         return lock
     raise ConfigError(

@@ -17,11 +17,11 @@ from tallyd.embedded.folders import read, try_lock, write_private
 from tallyd.embedded.watchdog import GRACE_SECONDS
 
 
-def remember(folder: Path, pid: int) -> None:
+def record_pid(folder: Path, pid: int) -> None:
     write_private(folder / "process", f"{pid} {_started_at(pid)}")
 
 
-def vacate(folder: Path, stop_signal: int) -> BinaryIO:
+def stop_orphan(folder: Path, stop_signal: int) -> BinaryIO:
     """Wait until no earlier server uses the folder, and return the lock for the next."""
     for next_signal in (stop_signal, signal.SIGKILL):
         deadline = time.monotonic() + GRACE_SECONDS

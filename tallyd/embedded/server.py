@@ -15,7 +15,7 @@ from typing import BinaryIO
 
 from billing.errors import ConfigError
 from tallyd.embedded import binaries, orphans, watchdog
-from tallyd.embedded.folders import claim_folder, explained, open_private, read, write_private
+from tallyd.embedded.folders import as_config_error, lock_folder, open_private, read, write_private
 
 HOST = "127.0.0.1"
 # Below the ports of outgoing connections, one of which could take ours while the server is down.
@@ -90,9 +90,9 @@ class Server(ABC):
         """Return once the server accepts connections. One that is running is restarted."""
         self.stop()
         try:
-            with explained(f"Embedded {self.name} cannot start in {self.folder}"):
-                self._claim = claim_folder(self.folder)
-                orphans.vacate(self.folder, self.stop_signal).close()
+            with as_config_error(f"Embedded {self.name} cannot start in {self.folder}"):
+                self._claim = lock_folder(self.folder)
+                orphans.stop_orphan(self.folder, self.stop_signal).close()
                 self._password = read(self.folder / "password") or self._new_password()
                 write_private(
                     self.folder / "program", str(self._installed or ""), sync=self.durable
@@ -132,7 +132,7 @@ class Server(ABC):
         with suppress(FileNotFoundError):
             self._log.replace(self.folder / "previous.log")
         with (
-            orphans.vacate(self.folder, self.stop_signal) as lock,
+            orphans.stop_orphan(self.folder, self.stop_signal) as lock,
             open_private(self._log) as log,
         ):
             numbers = (os.getpid(), lock.fileno(), self.stop_signal.value, *self._user())
@@ -149,7 +149,7 @@ class Server(ABC):
             )
         assert process.stdout
         self.pid = int(process.stdout.readline() or 0)
-        orphans.remember(self.folder, self.pid)
+        orphans.record_pid(self.folder, self.pid)
         return process
 
     def _became_ready(self, process: subprocess.Popen[bytes]) -> bool:
@@ -167,7 +167,7 @@ class Server(ABC):
             process.communicate(b"stop")
             # If the keeper was killed, its server is still there. If the folder is gone, so be it.
             with suppress(FileNotFoundError):
-                orphans.vacate(self.folder, self.stop_signal).close()
+                orphans.stop_orphan(self.folder, self.stop_signal).close()
 
     def _failure(self, what: str) -> ConfigError:
         tail = "\n".join(read(self._log).splitlines()[-12:]).replace(self._password, "***")

@@ -34,7 +34,7 @@ def _round_step(highest: int) -> int:
         power *= 10
 
 
-def chart_of(days: Sequence[tuple[datetime, int]]) -> Chart:
+def bar_chart(days: Sequence[tuple[datetime, int]]) -> Chart:
     """A day that corrections made negative has no bar, and keeps its figure."""
     step, slot = _round_step(max(value for _, value in days)), 100 / len(days)
     bars = [
@@ -61,7 +61,7 @@ class Stacks:
     lines: list[tuple[int, float]]
 
 
-def stacks_of(times: Sequence[datetime], values: Sequence[Mapping[str, int]]) -> Stacks:
+def stacked_chart(times: Sequence[datetime], values: Sequence[Mapping[str, int]]) -> Stacks:
     """Gains are stacked above the zero line, and losses below it."""
     high = max(sum(v for v in column.values() if v > 0) for column in values)
     low = max(sum(-v for v in column.values() if v < 0) for column in values)

@@ -22,7 +22,7 @@ _UNDER_WAY = {"trialing", "queued", "running", "pending"}
 
 
 @dataclass(frozen=True)
-class Local:
+class Formatter:
     """What depends on the reader's locale. Without one, dates have the day first."""
 
     locale: str | None
@@ -32,7 +32,7 @@ class Local:
 
     def compact(self, value: int) -> str:
         return format_compact_decimal(
-            value, locale=self.locale or formatting.DEFAULT, fraction_digits=1
+            value, locale=self.locale or formatting.DEFAULT_LOCALE, fraction_digits=1
         )
 
     def counted(self, count: int, noun: str) -> str:
@@ -42,7 +42,7 @@ class Local:
         return format_money(amount, currency, self.locale)
 
     def short_money(self, amount: int, currency: str) -> str:
-        value, locale = major_units(amount, currency), self.locale or formatting.DEFAULT
+        value, locale = major_units(amount, currency), self.locale or formatting.DEFAULT_LOCALE
         return format_compact_currency(value, currency.upper(), locale=locale, fraction_digits=1)
 
     def day(self, at: datetime) -> str:
@@ -108,7 +108,7 @@ def source(cause: str) -> str:
 
 
 def filters(locale: str | None) -> dict[str, Callable[..., Any]]:
-    local = Local(locale)
+    local = Formatter(locale)
     every: list[Callable[..., Any]] = [local.number, local.compact, local.counted, local.money]
     every += [local.day, local.date, local.moment, sentence, span, relative, tone, percent]
     every += [local.short_money, event_id, source, spell_dates]

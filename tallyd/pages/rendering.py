@@ -17,9 +17,9 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
 from billing.errors import BillingError
-from billing.plumbing.formatting import DEFAULT
-from billing.plumbing.retry import apology, log_wait, may_pass
-from billing.plumbing.templates import BrokenTemplate, naming_faults, open_templates
+from billing.plumbing.formatting import DEFAULT_LOCALE
+from billing.plumbing.retry import log_wait, transient_reason, unavailable_message
+from billing.plumbing.templates import BrokenTemplate, open_templates, template_errors
 from tallyd.pages.filters import filters
 
 BUILT_IN = Path(__file__).with_name("templates")
@@ -76,7 +76,7 @@ def _page(
 def render(request: Request, template: str, status: int = 200, /, **values: Any) -> Response:
     """A page of the console."""
     policy = "img-src data:; form-action 'self'; frame-src 'self'"
-    values |= {"root": root_of(request), "locale": DEFAULT}
+    values |= {"root": root_of(request), "locale": DEFAULT_LOCALE}
     return _page(_console_templates(), template, status, policy, values)
 
 
@@ -86,10 +86,10 @@ def render_for_customer(
     """From the operator's templates. If they are broken, the built-in page is better than none."""
     # A form is redirected to Stripe's portal, which may be on the seller's own domain.
     policy = "form-action 'self' https:; img-src data:"
-    values |= {"root": root_of(request), "locale": locale or DEFAULT}
+    values |= {"root": root_of(request), "locale": locale or DEFAULT_LOCALE}
     if folder := request.app.state.ctx.settings.templates:
         try:
-            with naming_faults(template, folder / OWN, BUILT_IN):
+            with template_errors(template, folder / OWN, BUILT_IN):
                 templates = _customer_templates(folder / OWN, locale)
                 return _page(
                     templates, template, status, f"{policy} https:; font-src https:", values
@@ -107,11 +107,11 @@ def _explained(error: Exception) -> BillingError:
         return BillingError("invalid_request", f"{fault['loc'][-1]}: {fault['msg']}.")
     if isinstance(error, asyncpg.DataError):
         return BillingError("invalid_request", "The request holds a value that cannot be stored.")
-    if not may_pass(error):
+    if not transient_reason(error):
         raise error
     # Not with the path, which may be a signed link.
     log_wait("page refused", error)
-    away = BillingError("unavailable", apology(error))
+    away = BillingError("unavailable", unavailable_message(error))
     away.status = 503
     return away
 

@@ -11,14 +11,14 @@ from billing import reports
 from billing.accounts.overview import caps_of, forecasts, show_account
 from billing.accounts.packs import list_packs
 from billing.accounts.usage_links import BadLink, account_of_link, usage_url
-from billing.catalog.products import upgrades
+from billing.catalog.products import plans_to_offer
 from billing.context import Context
 from billing.errors import BillingError
 from billing.operations.explain import held_units
 from billing.purchases.checkout import portal_url
-from billing.quotas.thresholds import cap_of
+from billing.quotas.thresholds import hard_limit_of
 from tallyd.api.routing import Ctx
-from tallyd.pages.charts import Chart, chart_of
+from tallyd.pages.charts import Chart, bar_chart
 from tallyd.pages.rendering import page_route, render_for_customer
 
 DAYS = 30
@@ -65,7 +65,7 @@ async def _daily_chart(ctx: Context, account_id: str, meter: str) -> Chart | Non
     known = {row.period_start: row.meters.get(meter, 0) for row in found.rows}
     last = next((known[day] for day in reversed(known) if day < days[0]), 0)
     figures = [(day, last := known.get(day, last if is_gauge else 0)) for day in days]
-    return chart_of(figures) if any(value for _, value in figures) else None
+    return bar_chart(figures) if any(value for _, value in figures) else None
 
 
 @router.get("/usage/{token:path}")
@@ -87,7 +87,9 @@ async def usage_page(
     trial_end = account.trial_ends_at if account.status == "trialing" else None
     if account.subscription and account.subscription.status == "trialing":
         trial_end = account.subscription.current_period_end
-    higher = upgrades(catalog, account.plan, on_trial=bool(trial_end and not account.subscription))
+    higher = plans_to_offer(
+        catalog, account.plan, on_trial=bool(trial_end and not account.subscription)
+    )
     return render_for_customer(
         request,
         "usage.html",
@@ -99,7 +101,7 @@ async def usage_page(
         trial_end=trial_end,
         trial_days=trial_end and max(ceil((trial_end - now) / timedelta(days=1)), 0),
         caps={
-            name: cap_of(quota.limit, catalog.meters[name].grace_percent)
+            name: hard_limit_of(quota.limit, catalog.meters[name].grace_percent)
             for name, quota in account.meters.items()
             if quota.limit and account.plan
         },

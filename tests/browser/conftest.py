@@ -7,7 +7,7 @@ import pytest
 from playwright.async_api import async_playwright
 from starlette.responses import Response
 
-from tallyd.daemon import one_port
+from tallyd.daemon import combined_app
 from tallyd.http_server import bind, serve
 from tests.harness import free_port
 
@@ -34,7 +34,7 @@ async def site(start):
         system = await start(catalog, PORT=str(port), TALLYD_PUBLIC_URL=url, **variables)
         system.url, listener = url, bind(system.ctx.settings)
         listener.listen()
-        app = under_prefix(one_port(system.ctx))
+        app = under_prefix(combined_app(system.ctx))
         servers.append(asyncio.create_task(serve(app, listener, stop)))
         return system
 

@@ -42,7 +42,7 @@ async def test_a_worker_finishes_a_deploy_whose_process_died(start):
     for name in "abc":
         await system.create(name)
     changed = parse_catalog(SMALL.replace('default_plan = "free"', 'default_plan = "growth"'), {})
-    await catalog_deploy.activate(system.ctx, changed, even_if_replaced=True)
+    await catalog_deploy.activate_catalog(system.ctx, changed, even_if_replaced=True)
     with patch.object(catalog_deploy, "CHUNK", 2):
         await system.settle()
     assert [system.gate.entitlements(name).plan for name in "abc"] == ["growth"] * 3

@@ -3,7 +3,7 @@ import pytest
 from billing.plumbing.queue import enqueue
 from billing.plumbing.settings import load_settings
 from billing.stripe.events import NEEDED_EVENTS
-from tallyd.doctor import examine
+from tallyd.doctor import run_checks
 from tallyd.embedded import Valkey
 from tests.catalogs import SMALL
 from tests.harness import free_port
@@ -40,7 +40,7 @@ async def deployment(durable_redis, stripe, start, tmp_path):
 
 
 async def faults(system, **variables):
-    found = await examine(load_settings(system.variables | variables))
+    found = await run_checks(load_settings(system.variables | variables))
     assert all(finding.fix for finding in found if finding.level != "ok")
     return {finding.check: finding.message for finding in found if finding.level == "fault"}
 
@@ -95,7 +95,7 @@ async def test_what_would_stop_checkout_or_delay_renewals_is_found(deployment, s
         await deployment.deploy(f"{SMALL}[stripe]\n{option} = true\n")
         assert named in (await faults(deployment))["checkout"]
     stripe.fail_next(403, path="/v1/disputes")
-    found = await examine(load_settings(deployment.variables))
+    found = await run_checks(load_settings(deployment.variables))
     warned = " ".join(finding.message for finding in found if finding.level == "warning")
     assert "lacks permission to read: Disputes" in warned and "72 hours" in warned
     assert stripe.calls("POST") == []

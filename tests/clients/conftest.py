@@ -5,7 +5,7 @@ from contextlib import asynccontextmanager
 import pytest
 
 from billing.stripe import client
-from tallyd.daemon import one_port
+from tallyd.daemon import combined_app
 from tallyd.http_server import serve
 from tests.purchases.shop import Shop
 
@@ -16,7 +16,7 @@ async def listening(shop):
     stop = asyncio.Event()
     with socket.create_server(("127.0.0.1", 0)) as listener:
         shop.url = f"http://127.0.0.1:{listener.getsockname()[1]}"
-        serving = asyncio.create_task(serve(one_port(shop.system.ctx), listener, stop))
+        serving = asyncio.create_task(serve(combined_app(shop.system.ctx), listener, stop))
         yield shop
         stop.set()
         await serving

@@ -18,7 +18,7 @@ from billing.plumbing.redis_owner import TRUST_SECONDS, ForeignRedis
 from billing.settings import load_settings
 from chaos.rig.address import MovingAddress
 from tallyd import embedded
-from tallyd.doctor import examine
+from tallyd.doctor import run_checks
 from tests.catalogs import SMALL
 from tests.forking import Forked
 from tests.harness import ADMIN, VARIABLES, command_line, free_port, process_environment, until
@@ -106,7 +106,7 @@ async def test_a_script_of_the_second_is_refused(
 
 
 async def test_doctor_names_the_installation(first):
-    found = {f.check: f for f in await examine(load_settings(first.variables))}["installation"]
+    found = {f.check: f for f in await run_checks(load_settings(first.variables))}["installation"]
     id = await first.db.fetchval("SELECT instance::text FROM tallyd.state")
     assert (found.level, id in found.message) == ("ok", True)
 

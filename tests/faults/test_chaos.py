@@ -9,26 +9,26 @@ import psutil
 import pytest
 from stripe import StripeClient
 
-from chaos.config import REDIS_LOSS, Story
+from chaos.config import REDIS_LOSS, RunConfig
 from chaos.model import Event, is_ours
-from chaos.rig.environment import staged
+from chaos.rig.environment import running_environment
 from chaos.scenarios import redis_loss
-from chaos.simulation import SCHEDULED, Play
+from chaos.simulation import SCHEDULED, Simulation
 from chaos.workload.packs import Packs
 from chaos.workload.usage import Traffic
 from tests.harness import ROOT, process_environment, until
 
-TINY = Story(accounts=20, events=1000, webhooks=100, rounds=REDIS_LOSS.rounds)
+TINY = RunConfig(accounts=20, events=1000, webhooks=100, rounds=REDIS_LOSS.rounds)
 
 
 @contextmanager
 def playing(logs, deduplicate=True):
     with (
-        staged(logs, 150, keyless=False, deduplicate=deduplicate) as stage,
+        running_environment(logs, 150, keyless=False, deduplicate=deduplicate) as stage,
         ThreadPoolExecutor(10) as pool,
     ):
         try:
-            yield Play(stage, TINY, pool, seed=1)
+            yield Simulation(stage, TINY, pool, seed=1)
         finally:
             stage.patience.end()
 

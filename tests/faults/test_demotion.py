@@ -9,7 +9,7 @@ import redis
 from billing.plumbing import postgres as pool
 from billing.plumbing import redis as redis_primary
 from billing.plumbing.redis import open_redis
-from billing.plumbing.retry import outage
+from billing.plumbing.retry import outage_reason
 from chaos.rig.faults import frozen
 from chaos.rig.replicas import redis_command
 from tallyd_client import AsyncGate, Gate, connection
@@ -42,7 +42,7 @@ async def test_a_statement_on_a_vanished_postgres_ends_once_another_has_its_addr
         postgres.promote()
         with pytest.raises(asyncpg.PostgresError) as cut:
             await db.fetchval("SELECT 1")
-        assert outage(cut.value)
+        assert outage_reason(cut.value)
         assert await db.fetchval("SELECT 2") == 2
     await pool.close_pool(db)
 
@@ -138,4 +138,6 @@ async def test_a_connection_lost_under_watch_is_an_outage_and_a_changed_key_is_n
         await client.client_kill_filter(_id=await pipe.client_id())
         with pytest.raises(redis.WatchError) as lost:
             await pipe.exists("job")
-    assert outage(lost.value) and not outage(redis.WatchError("Watched variable changed."))
+    assert outage_reason(lost.value) and not outage_reason(
+        redis.WatchError("Watched variable changed.")
+    )

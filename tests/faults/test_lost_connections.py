@@ -11,7 +11,7 @@ import redis
 
 from billing.plumbing.postgres import connect
 from billing.plumbing.redis import open_redis
-from billing.plumbing.retry import outage
+from billing.plumbing.retry import outage_reason
 from tallyd_client import AsyncGate
 from tests.catalogs import SMALL
 
@@ -28,13 +28,13 @@ async def test_a_postgres_connection_may_be_cut_between_any_two_steps_of_a_state
             time.sleep(0.02)  # So that each turn of the loop finds the server's answer.
         db.terminate()
         errors += await asyncio.gather(statement, return_exceptions=True)
-    assert [error for error in errors if not outage(error)] == []
+    assert [error for error in errors if not outage_reason(error)] == []
 
 
 def test_a_none_in_our_own_code_is_no_outage():
     with pytest.raises(AttributeError) as bug:
         None.bind_execute()
-    assert outage(bug.value) is None
+    assert outage_reason(bug.value) is None
 
 
 async def test_the_async_gate_goes_on_after_its_idle_connection_was_reset(valkey, start):
@@ -54,7 +54,7 @@ async def test_a_redis_connection_that_is_reset_while_in_hand_is_an_outage(valke
         await asyncio.sleep(0.05)
         with pytest.raises(redis.WatchError) as lost:
             await pipe.exists("job")
-    assert outage(lost.value)
+    assert outage_reason(lost.value)
 
 
 _FORGOTTEN_TASKS = """

@@ -11,7 +11,7 @@ from billing.journal import list_alerts
 from billing.plumbing.settings import load_settings
 from billing.views.cache import read_view
 from chaos.rig.replicas import postgres_program, redis_command
-from tallyd.doctor import examine
+from tallyd.doctor import run_checks
 from tests.catalogs import SMALL
 from tests.harness import ADMIN, free_port
 from tests.standins import StripeStandIn
@@ -78,7 +78,7 @@ async def test_the_gate_follows_postgres_back_and_ops_hear_the_span(postgres, st
     await fail_over(system, postgres)
 
     assert await health(system) == (200, "cache_stale")
-    found = await examine(load_settings(system.variables))
+    found = await run_checks(load_settings(system.variables))
     assert "Postgres has" in next(f.message for f in found if f.check == "cache")
     assert await rebuild_if_lost(system.ctx)
     assert at_the_gate(system) == before
@@ -210,7 +210,9 @@ async def test_health_and_doctor_name_a_postgres_that_is_read_only_or_away(postg
     system = await begin(start, DATABASE_URL=postgres.url)
     postgres.demote()
     assert await health(system) == (200, "postgres_read_only")
-    [found] = [f for f in await examine(load_settings(system.variables)) if f.check == "postgres"]
+    [found] = [
+        f for f in await run_checks(load_settings(system.variables)) if f.check == "postgres"
+    ]
     assert found.level == "fault" and "read-only" in found.message
     postgres.address.move(free_port())
     postgres.address.cut()

@@ -9,7 +9,7 @@ from billing.plumbing.settings import load_settings
 from billing.plumbing.streams import backlog_limit
 from chaos.rig.environment import documented_acl
 from chaos.rig.replicas import redis_command
-from tallyd.doctor import examine
+from tallyd.doctor import run_checks
 from tests.catalogs import SMALL
 from tests.harness import ADMIN
 from tests.standins import ResendStandIn, StripeStandIn
@@ -24,7 +24,7 @@ def restricted(valkey, *changes):
 
 
 async def levels(system):
-    return {f.check: f for f in await examine(load_settings(system.variables))}
+    return {f.check: f for f in await run_checks(load_settings(system.variables))}
 
 
 async def test_a_day_s_work_needs_no_more_than_the_acl_and_one_connection(valkey, start):

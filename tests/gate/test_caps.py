@@ -3,9 +3,9 @@
 from datetime import UTC, datetime
 
 from billing.accounts import adjustments
-from billing.cache.upkeep import publish_switches, rebuild_if_lost
+from billing.cache.upkeep import publish_gate_settings, rebuild_if_lost
 from billing.operations.explain import explain
-from tallyd.doctor.config import clients
+from tallyd.doctor.config import check_clients
 from tallyd_client import keys
 from tests.catalogs import CREDITS
 
@@ -60,7 +60,7 @@ async def test_recorded_usage_counts_and_caps_come_back_after_redis_is_lost(capp
             await rebuild_if_lost(capped.ctx)
     # A change to the account can reach an empty Redis before the rebuild does.
     await capped.redis.flushall()
-    await publish_switches(capped.ctx)
+    await publish_gate_settings(capped.ctx)
     await capped.create("acme", "c")
     assert capped.gate.check("c", "credits", user="u1").remaining == 10
     rows = await capped.db.fetch(
@@ -143,5 +143,5 @@ async def test_the_command_line_reserves_and_explains(capped):
     assert "credits is capped at 200 per window for each user: 7 used by u" in usage
     assert "credits: another 150 are reserved" in usage
     assert (await capped.cli("gate", "settle", *asked))["used"] == 30
-    [finding] = [finding async for finding in clients(capped.ctx)]
+    [finding] = [finding async for finding in check_clients(capped.ctx)]
     assert "has costs and caps, which tallyd_client 0.1.0 does not enforce" in finding.message

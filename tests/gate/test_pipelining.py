@@ -13,7 +13,7 @@ from tallyd_client.scripts import Script
 
 @pytest.fixture
 async def link(urls):
-    yield (link := connection.AsyncLink(urls["REDIS_URL"], 10))
+    yield (link := connection.AsyncScriptRunner(urls["REDIS_URL"], 10))
     await link.close()
 
 
@@ -48,7 +48,7 @@ async def test_a_caller_who_gives_up_disturbs_no_other(link, turns):
 
 
 async def test_all_are_sent_again_on_a_closed_connection_and_all_time_out_together(urls):
-    link, script = connection.AsyncLink(urls["REDIS_URL"], 1), echo()
+    link, script = connection.AsyncScriptRunner(urls["REDIS_URL"], 1), echo()
     await link.run(script, ("",))
     with redis.Redis.from_url(urls["REDIS_URL"]) as admin:
         admin.client_kill_filter(_type="normal", skipme=True)

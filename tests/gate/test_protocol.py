@@ -10,13 +10,13 @@ from hypothesis import strategies as st
 
 from tallyd_client import connection, keys, requests
 from tallyd_client.events import encode, make_event
-from tallyd_client.scripts import QUESTIONS, Script
+from tallyd_client.scripts import GATE_SCRIPTS, Script
 from tests.catalogs import SMALL
 
 
 def test_a_script_declares_the_keys_that_have_a_fixed_name():
-    assert QUESTIONS["consume"].keys == ("3", keys.META, keys.USAGE, keys.WORKSPACES)
-    assert QUESTIONS["check"].keys == ("2", keys.META, keys.WORKSPACES)
+    assert GATE_SCRIPTS["consume"].keys == ("3", keys.META, keys.USAGE, keys.WORKSPACES)
+    assert GATE_SCRIPTS["check"].keys == ("2", keys.META, keys.WORKSPACES)
     assert Script("return redis.call('GET', 'tallyd:lease')").keys == ("1", "tallyd:lease")
 
 

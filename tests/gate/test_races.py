@@ -11,7 +11,7 @@ import pytest
 from billing.accounts.adjustments import assign_plan, override_quota
 from billing.cache import snapshots
 from billing.cache.publish import publish
-from billing.cache.upkeep import publish_left_behind
+from billing.cache.upkeep import flush_cache_outbox
 from billing.plumbing.streams import USAGE
 from tests.catalogs import SMALL
 from tests.standins import event, subscription
@@ -117,7 +117,7 @@ async def test_a_change_whose_process_died_before_publishing_reaches_the_gate(st
     await system.db.execute(
         "UPDATE tallyd.cache_updates SET written_at = written_at - interval '2s'"
     )
-    await publish_left_behind(system.ctx)
+    await flush_cache_outbox(system.ctx)
     assert system.gate.entitlements("acme").plan == "growth"
 
 
@@ -125,7 +125,7 @@ async def test_an_older_snapshot_never_replaces_a_newer_one(start):
     system = await start(SMALL)
     await system.create("acme", "a", "b")
     async with system.ctx.transaction() as tx:
-        old = await snapshots.take(tx, ["acme"], whole=True)
+        old = await snapshots.load_snapshots(tx, ["acme"], whole=True)
     await system.use(50, "a")
     await system.http.delete("/v1/accounts/acme/workspaces/b")
     await system.create("other", "b")

@@ -10,7 +10,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from billing.catalog.windows import window_of
-from billing.quotas.thresholds import band_of, cap_of
+from billing.quotas.thresholds import band_of, hard_limit_of
 from tallyd_client.scripts import Script
 
 WINDOW = Script("""
@@ -57,7 +57,7 @@ def test_lua_and_python_give_the_same_window(lua, rule, anchor, at):
 @settings(max_examples=300)
 @given(st.integers(0, 200) | st.integers(0, 2**49), st.integers(0, 1000), st.integers(-2, 2))
 def test_lua_and_python_give_the_same_band_around_every_edge(lua, limit, grace, step):
-    cap = cap_of(limit, grace)
+    cap = hard_limit_of(limit, grace)
     for used in (edge + step for edge in (0, limit * 4 // 5, limit, cap)):
         assert lua(BAND, used, limit, grace) == [band_of(used, limit, grace), str(cap)]
 

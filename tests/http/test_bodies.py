@@ -69,4 +69,4 @@ def test_the_count_is_that_of_the_parsed_body(value, step):
     body, count = json.dumps([value, 0], ensure_ascii=False).encode(), separators([value, 0])
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(web, "_STEP", step)
-        assert web.holds_too_much(body, count - 1) and not web.holds_too_much(body, count)
+        assert web.has_too_many_values(body, count - 1) and not web.has_too_many_values(body, count)

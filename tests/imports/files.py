@@ -5,7 +5,7 @@ import io
 from billing.imports.account_reader import AccountReader
 from billing.imports.accounts import import_accounts
 from billing.imports.files.tables import Options
-from billing.imports.usage import Reader, import_usage
+from billing.imports.usage import UsageReader, import_usage
 
 MAILING_JOBS = ("expire_trials", "send_quota_alerts", "roll_over_windows", "apply_retention")
 
@@ -16,7 +16,7 @@ async def accounts(system, text, **options):
 
 
 async def history(system, rows, titles="workspace,meter,quantity", **options):
-    reader = Reader(io.BytesIO(f"{titles}\n{rows}".encode()), Options())
+    reader = UsageReader(io.BytesIO(f"{titles}\n{rows}".encode()), Options())
     return await import_usage(system.ctx, reader, **options)
 
 

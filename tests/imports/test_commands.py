@@ -9,7 +9,7 @@ import pytest
 
 from billing import reports
 from billing.imports.files.tables import Options
-from billing.imports.usage import Reader, import_usage
+from billing.imports.usage import UsageReader, import_usage
 from billing.reports import export as exporting
 from tests.harness import catalog_text, process_environment
 
@@ -77,7 +77,7 @@ async def test_an_export_runs_no_formula_and_imports_as_the_same_events(system, 
     stored = await system.db.fetch("SELECT * FROM tallyd.usage_events ORDER BY id")
     for as_csv in (False, True):
         text = "".join([page async for page in exporting.export(system.ctx, "acme", as_csv=as_csv)])
-        reader = Reader(io.BytesIO(text.encode()), Options())
+        reader = UsageReader(io.BytesIO(text.encode()), Options())
         assert [(e.id, e.user, json.loads(e.metadata)) for e in reader] == [
             (row["id"], row["user_id"], row["metadata"]) for row in stored
         ]

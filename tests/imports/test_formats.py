@@ -11,7 +11,7 @@ import pytest
 from billing.errors import InvalidInput
 from billing.imports.account_reader import AccountReader
 from billing.imports.files.tables import Options
-from billing.imports.usage import Reader
+from billing.imports.usage import UsageReader
 from tests.imports.workbooks import FORMATS, grid, xlsx, zipped
 
 CSV = b"id,workspace,meter,quantity,at\n007,17,events,1200,2027-01-25 10:00\nb,17,events,-3,2027-01-05\n"
@@ -25,7 +25,7 @@ EVENTS = json.loads(json.dumps([dict(zip(TITLES, row, strict=True)) for row in R
 
 def read(data, **options):
     data = data.encode() if isinstance(data, str) else data
-    return list(Reader(io.BytesIO(data), Options(**options)))
+    return list(UsageReader(io.BytesIO(data), Options(**options)))
 
 
 def workbook(**sheets):
@@ -105,7 +105,7 @@ def test_a_damaged_file_is_refused_whole(data, cause):
         read(data)
 
 
-@pytest.mark.parametrize("reader", [Reader, AccountReader])
+@pytest.mark.parametrize("reader", [UsageReader, AccountReader])
 @pytest.mark.parametrize(
     "data",
     [

@@ -8,7 +8,7 @@ import pytest
 
 from billing.accounts.overview import list_accounts
 from billing.stripe.events import read_event
-from billing.subscriptions.webhooks.processing import Delivery, process
+from billing.subscriptions.webhooks.processing import Delivery, process_events
 from tests.imports.files import accounts, history, mail_after_every_job
 from tests.stripe.scenes import sub_event
 
@@ -72,7 +72,9 @@ def customers():
 async def bring_subscriptions(system, some):
     events = [read_event(each.event()) for each in some if each.pays]
     for start in range(0, len(events), 200):
-        await process(system.ctx, [Delivery.of(event) for event in events[start : start + 200]])
+        await process_events(
+            system.ctx, [Delivery.of(event) for event in events[start : start + 200]]
+        )
 
 
 async def bring_usage(system, some):

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from billing.errors import InvalidInput
 from billing.imports.files.tables import Options
 from billing.imports.report import BadLine, LineWarning
-from billing.imports.usage import Reader
+from billing.imports.usage import UsageReader
 from tallyd_client.events import Event, from_micros
 
 HEADER = "workspace,meter,quantity,at,user\n"
@@ -17,7 +17,7 @@ CLEAN = HEADER + "café,events,1200,2027-01-25T10:00:00Z,Zoë\n" * 2 + "b,events
 
 def read(data, **options):
     data = data.encode() if isinstance(data, str) else data
-    return list(Reader(io.BytesIO(data), Options(**options)))
+    return list(UsageReader(io.BytesIO(data), Options(**options)))
 
 
 def column(name, *cells, delimiter=",", **options):

@@ -9,7 +9,7 @@ import pytest
 from billing.errors import InvalidInput
 from billing.imports.account_reader import AccountReader, AccountRow
 from billing.imports.files.tables import Options
-from billing.imports.usage import Reader
+from billing.imports.usage import UsageReader
 from tests.harness import catalog_text
 from tests.imports.files import accounts
 from tests.imports.workbooks import grid, xlsx
@@ -213,6 +213,6 @@ def test_an_export_of_the_wrong_kind_is_refused():
     text = subscriptions(("cus_1", "active", "acme")).encode()
     for options in (Options(), Options(workspace="acme", meter="events")):
         with pytest.raises(InvalidInput, match="export of subscriptions, which holds no usage"):
-            Reader(io.BytesIO(text), options)
-    (event,) = Reader(io.BytesIO(b"id,quantity\nsub_1-jan,5\n"), options)
+            UsageReader(io.BytesIO(text), options)
+    (event,) = UsageReader(io.BytesIO(b"id,quantity\nsub_1-jan,5\n"), options)
     assert (event.id, event.quantity) == ("sub_1-jan", 5)

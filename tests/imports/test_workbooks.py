@@ -10,7 +10,7 @@ import pytest
 from billing.errors import InvalidInput
 from billing.imports.files.tables import Options
 from billing.imports.report import BadLine
-from billing.imports.usage import Reader
+from billing.imports.usage import UsageReader
 from tests.harness import process_environment
 from tests.imports.workbooks import (
     DIVISION_BY_ZERO,
@@ -32,7 +32,7 @@ each_format = pytest.mark.parametrize("save", FORMATS)
 
 
 def read(data, **options):
-    return list(Reader(io.BytesIO(data), Options(**options)))
+    return list(UsageReader(io.BytesIO(data), Options(**options)))
 
 
 (EVENT,) = read(b"workspace,meter,quantity,at\na,events,5,2027-01-05")

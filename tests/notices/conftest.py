@@ -48,7 +48,7 @@ def write():
     async def write(system, *accounts, kind="trial_ending", data=ENDING):
         journal = Journal("test")
         for account in accounts:
-            (journal.tell_app if "." in kind else journal.mail)(account, kind, data)
+            (journal.emit_event if "." in kind else journal.mail)(account, kind, data)
         async with system.ctx.transaction() as tx:
             await tx.db.execute(
                 """INSERT INTO tallyd.accounts (id, email, created_at, window_start, window_end,

@@ -5,7 +5,7 @@ from base64 import b64encode
 import pytest
 from standardwebhooks import Webhook
 
-from tallyd.doctor.config import app_webhook
+from tallyd.doctor.config import check_app_webhook
 from worker import parked
 
 
@@ -104,4 +104,4 @@ async def test_a_410_ends_the_retries(start, notifying, app, write):
 async def test_a_short_secret_is_warned_of(start, notifying, app, size, level):
     secrets = f"{app.secret},whsec_{b64encode(b'n' * size).decode()}"
     system = await start(**notifying | {"TALLYD_NOTIFY_SECRET": secrets})
-    assert [finding.level async for finding in app_webhook(system.ctx)] == [level]
+    assert [finding.level async for finding in check_app_webhook(system.ctx)] == [level]

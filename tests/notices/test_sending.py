@@ -7,7 +7,7 @@ from billing.errors import NotFound
 from billing.notices import resend as adapter
 from billing.notices.outbox import list_emails
 from worker import parked
-from worker.metrics import read_vitals
+from worker.metrics import read_health
 
 
 async def states(system):
@@ -54,9 +54,9 @@ async def test_mail_kept_for_want_of_a_key_is_not_sent_once_there_is_one(
     system = await start()
     await write(system, "a")
     await system.advance("1m")
-    assert (await read_vitals(system.ctx)).outbox_age_seconds >= 60
+    assert (await read_health(system.ctx)).outbox_age_seconds >= 60
     await system.run("send_notices")
-    assert (await read_vitals(system.ctx)).outbox_age_seconds == 0
+    assert (await read_health(system.ctx)).outbox_age_seconds == 0
     await run_later(await start(now=None, **mailing))
     assert await states(system) == {"a": "kept"} and not resend.requests
 
@@ -68,7 +68,7 @@ async def test_many_workers_send_each_mail_once_in_batches_under_the_rate(
     system = await start(**mailing | {"TALLYD_RESEND_RATE": "2"})
     accounts = [f"a{n:03}" for n in range(450)]
     await write(system, *accounts)
-    while (await read_vitals(system.ctx)).outbox_age_seconds:
+    while (await read_health(system.ctx)).outbox_age_seconds:
         await asyncio.gather(*(system.run("send_notices") for _ in range(4)))
     assert recipients(resend) == accounts
     assert len(resend.requests) == 5 and not resend.rate_limit_violations

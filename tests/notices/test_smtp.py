@@ -13,7 +13,7 @@ from billing.errors import ConfigError
 from billing.notices.outbox import list_emails
 from billing.plumbing import settings
 from billing.plumbing.settings import load_settings
-from tallyd.doctor.config import sender
+from tallyd.doctor.config import check_mail
 from tests.harness import free_port
 
 FROM = {"TALLYD_EMAIL_FROM": "Büro <billing@example.com>"}
@@ -121,7 +121,7 @@ async def test_tls_and_the_login(start, listen, box, write, tmp_path, monkeypatc
     await write(system, "a")
     [(state, error)], [finding] = (
         (await send(system)).values(),
-        [f async for f in sender(system.ctx)],
+        [f async for f in check_mail(system.ctx)],
     )
     if fault:
         assert (state, finding.level, box.mails) == ("parked", "fault", [])

@@ -7,7 +7,7 @@ import pytest
 
 from billing.accounts import adjustments
 from billing.journal import MailKind
-from billing.notices.email_content import RULES
+from billing.notices.email_content import RELEVANCE_CHECKS
 from billing.notices.outbox import list_emails
 from tests.standins import event, invoice, subscription
 from tests.stripe.scenes import deliver
@@ -66,7 +66,7 @@ async def release(system, resend):
 
 
 def test_every_kind_of_mail_has_a_rule():
-    assert set(RULES) == set(get_args(MailKind))
+    assert set(RELEVANCE_CHECKS) == set(get_args(MailKind))
 
 
 @pytest.mark.parametrize(

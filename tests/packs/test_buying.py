@@ -5,9 +5,9 @@ import pytest
 
 from billing.catalog.loader import parse_catalog
 from billing.changes import changing
-from billing.operations.stripe_setup import set_up
-from billing.stripe.models import Party
-from billing.subscriptions.mirror.customer_lock import hold
+from billing.operations.stripe_setup import set_up_stripe
+from billing.stripe.models import CustomerRef
+from billing.subscriptions.mirror.customer_lock import lock_customer
 from billing.subscriptions.sync import payments as movements
 from billing.subscriptions.sync.payments import reverse_pack_sale
 from tallyd.doctor import stripe as doctor
@@ -147,11 +147,11 @@ async def test_a_refund_that_overtook_its_sale_waits_for_the_buyer_before_it_loc
     [refund] = (each for each in stripe.take() if each["type"] == "refund.created")
 
     async def before_the_sale(*_):
-        return Party(None)
+        return CustomerRef(None)
 
     monkeypatch.setattr(movements, "_party", before_the_sale)
     async with changing(system.ctx) as other:
-        await hold(other, Party(customer["id"]), None)
+        await lock_customer(other, CustomerRef(customer["id"]), None)
         await other.lock(["acme"])
         refunding = asyncio.create_task(deliver(system, refund))
         await system.blocked()
@@ -188,16 +188,16 @@ async def test_stripe_setup_makes_a_packs_price_and_the_doctor_checks_it(system,
     await system.deploy(text := CATALOG.replace('prices = ["price_pack"]', ""))
     refused = await system.http.post(f"{ACME}/checkout", json={"pack": "small"})
     assert refused.json()["error"] == "pack_not_for_sale"
-    await set_up(system.ctx, parse_catalog(text, {}), lambda plan: None)
+    await set_up_stripe(system.ctx, parse_catalog(text, {}), lambda plan: None)
     price = stripe.all("price")[-1]
     assert (price["unit_amount"], price["recurring"]) == (1000, None)
     listed = (await system.http.get("/v1/plans")).json()["packs"]
     assert [each["price"] and each["price"]["price_id"] for each in listed] == [price["id"], None]
     assert (await checkout(system, stripe))["amount_total"] == 1000
-    assert [finding.level async for finding in doctor.prices(system.ctx)] == ["ok"]
+    assert [finding.level async for finding in doctor.check_prices(system.ctx)] == ["ok"]
     stripe.add_price("price_monthly", 1000)
     await system.deploy(CATALOG.replace("price_pack", "price_monthly"))
-    assert "billed every 1 month" in (await anext(doctor.prices(system.ctx))).message
+    assert "billed every 1 month" in (await anext(doctor.check_prices(system.ctx))).message
 
 
 async def test_a_wrong_request_reaches_no_checkout(system, stripe):

@@ -11,7 +11,7 @@ from billing.accounts.adjustments import grant_units, override_quota
 from billing.accounts.packs import reverse_pack
 from billing.changes import changing
 from billing.operations.clock import move_clock
-from billing.packs.ledger import Ledger, Lot, Terms
+from billing.packs.ledger import Ledger, Lot, QuotaPeriod
 from tests.packs.model import WINDOW, Model
 from tests.packs.shelf import figures, give, rows
 
@@ -35,10 +35,10 @@ def at(hour):
     st.lists(st.tuples(HOURS, st.integers(-8, 20)), min_size=3, max_size=20),
 )
 def test_each_pack_pays_for_what_the_model_says(changes, events):
-    model, ledger = Model(5), Ledger([Terms(START, "30d", START, 5, opening=0)])
+    model, ledger = Model(5), Ledger([QuotaPeriod(START, "30d", START, 5, opening=0)])
     for hour, (kind, value) in sorted(changes.items()):
         if kind in ("quota", "subscription"):
-            ledger.terms.append(Terms(at(hour), "30d", START, value))
+            ledger.terms.append(QuotaPeriod(at(hour), "30d", START, value))
             ledger.fresh_starts += [at(hour)] * (kind == "subscription")
         elif kind == "pack":
             value = value[0], value[1] and hour + value[1]

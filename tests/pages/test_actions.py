@@ -9,7 +9,7 @@ import pytest
 
 from billing.accounts.overview import timeline
 from billing.stripe import client
-from tallyd.daemon import one_port
+from tallyd.daemon import combined_app
 from tests.harness import ADMIN, catalog_text
 from tests.purchases.shop import Shop
 
@@ -21,7 +21,7 @@ REASON = "Ticket <b>7</b>, until 2027-03-01."
 async def shop(start, monkeypatch):
     monkeypatch.setattr(client, "PER_SECOND", 1000)
     shop = await Shop.open(start, CATALOG)
-    transport = httpx.ASGITransport(one_port(shop.system.ctx))
+    transport = httpx.ASGITransport(combined_app(shop.system.ctx))
     async with httpx.AsyncClient(
         transport=transport, base_url="http://tallyd", headers=ADMIN, follow_redirects=True
     ) as shop.browser:

@@ -10,7 +10,7 @@ from itsdangerous import TimestampSigner
 from billing.accounts.registration import register
 from billing.journal import list_alerts
 from billing.plumbing.queue import enqueue
-from tallyd.daemon import one_port
+from tallyd.daemon import combined_app
 from tallyd.pages.console import accounts, auth, dashboards
 from tallyd.pages.console import accounts as acting
 from tests.harness import ADMIN, ADMIN_KEY, API_KEY, APP
@@ -24,7 +24,7 @@ ROUTES = [
 
 
 def visitor(system, origin="http://tallyd.test", address="127.0.0.1"):
-    transport = httpx.ASGITransport(one_port(system.ctx), client=(address, 1))
+    transport = httpx.ASGITransport(combined_app(system.ctx), client=(address, 1))
     return httpx.AsyncClient(transport=transport, base_url=origin, follow_redirects=True)
 
 
@@ -67,7 +67,7 @@ async def test_wrong_keys_are_limited_across_processes_and_ways_in(system, start
 
 
 async def test_wrong_keys_from_many_addresses_are_limited_too(system):
-    app, codes = one_port(system.ctx), []
+    app, codes = combined_app(system.ctx), []
     for n in range(32):
         transport = httpx.ASGITransport(app, client=(f"127.0.0.{n}", 1))
         async with httpx.AsyncClient(transport=transport, base_url="http://tallyd") as browser:

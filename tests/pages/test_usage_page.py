@@ -11,7 +11,7 @@ from billing.accounts.packs import give_pack
 from billing.accounts.registration import insert_account
 from billing.changes import changing
 from billing.notices.outbox import list_emails
-from tallyd.pages.charts import chart_of
+from tallyd.pages.charts import bar_chart
 from tests.harness import API_KEY
 from tests.purchases.shop import Shop
 from tests.standins import StripeStandIn, event, subscription
@@ -181,7 +181,7 @@ async def test_the_chart_has_every_day_and_a_gauge_stands_between_readings(start
 
 @pytest.mark.parametrize("value", [-5, 1, 7, 4001, 10**25])
 def test_bars_stay_inside_the_chart(value):
-    chart = chart_of([(datetime(2027, 1, 1, tzinfo=UTC), value)])
+    chart = bar_chart([(datetime(2027, 1, 1, tzinfo=UTC), value)])
     assert 0 <= chart.bars[0].height <= 100
     assert chart.bars[0].height == pytest.approx(max(value, 0) * 100 / chart.lines[-1][0])
 

@@ -4,7 +4,7 @@ import json
 import re
 from datetime import UTC, datetime
 
-from billing.catalog.products import tariffs
+from billing.catalog.products import catalog_prices
 from tests.harness import ADMIN, catalog_text
 from tests.standins import StripeStandIn
 
@@ -33,7 +33,7 @@ class Shop:
         text = catalog_text("seats").replace('"always_invoice"', f'"{proration}"')
         text = re.sub(r"\$\{STRIPE_(\w+)\}", lambda found: found[1].lower(), text)
         shop = await cls.open(start, text, keyed)
-        for tariff in tariffs(await shop.system.ctx.catalog()):
+        for tariff in catalog_prices(await shop.system.ctx.catalog()):
             every = {"interval": "month", "interval_count": tariff.months}
             shop.stripe.add_price(tariff.offer.prices[0], tariff.offer.amount, recurring=every)
         return shop

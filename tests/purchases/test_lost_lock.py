@@ -73,7 +73,7 @@ async def test_a_write_is_not_tried_again_without_the_lock_whoever_sends_it(shop
             await shop.system.db.execute(TAKE_OVER)
 
     with patch.object(Stripe, "_wait_for_turn", waiting):
-        async with account_lock.taking_turn(ctx, "acme"):
+        async with account_lock.lock_account(ctx, "acme"):
             with pytest.raises(PassingFault, match="lost its lock"):
                 await set_email(ctx.service(Stripe), "key", customer, "new@example.com")
         assert len(writes(shop)) == 1

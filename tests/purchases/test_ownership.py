@@ -2,7 +2,7 @@
 
 from stripe import StripeClient
 
-from billing.operations.catalog_deploy import conform_accounts
+from billing.operations.catalog_deploy import apply_catalog_to_accounts
 from tests.harness import ADMIN, catalog_text
 from tests.purchases.shop import Shop
 from tests.standins import checkout_session
@@ -100,7 +100,7 @@ async def test_an_account_that_the_last_release_left_on_a_plan_is_corrected_and_
                    plan_source = 'kept: no source names a plan';
             UPDATE tallyd.state SET conform_after = '', conform_subscriptions_after = ''"""
     )
-    await conform_accounts(shop.system.ctx)
+    await apply_catalog_to_accounts(shop.system.ctx)
     assert await standing(shop.system) == ("expired", None)
     assert f"'acme' was active on the plan starter, because of {other['id']}" in await alerts(
         shop.system

@@ -1,6 +1,6 @@
 import math
 
-from billing.operations.catalog_deploy import conform_accounts
+from billing.operations.catalog_deploy import apply_catalog_to_accounts
 from tests.harness import ADMIN
 from tests.purchases.shop import Shop
 
@@ -151,7 +151,7 @@ async def test_a_quantity_that_the_last_release_did_not_store_is_not_taken_for_o
                #- '{0,state,account}' #- '{0,state,terms,prices,0,quantity}';
            UPDATE tallyd.state SET conform_after = '', conform_subscriptions_after = ''"""
     )
-    await conform_accounts(shop.system.ctx)
+    await apply_catalog_to_accounts(shop.system.ctx)
     assert (await limits(shop))["seats"] == 5
     await shop.system.run("reconcile_subscriptions")
     assert (await limits(shop))["seats"] == 12

@@ -2,7 +2,7 @@ import pytest
 
 from billing.catalog.loader import parse_catalog
 from billing.errors import Conflict, PassingFault
-from billing.operations.stripe_setup import set_up
+from billing.operations.stripe_setup import set_up_stripe
 from billing.stripe.events import NEEDED_EVENTS
 from tallyd.doctor import stripe as doctor
 from tests.harness import catalog_text
@@ -35,7 +35,7 @@ async def system(start, stripe):
 
 
 async def setup(system, text=CATALOG):
-    return await set_up(system.ctx, parse_catalog(text, {}), lambda plan: None)
+    return await set_up_stripe(system.ctx, parse_catalog(text, {}), lambda plan: None)
 
 
 def changes(done):
@@ -93,7 +93,7 @@ async def test_its_prices_are_sold_listed_recognised_and_checked_with_no_entry_i
         stripe.all, ("billing_portal.session", "billing_portal.configuration")
     )
     assert session["configuration"] == settings["id"]
-    for check in (doctor.prices, doctor.webhooks):
+    for check in (doctor.check_prices, doctor.check_webhooks):
         assert [finding.level async for finding in check(system.ctx)] == ["ok"]
 
 

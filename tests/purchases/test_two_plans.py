@@ -61,8 +61,8 @@ async def test_two_plans_as_items_of_one_subscription_raise_an_alert_too(system)
 
 async def test_within_one_change_the_last_word_on_an_alert_stands(system):
     async with changing(system.ctx) as change:
-        change.journal.tell_ops("gone", "It is mended.")
+        change.journal.alert_ops("gone", "It is mended.")
         change.journal.clear_alert("gone")
         change.journal.clear_alert("back")
-        change.journal.tell_ops("back", "It is not.")
+        change.journal.alert_ops("back", "It is not.")
     assert [alert.key for alert in await list_alerts(system.ctx)] == ["back"]

@@ -10,7 +10,7 @@ from billing.catalog.model import Source
 from billing.catalog.windows import Window
 from billing.usage.sources import query as source
 from billing.usage.sources.query import SourceFailed, check_source, read_source
-from tallyd.doctor.config import sources
+from tallyd.doctor.config import check_sources
 from tests.harness import ROOT
 from tests.standins import clickhouse
 from tests.test_docs import blocks
@@ -56,7 +56,7 @@ async def test_the_manuals_set_up_works_from_end_to_end(server, start, monkeypat
     system = await start(f'default_plan = "free"\n{meter}\n{plans}')
     await system.create("acme", "a", "b")
     await system.advance("2d")
-    assert [finding.level async for finding in sources(system.ctx)] == ["ok"]
+    assert [finding.level async for finding in check_sources(system.ctx)] == ["ok"]
 
     add = (
         "INSERT INTO app.events SELECT ['a', 'b'][number % 2 + 1], {} + number, 1 FROM numbers({})"
@@ -74,7 +74,7 @@ async def test_the_manuals_set_up_works_from_end_to_end(server, start, monkeypat
     assert "UNKNOWN_TABLE" in message
     assert await system.db.fetchval("SELECT message FROM tallyd.ops_alerts") == message
     assert await system.used() == 100
-    [finding] = [finding async for finding in sources(system.ctx)]
+    [finding] = [finding async for finding in check_sources(system.ctx)]
     assert finding.level == "fault" and "events_by_hour" in finding.message
 
 

@@ -10,7 +10,7 @@ from billing import reports
 from billing.accounts.overview import show_account
 from billing.accounts.registration import register
 from billing.changes import changing
-from billing.usage.ingest import Arrival, take_in
+from billing.usage.ingest import IncomingEvent, ingest_events
 
 CATALOG = """
 default_plan = "free"
@@ -114,8 +114,10 @@ async def test_every_report_equals_a_plain_sum_over_the_raw_events(start):
         await register(ctx, account, None, [f"{account}a", f"{account}b"])
         for batch in batches:
             async with changing(ctx) as change:
-                arrivals = [Arrival(account + w, *rest, None, change.now) for w, *rest in batch]
-                await take_in(change, arrivals)
+                arrivals = [
+                    IncomingEvent(account + w, *rest, None, change.now) for w, *rest in batch
+                ]
+                await ingest_events(change, arrivals)
             for arrival in arrivals:
                 kept.setdefault((arrival.workspace, arrival.meter, arrival.id), arrival)
         events = list(kept.values())

@@ -5,9 +5,9 @@ import pytest
 
 from billing import reports
 from billing.changes import changing
-from billing.usage.counters import rewindow
+from billing.usage.counters import recount_windows
 from billing.usage.sources import query as source
-from tallyd.doctor.config import sources
+from tallyd.doctor.config import check_sources
 from tests.stripe.scenes import deliver, sub_event
 
 QUERY = "SELECT shop, hour, units FROM public.facts WHERE hour >= $1 AND hour < $2"
@@ -70,7 +70,7 @@ async def test_counters_gate_alerts_and_reports_follow_the_source(system):
     assert [(shop.key, shop.meters["events"]) for shop in shops] == [("a", 100), ("b", 0)]
 
     async with changing(system.ctx) as change:
-        await rewindow(change, [await change.lock_one("acme")])
+        await recount_windows(change, [await change.lock_one("acme")])
     again = await system.run("recompute_counters")
     assert (again["drifted"], again["sources"]["events"]["corrected"]["count"]) == (0, 0)
     assert await system.used() == 100
@@ -188,7 +188,7 @@ async def test_the_alert_goes_when_the_source_is_back(system):
 async def test_doctor_tries_the_query_without_running_it(system):
     for query, level in {f"{QUERY} AND 1 / 0 = 1": "ok", "SELECT 1": "fault"}.items():
         await system.deploy(catalog(query))
-        assert [finding.level async for finding in sources(system.ctx)] == [level]
+        assert [finding.level async for finding in check_sources(system.ctx)] == [level]
 
 
 async def test_what_a_source_adds_up_to_a_subscriptions_hour_is_the_trials(

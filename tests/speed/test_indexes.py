@@ -13,9 +13,9 @@ from bench.hourly import SWEEPS
 from bench.rig.seeding import CATALOG, account_id, seed_accounts, seed_history, workspace_id
 from bench.rig.traffic import subscription_events
 from billing.accounts.overview import show_account, timeline
-from billing.cache.upkeep import publish_left_behind
+from billing.cache.upkeep import flush_cache_outbox
 from billing.reports import breakdown, export, history, summary
-from schedules.due import survey
+from schedules.due import find_due_work
 
 pytestmark = pytest.mark.heavy
 
@@ -106,8 +106,8 @@ async def test_no_hot_path_reads_a_large_table_whole(start, plans):
     paths = {
         "aggregating a batch": lambda: aggregate(system),
         "a webhook": lambda: apply_webhooks(system),
-        "the tick's survey": lambda: survey(ctx),
-        "the cache's upkeep": lambda: publish_left_behind(ctx),
+        "the tick's survey": lambda: find_due_work(ctx),
+        "the cache's upkeep": lambda: flush_cache_outbox(ctx),
         **{which.job: lambda which=which: sweep(system, which) for which in SWEEPS},
         **{
             f"{job}, as scheduled": lambda job=job: system.run(job, only_changed=True)
@@ -154,7 +154,7 @@ async def test_the_tick_does_not_read_a_backlog_of_notices(system, analysed):
         await system.db.execute(write, "pending")
     if analysed:
         await system.db.execute("ANALYZE tallyd.notices")
-    assert await read_whole(system, survey(system.ctx)) == {}
+    assert await read_whole(system, find_due_work(system.ctx)) == {}
 
 
 async def test_a_part_of_an_accounts_past_is_found_without_reading_the_rest(system):

@@ -1,7 +1,7 @@
 """Events that arrive together share a transaction, and end as they would have alone."""
 
 from billing.stripe.events import read_event
-from billing.subscriptions.webhooks.processing import Delivery, process
+from billing.subscriptions.webhooks.processing import Delivery, process_events
 from tests.standins import event, subscription
 
 
@@ -11,7 +11,7 @@ def subscribes(name, price="price_growth", second=1_800_000_000, **fields):
 
 
 def together(system, events):
-    return process(system.ctx, [Delivery.of(read_event(each)) for each in events])
+    return process_events(system.ctx, [Delivery.of(read_event(each)) for each in events])
 
 
 async def test_a_batch_keeps_each_events_order_cause_and_outcome(system):

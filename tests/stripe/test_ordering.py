@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from billing.catalog.loader import parse_catalog
 from billing.stripe import models
 from billing.stripe.events import read_event
-from billing.subscriptions.mirror.ordering import VERSIONS, Version, last, worth_keeping
-from billing.subscriptions.mirror.plan_mapping import Plans, choose, named_plans
+from billing.subscriptions.mirror.ordering import VERSIONS, Version, latest_version, prune_versions
+from billing.subscriptions.mirror.plan_mapping import PlanColumns, choose_plan, matching_plans
 from tests.harness import PRICES, catalog_text
 from tests.standins.stripe_api.store import previous_attributes
 from tests.stripe.scenes import T0, sub_event
@@ -44,12 +44,14 @@ def lives(draw, longest_step):
 
 
 def mirrored(arrivals):
-    kept, plans = [], Plans()
+    kept, plans = [], PlanColumns()
     for version in arrivals:
-        kept = worth_keeping([*kept, version], lambda v: bool(named_plans(v.state.terms, CATALOG)))
+        kept = prune_versions(
+            [*kept, version], lambda v: bool(matching_plans(v.state.terms, CATALOG))
+        )
         kept = VERSIONS.validate_python(VERSIONS.dump_python(kept, mode="json"))
-        plans, _ = choose(kept, last(kept).state.status, plans, CATALOG)
-    return last(kept).state, plans
+        plans, _ = choose_plan(kept, latest_version(kept).state.status, plans, CATALOG)
+    return latest_version(kept).state, plans
 
 
 def shuffled(data, versions):

@@ -10,7 +10,7 @@ from billing.stripe import reads
 from billing.stripe.client import Stripe
 from billing.stripe.reads import redis_micros
 from billing.subscriptions.sync.accounts import sync_account
-from billing.subscriptions.sync.subscriptions import apply_reading, sync_subscription
+from billing.subscriptions.sync.subscriptions import save_subscription, sync_subscription
 from tests.harness import ADMIN
 from tests.stripe.scenes import (
     alerts,
@@ -70,7 +70,7 @@ async def test_an_older_page_never_replaces_a_newer_read(keyed, stripe):
     [[old]] = [page async for page in reads.subscriptions(keyed.ctx)]
     stripe.swap_price(bought, "price_pro")
     await sync_subscription(keyed.ctx, bought["id"])
-    await apply_reading(keyed.ctx, old)
+    await save_subscription(keyed.ctx, old)
     assert await standing(keyed) == ("active", "pro")
 
 

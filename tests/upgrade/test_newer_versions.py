@@ -16,7 +16,7 @@ from billing.catalog.loader import parse_catalog
 from billing.errors import NewerVersion
 from billing.plumbing import retry as outages
 from billing.plumbing.streams import USAGE, WEBHOOKS
-from tallyd.doctor import examine
+from tallyd.doctor import run_checks
 from tests.catalogs import SMALL
 from tests.harness import eventually, until
 from tests.standins import ResendStandIn, event, subscription
@@ -86,7 +86,7 @@ async def test_routes_say_why_and_the_gate_and_the_receiver_go_on(system, place)
     assert (await system.post_webhook(PAID)).status_code == 200
     health = await system.http.get("/healthz")
     assert (health.status_code, health.json()["cause"]) == (200, "newer_version")
-    found = next(f for f in await examine(system.ctx.settings) if f.check == "catalog")
+    found = next(f for f in await run_checks(system.ctx.settings) if f.check == "catalog")
     assert (found.level, place in found.message) == ("fault", True)
 
 
@@ -230,7 +230,7 @@ async def test_a_newer_note_is_neither_read_nor_dropped(system, note):
 
 
 async def test_a_note_says_its_format_only_when_older_versions_could_not_read_it(system):
-    update = snapshots.Update(landed=["e"])
+    update = snapshots.CacheUpdate(landed=["e"])
     assert update.stored() == {"landed": ["e"]}
     with as_a_newer_version():
         assert update.stored() == {"landed": ["e"], "format": 2}

@@ -9,7 +9,7 @@ from billing.plumbing import streams
 from billing.plumbing.streams import USAGE
 from billing.reports.export import export
 from billing.usage import consumer
-from billing.usage.quarantine import list_held, replay_rejected
+from billing.usage.quarantine import list_quarantined, replay_rejected
 from tallyd_client import keys
 from tallyd_client.events import MAX_QUANTITY
 from tests.batches import batches_of
@@ -140,7 +140,7 @@ async def test_usage_before_registration_counts_once_the_workspace_is_registered
     assert account["meters"]["events"]["used"] == 5 * aggregated_first
     await small.run("aggregate_usage")
     assert await small.used("newcomer") == 5
-    assert await list_held(small.ctx, 10) == []
+    assert await list_quarantined(small.ctx, 10) == []
 
 
 async def test_registrations_racing_their_usage_lose_none_of_it(small):
@@ -164,18 +164,21 @@ async def test_removing_a_workspace_gives_no_usage_back_and_hands_none_on(small)
 async def test_an_unknown_meter_holds_up_nothing_and_counts_once_the_catalog_has_it(small):
     outcome = await small.use_all([usage(4, meter="tokens"), usage(1), usage(meter="logins")])
     assert (outcome["counted"], outcome["held"]) == (1, 2)
-    assert {e.reason for e in await list_held(small.ctx, 10)} == {"unknown_meter", "user_required"}
+    assert {e.reason for e in await list_quarantined(small.ctx, 10)} == {
+        "unknown_meter",
+        "user_required",
+    }
     await small.deploy(SMALL + "[meters.tokens]")
     assert (await replay_rejected(small.ctx)).counted == 1
     assert await small.used(meter="tokens") == 4
-    assert [e.reason for e in await list_held(small.ctx, 10)] == ["user_required"]
+    assert [e.reason for e in await list_quarantined(small.ctx, 10)] == ["user_required"]
 
 
 async def test_a_replay_clears_what_was_sent_again_in_order_and_the_alerts_with_it(small):
     await small.use_all([usage(meter="logins", id="1"), usage(4, meter="evnts", id="2")])
     await small.use(1, "a", "logins", id="1", user="u")
     assert (await replay_rejected(small.ctx)).repeats == 1
-    assert [e.id for e in await list_held(small.ctx, 10)] == ["2"]
+    assert [e.id for e in await list_quarantined(small.ctx, 10)] == ["2"]
     assert [alert.key for alert in await list_alerts(small.ctx, 10)] == ["usage:unknown_meter"]
 
 
@@ -191,7 +194,7 @@ async def test_entries_that_no_client_would_write_are_kept_and_block_nothing(sma
     assert (await small.run("aggregate_usage", dry_run=True))["held"] == 5
     await small.use(2, "a")
     assert await small.used() == 2
-    assert [e.reason for e in await list_held(small.ctx, 10)] == ["unreadable"] * 5
+    assert [e.reason for e in await list_quarantined(small.ctx, 10)] == ["unreadable"] * 5
     assert await small.redis.xlen(keys.USAGE) == 0
 
 

@@ -15,7 +15,7 @@ from billing.changes import changing
 from billing.plumbing import precedence, streams
 from billing.plumbing.streams import USAGE
 from billing.usage import consumer, events
-from billing.usage.quarantine import list_held
+from billing.usage.quarantine import list_quarantined
 from tallyd_client import keys
 from tallyd_client.events import from_micros, to_micros
 from tests.batches import batches_of
@@ -99,7 +99,9 @@ async def test_a_damaged_event_costs_no_other(small):
     await small.redis.xadd(keys.USAGE, entry)
     await small.run("aggregate_usage")
     assert await small.used() == 1
-    assert [event.reason for event in await list_held(small.ctx, 10)] == ["unreadable"] * len(bad)
+    assert [event.reason for event in await list_quarantined(small.ctx, 10)] == [
+        "unreadable"
+    ] * len(bad)
 
 
 async def test_entries_stay_until_every_slice_has_committed(small):
@@ -121,17 +123,17 @@ async def test_entries_stay_until_every_slice_has_committed(small):
 
 async def test_usage_waits_for_a_webhook_that_is_in_hand(monkeypatch):
     monkeypatch.setattr(precedence, "HEAD_START_SECONDS", 3600)
-    with precedence.going_first():
-        usage_step = asyncio.create_task(precedence.give_way())
+    with precedence.high_priority():
+        usage_step = asyncio.create_task(precedence.yield_to_priority())
         for _ in range(20):
             await asyncio.sleep(0)
         assert not usage_step.done()
-    with precedence.going_first():
+    with precedence.high_priority():
         await usage_step  # The next webhook does not add to its wait.
 
 
 async def test_a_webhook_that_never_ends_does_not_stop_usage(small):
-    with precedence.going_first():
+    with precedence.high_priority():
         await small.use_all([usage(n) for n in range(50)])
     assert await small.used() == 50
 
@@ -161,7 +163,7 @@ async def test_a_busy_worker_keeps_its_entries_and_a_stalled_one_loses_them(
 
 
 def test_batches_grow_while_they_are_quick_and_shrink_when_they_are_slow():
-    pace, sizes = consumer.Pace(None), []
+    pace, sizes = consumer.BatchSize(None), []
     pace.learn(100, 0.01)
     for seconds in (7, 1, 1, 1, 1, 7, 30, 30, 30, 30):
         pace.learn(pace.events, seconds)

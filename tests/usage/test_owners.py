@@ -3,7 +3,7 @@
 import pytest
 
 from billing import migrations
-from billing.usage.quarantine import list_held
+from billing.usage.quarantine import list_quarantined
 from tests.catalogs import SMALL
 from tests.harness import ADMIN
 
@@ -67,7 +67,7 @@ async def test_an_erased_owners_late_event_is_discarded(shop, erased_first):
         await erase(shop, "x")
     assert (await shop.use(7, "w", user="jane", at=noon(1)))["discarded"] == 1
     await shop.use(2, "w")
-    assert (await charged(shop), await list_held(shop.ctx, 10)) == ({"y": 2}, [])
+    assert (await charged(shop), await list_quarantined(shop.ctx, 10)) == ({"y": 2}, [])
 
 
 async def test_a_later_owners_erasure_leaves_an_earlier_one_its_late_events(shop):
@@ -83,4 +83,4 @@ async def test_usage_after_a_removal_counts_only_if_the_same_account_returns(sho
     await shop.http.delete("/v1/accounts/x/workspaces/w")
     await shop.use(7, "w")
     await shop.create(taker, "w")
-    assert (await charged(shop), await list_held(shop.ctx, 10)) == (expected, [])
+    assert (await charged(shop), await list_quarantined(shop.ctx, 10)) == (expected, [])

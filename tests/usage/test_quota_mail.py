@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from billing.accounts import adjustments
 from billing.migrations import available
-from billing.quotas.thresholds import advance
+from billing.quotas.thresholds import next_alert_state
 from tests.catalogs import SMALL
 
 WARNING, EXCEEDED = ("acme", "quota_warning"), ("acme", "quota_exceeded")
@@ -68,18 +68,18 @@ def test_the_rule_agrees_with_the_model_and_a_second_look_changes_nothing(thresh
     model, mark = Model(thresholds), None
     for step in steps:
         expected = model.take(*step)
-        mark, announced = advance(mark, model.used, model.limit, thresholds)
+        mark, announced = next_alert_state(mark, model.used, model.limit, thresholds)
         assert announced == expected
-        assert advance(mark, model.used, model.limit, thresholds) == (mark, None)
+        assert next_alert_state(mark, model.used, model.limit, thresholds) == (mark, None)
 
 
 @given(st.integers(1, 10**6), st.sampled_from([80, 100]), st.lists(st.floats(0.76, 1.2)))
 def test_usage_that_hovers_is_announced_once(limit, threshold, shares):
     line = -(-limit * threshold // 100)
-    mark, announced = advance(None, line, limit, [threshold])
+    mark, announced = next_alert_state(None, line, limit, [threshold])
     assert announced == threshold
     for used in [line - 1, line, *(int(line * share) + 1 for share in shares), line]:
-        mark, announced = advance(mark, used, limit, [threshold])
+        mark, announced = next_alert_state(mark, used, limit, [threshold])
         assert announced is None
 
 

@@ -15,7 +15,7 @@ import jobs
 from billing.errors import PassingFault
 from billing.plumbing import postgres, retry
 from billing.plumbing.redis import open_redis
-from billing.plumbing.retry import outage
+from billing.plumbing.retry import outage_reason
 from billing.subscriptions.webhooks import processing
 from billing.usage import consumer
 from tests.worker.test_webhook_stream import post
@@ -222,7 +222,7 @@ async def test_a_timeout_uses_up_no_tries_while_a_server_is_silent(system, serve
     ],
 )
 def test_rediss_own_refusals_are_outages(reply):
-    assert outage(redis.ResponseError(reply))
+    assert outage_reason(redis.ResponseError(reply))
 
 
 @pytest.mark.parametrize(

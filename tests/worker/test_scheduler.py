@@ -6,7 +6,7 @@ import pytest
 
 from billing.errors import BillingError
 from billing.operations.clock import move_clock
-from schedules.due import claim, survey
+from schedules.due import claim_schedules, find_due_work
 from schedules.timetable import TIMETABLE
 from tests.harness import catalog_text
 from worker import runner
@@ -15,9 +15,9 @@ from worker.status import job_statuses, recent_runs
 
 async def test_workers_that_see_the_same_tick_claim_it_once(system):
     for expected in (1, 2):
-        due = await survey(system.ctx)
+        due = await find_due_work(system.ctx)
         for _ in range(2):
-            await asyncio.gather(claim(system.ctx, due), claim(system.ctx, due))
+            await asyncio.gather(claim_schedules(system.ctx, due), claim_schedules(system.ctx, due))
             await system.db.execute("UPDATE tallyd.runs SET state = 'done'")
         counts = await system.db.fetch("SELECT job, count(*) FROM tallyd.runs GROUP BY job")
         assert dict(map(tuple, counts)) == dict.fromkeys(TIMETABLE, expected)
@@ -51,7 +51,7 @@ async def test_the_catalog_can_move_a_job_or_switch_it_off(start):
 async def test_the_clock_goes_backwards_only_while_there_is_no_account(system):
     await system.settle()
     await move_clock(system.ctx, datetime(2020, 1, 1, tzinfo=UTC))
-    assert (await survey(system.ctx)).schedules.keys() == TIMETABLE.keys()
+    assert (await find_due_work(system.ctx)).schedules.keys() == TIMETABLE.keys()
     assert (await system.create())["created_at"].startswith("2020-01-01")
     with pytest.raises(BillingError, match="cannot go backwards once an account exists"):
         await move_clock(system.ctx, datetime(2019, 1, 1, tzinfo=UTC))

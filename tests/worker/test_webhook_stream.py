@@ -42,7 +42,7 @@ async def test_a_slow_webhook_is_not_taken_over_while_its_worker_lives(system, m
     await post(system, "a")
     async with changing(system.ctx) as other:
         await other.lock(["a"])
-        draining = asyncio.create_task(consumer.drain(system.ctx, 0.01))
+        draining = asyncio.create_task(consumer.consume_webhooks(system.ctx, 0.01))
         await system.blocked()
         await asyncio.sleep(2)
         assert not await WEBHOOKS.has_waiting(system.redis)

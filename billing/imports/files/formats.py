@@ -15,7 +15,7 @@ from typing import TextIO
 
 from billing.imports.files.layouts import IGNORE, Layout, Sample
 from billing.imports.files.text import MAX_LINE, Lines, Row, damage, unreadable
-from billing.imports.files.values import ERROR, MISSING, ROUNDED, SUMS, unguard
+from billing.imports.files.values import ERROR, MISSING, ROUNDED, SUMS, unescape_cell
 
 HEADER_WITHIN = 100
 
@@ -148,7 +148,7 @@ def _csv_fields(cells: list[str], header: Header) -> dict[str, object] | str | N
             return f"the cell for {name} holds an error, or a value that is out of range"
         if name in layout.identifiers and ROUNDED.fullmatch(text):
             return f"{name} {text!r} was rounded by a spreadsheet; format that column as text"
-        fields[name] = unguard(cell) if cell[0] == "'" else text
+        fields[name] = unescape_cell(cell) if cell[0] == "'" else text
     return fields
 
 

@@ -14,7 +14,7 @@ Sample = Mapping[str, list[str]]
 
 
 @lru_cache(256)
-def bare(title: str) -> str:
+def normalise_title(title: str) -> str:
     return re.sub(r"[\W_]", "", title).casefold()
 
 
@@ -53,12 +53,14 @@ class Layout:
                 raise unreadable(
                     f"--column {title}: must be one of {', '.join(known)} or {IGNORE}."
                 )
-        titles = {bare(name): name for name in known} | dict(self.titles)
-        return replace(self, titles=titles | {bare(t): name for t, name in columns.items()})
+        titles = {normalise_title(name): name for name in known} | dict(self.titles)
+        return replace(
+            self, titles=titles | {normalise_title(t): name for t, name in columns.items()}
+        )
 
     def names(self, titles: Sequence[str]) -> list[str | None]:
         """The field that each title gives, or None if it is unknown."""
-        names = [self.titles.get(bare(title)) for title in titles]
+        names = [self.titles.get(normalise_title(title)) for title in titles]
         for part, whole in self.completes.items():
             if part in names and whole not in names:
                 names = [whole if name == part else name for name in names]
@@ -74,7 +76,11 @@ class Layout:
                     f"Line {line}: more than one column gives {name}. Leave one out, like this: "
                     f"--column '{title}={IGNORE}'."
                 )
-            if name is None and bare(title) and (meant := self._meant(bare(title), absent)):
+            if (
+                name is None
+                and normalise_title(title)
+                and (meant := self._meant(normalise_title(title), absent))
+            ):
                 others = [t for t, n in zip(titles, names, strict=True) if n is None and t != title]
                 listed = ", ".join(repr(other) for other in others[:20] if other)
                 raise unreadable(

@@ -20,7 +20,7 @@ from billing.imports.files.text import (
     unreadable,
 )
 from billing.imports.files.values import (
-    date_readings,
+    date_candidates,
     is_dotted,
     number_candidates,
     read_quantity,
@@ -151,7 +151,7 @@ class Table:
             if not self.given.issuperset(fields):
                 self.given.update(name for name, value in fields.items() if value is not None)
             for at in map(fields.get, self._layout.times):
-                if isinstance(at, str) and (days := date_readings(at)):
+                if isinstance(at, str) and (days := date_candidates(at)):
                     order.see(line, at, days)
                     only_dots &= is_dotted(at)
             for quantity in map(fields.get, self._layout.quantities):

@@ -35,12 +35,12 @@ def _needs_guard(text: str) -> bool:
     )
 
 
-def guard(text: str) -> str:
+def escape_cell(text: str) -> str:
     """An apostrophe goes before text that a spreadsheet or the import would not take as it is."""
     return f"'{text}" if _needs_guard(text) else text
 
 
-def unguard(cell: str) -> str:
+def unescape_cell(cell: str) -> str:
     return cell[1:] if cell.startswith("'") and _needs_guard(cell[1:]) else cell.strip()
 
 
@@ -98,7 +98,7 @@ _SCALES = {9: 6, 10: 6, 12: 3, 13: 3, 16: 0, 19: -3}
 _SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
 
-def date_readings(text: str) -> dict[str, date]:
+def date_candidates(text: str) -> dict[str, date]:
     """For a date with its year last: the day under each order that it allows."""
     found: dict[str, date] = {}
     if parts := _YEAR_LAST.match(text.strip()):
@@ -143,7 +143,7 @@ def _parse(text: str, order: str | None) -> datetime:
         return datetime.fromisoformat(text)
     text = " ".join(text.split())
     if parts := _YEAR_LAST.match(text):
-        found = date_readings(text)
+        found = date_candidates(text)
         text = f"{found[order or next(iter(found), '')]} {text[parts.end() :].lstrip(',T')}"
     elif parts := _YEAR_FIRST.match(text):
         day = date(int(parts[1]), int(parts[3]), int(parts[4]))

@@ -5,14 +5,14 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 
 from billing.catalog.model import Catalog
-from billing.entitlements.resolution import LIVE
+from billing.entitlements.resolution import LIVE_STATUSES
 from billing.stripe.models import dunning_status
-from billing.stripe.payment_models import CHANGE, FIRST, UNPAID, Invoice
-from billing.subscriptions.invoices.records import Bill
-from billing.subscriptions.mirror.rows import Row
+from billing.stripe.payment_models import SUBSCRIPTION_CREATE, SUBSCRIPTION_UPDATE, UNPAID, Invoice
+from billing.subscriptions.invoices.records import InvoiceRow
+from billing.subscriptions.mirror.rows import SubscriptionRow
 
 # Ops hear of a failed payment that has lasted this long.
-LASTING = timedelta(days=7)
+ALERT_AFTER = timedelta(days=7)
 # Stripe's statuses while it chases a payment.
 _CHASING = ("past_due", "unpaid")
 
@@ -20,7 +20,7 @@ _CHASING = ("past_due", "unpaid")
 @dataclass(frozen=True)
 class Arrears:
     # The invoices that failed or are overdue, oldest first.
-    bills: list[Bill]
+    bills: list[InvoiceRow]
     since: datetime
     # By `stripe.unpaid_days`.
     access_ends_at: datetime | None
@@ -49,10 +49,14 @@ def fell_due(invoice: Invoice) -> datetime:
     return invoice.due_at or invoice.created_at
 
 
-def arrears(row: Row, bills: Sequence[Bill], catalog: Catalog, now: datetime) -> Arrears | None:
+def find_arrears(
+    row: SubscriptionRow, bills: Sequence[InvoiceRow], catalog: Catalog, now: datetime
+) -> Arrears | None:
     """Only a subscription that gives access, or would again once paid, has any."""
     row = row._replace(status=dunning_status(row.status, row.end_reason))
-    if row.status not in (*LIVE, "unpaid") or not (failed := unpaid(row, bills, now)):
+    if row.status not in (*LIVE_STATUSES, "unpaid") or not (
+        failed := unpaid_invoices(row, bills, now)
+    ):
         return None
     if not (owed := [bill for bill in failed if not _waits(row, bill.invoice)]):
         return Arrears(failed, fell_due(failed[0].invoice), None, is_upgrade=True)
@@ -61,15 +65,19 @@ def arrears(row: Row, bills: Sequence[Bill], catalog: Catalog, now: datetime) ->
     return Arrears(owed, since, ends_at, is_stopped=row.status == "unpaid")
 
 
-def next_review(bills: Sequence[Bill], found: Arrears | None, now: datetime) -> datetime | None:
+def next_review(
+    bills: Sequence[InvoiceRow], found: Arrears | None, now: datetime
+) -> datetime | None:
     """When time alone will next change the answer."""
     moments = [bill.invoice.due_at for bill in bills if bill.invoice.status in UNPAID]
     if found:
-        moments += [found.since + LASTING, found.access_ends_at]
+        moments += [found.since + ALERT_AFTER, found.access_ends_at]
     return min((at for at in moments if at and at > now), default=None)
 
 
-def unpaid(row: Row, bills: Sequence[Bill], now: datetime) -> list[Bill]:
+def unpaid_invoices(
+    row: SubscriptionRow, bills: Sequence[InvoiceRow], now: datetime
+) -> list[InvoiceRow]:
     paid = [bill for bill in bills if bill.invoice.status == "paid"]
     return [
         bill
@@ -78,7 +86,7 @@ def unpaid(row: Row, bills: Sequence[Bill], now: datetime) -> list[Bill]:
     ]
 
 
-def _has_failed(row: Row, bill: Bill, now: datetime) -> bool:
+def _has_failed(row: SubscriptionRow, bill: InvoiceRow, now: datetime) -> bool:
     invoice = bill.invoice
     if invoice.status in ("draft", "paid"):
         return False
@@ -87,44 +95,49 @@ def _has_failed(row: Row, bill: Bill, now: datetime) -> bool:
     if invoice.status == "void":
         return _is_failed_debit(row, bill)
     # A card declined at Checkout has been replaced by the time the subscription runs.
-    return bool(bill.failed_attempts) and (row.status in _CHASING or invoice.reason != FIRST)
+    return bool(bill.failed_attempts) and (
+        row.status in _CHASING or invoice.reason != SUBSCRIPTION_CREATE
+    )
 
 
-def _waits(row: Row, invoice: Invoice) -> bool:
+def _waits(row: SubscriptionRow, invoice: Invoice) -> bool:
     """Whether it is for a change that takes effect only once it is paid."""
     is_charged = invoice.due_at is None and row.status not in _CHASING
-    return is_charged and invoice.reason == CHANGE and not _took_effect(row, invoice)
+    return is_charged and invoice.reason == SUBSCRIPTION_UPDATE and not _took_effect(row, invoice)
 
 
-def _is_failed_debit(row: Row, bill: Bill) -> bool:
+def _is_failed_debit(row: SubscriptionRow, bill: InvoiceRow) -> bool:
     """Stripe voids the invoice of a failed bank debit, and leaves the subscription active.
 
     It chases any other failure, so an invoice that was chased and is void has been forgiven.
     """
     invoice = bill.invoice
-    if invoice.reason is None or (invoice.reason == CHANGE and not _took_effect(row, invoice)):
+    if invoice.reason is None or (
+        invoice.reason == SUBSCRIPTION_UPDATE and not _took_effect(row, invoice)
+    ):
         return False
     was_chased = row.past_due_at is not None and invoice.created_at <= row.past_due_at
     if (was_chased or invoice.attempts > 1) and row.status not in _CHASING:
         return False
-    is_first_charge = invoice.reason == FIRST and invoice.amount_due > 0
+    is_first_charge = invoice.reason == SUBSCRIPTION_CREATE and invoice.amount_due > 0
     return bool(bill.failed_attempts or invoice.attempts or is_first_charge)
 
 
-def _took_effect(row: Row, change: Invoice) -> bool:
+def _took_effect(row: SubscriptionRow, change: Invoice) -> bool:
     return any(
         price == change.price_id and change.quantity in (None, quantity)
         for price, quantity in zip(row.price_ids, row.quantities, strict=False)
     )
 
 
-def _makes_up_for(paid: Bill, failed: Bill) -> bool:
+def _makes_up_for(paid: InvoiceRow, failed: InvoiceRow) -> bool:
     """A later payment does, unless it was for a change that cost less than what is owed."""
 
-    def order(bill: Bill) -> tuple[datetime, datetime]:
+    def order(bill: InvoiceRow) -> tuple[datetime, datetime]:
         return bill.invoice.created_at, bill.outcome_at or bill.invoice.created_at
 
     is_enough = (
-        paid.invoice.reason != CHANGE or paid.invoice.amount_paid >= failed.invoice.amount_due
+        paid.invoice.reason != SUBSCRIPTION_UPDATE
+        or paid.invoice.amount_paid >= failed.invoice.amount_due
     )
     return is_enough and order(paid) > order(failed)

@@ -9,27 +9,27 @@ from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
-from billing.accounts.status import refresh_standing
+from billing.accounts.status import refresh_status
 from billing.catalog.model import Catalog
 from billing.changes import Change, changing
 from billing.context import Context
 from billing.entitlements.account import Account
-from billing.entitlements.resolution import ADDON, ASSIGNED, LIVE
+from billing.entitlements.resolution import LIVE_STATUSES, SOURCE_ADDON, SOURCE_ASSIGNED
 from billing.journal import clear_alerts
 from billing.plumbing.formatting import format_money
 from billing.plumbing.postgres import columns
 from billing.plumbing.tally import Tally
 from billing.subscriptions.invoices.arrears import (
-    LASTING,
+    ALERT_AFTER,
     Arrears,
-    arrears,
     fell_due,
+    find_arrears,
     next_review,
-    unpaid,
+    unpaid_invoices,
 )
-from billing.subscriptions.invoices.notifications import tell_of_invoices
-from billing.subscriptions.invoices.records import Bill, load_bills
-from billing.subscriptions.mirror.rows import Row, load_rows
+from billing.subscriptions.invoices.notifications import notify_invoices
+from billing.subscriptions.invoices.records import InvoiceRow, load_invoice_rows
+from billing.subscriptions.mirror.rows import SubscriptionRow, load_subscription_rows
 
 # The failure that ended a subscription is no longer news after this long.
 _NEWS_FOR = timedelta(days=7)
@@ -37,7 +37,7 @@ _NEWS_FOR = timedelta(days=7)
 _OVERDUE = 0
 
 
-class Report(NamedTuple):
+class FailedAttempt(NamedTuple):
     """The failure that the event at hand is about."""
 
     invoice: str
@@ -45,9 +45,9 @@ class Report(NamedTuple):
 
 
 @dataclass
-class Case:
-    row: Row
-    bills: list[Bill]
+class DunningCase:
+    row: SubscriptionRow
+    bills: list[InvoiceRow]
     arrears: Arrears | None
     # Set if this is the moment at which that changes.
     was_unpaid_since: datetime | None = None
@@ -55,19 +55,24 @@ class Case:
     def was_paid_off(self, now: datetime) -> bool:
         since = self.was_unpaid_since
         paid = (bill.invoice for bill in self.bills if bill.invoice.status == "paid")
-        if since is None or unpaid(self.row._replace(status="unpaid"), self.bills, now):
+        if since is None or unpaid_invoices(self.row._replace(status="unpaid"), self.bills, now):
             return False
         return any(fell_due(invoice) >= since for invoice in paid)
 
 
-def _is_outranked(row: Row, account: Account, catalog: Catalog) -> bool:
+def _is_outranked(row: SubscriptionRow, account: Account, catalog: Catalog) -> bool:
     """Another subscription, or ops, give the account as much, so paying for this one keeps nothing."""
-    is_given = account.plan_source == ASSIGNED or account.subscription_id not in (None, row.id)
+    is_given = account.plan_source == SOURCE_ASSIGNED or account.subscription_id not in (
+        None,
+        row.id,
+    )
     is_as_high = catalog.rank(account.plan) >= catalog.rank(row.plan)
-    return bool(row.plan) and is_given and account.status in LIVE and is_as_high
+    return bool(row.plan) and is_given and account.status in LIVE_STATUSES and is_as_high
 
 
-async def flag(change: Change, accounts: Mapping[str, Account], cases: Sequence[Case]) -> None:
+async def _update_payment_failed(
+    change: Change, accounts: Mapping[str, Account], cases: Sequence[DunningCase]
+) -> None:
     # Being outranked clears no flag, and keeps none that another subscription's payment clears.
     cleared = {c.row.account_id for c in cases if c.was_unpaid_since and not c.arrears}
     owing = {
@@ -78,7 +83,9 @@ async def flag(change: Change, accounts: Mapping[str, Account], cases: Sequence[
         or not _is_outranked(case.row, account, change.catalog)
     }
     paid_off = {case.row.account_id for case in cases if case.was_paid_off(change.now)}
-    running = {c.row.account_id for c in cases if c.was_unpaid_since and c.row.status in LIVE}
+    running = {
+        c.row.account_id for c in cases if c.was_unpaid_since and c.row.status in LIVE_STATUSES
+    }
     changed = [each for id, each in accounts.items() if each.payment_failed != (id in owing)]
     for account in changed:
         account.payment_failed = account.id in owing
@@ -94,7 +101,7 @@ async def flag(change: Change, accounts: Mapping[str, Account], cases: Sequence[
         # Where the subscription has ended unpaid, `account.changed` says so.
         if account.id in paid_off or account.id in running:
             data = {"paid": account.id in paid_off}
-            change.journal.tell_app(account.id, "payment.recovered", data)
+            change.journal.emit_event(account.id, "payment.recovered", data)
     if changed:
         await change.db.execute(
             "UPDATE tallyd.accounts SET payment_failed = id = ANY ($2) WHERE id = ANY ($1::text[])",
@@ -103,12 +110,12 @@ async def flag(change: Change, accounts: Mapping[str, Account], cases: Sequence[
         )
 
 
-async def tell_of_failures(
-    change: Change, case: Case, account: Account, reported: Report | None
+async def notify_payment_failures(
+    change: Change, case: DunningCase, account: Account, reported: FailedAttempt | None
 ) -> None:
     row, found, key = case.row, case.arrears, f"unpaid:{case.row.id}"
-    if found and not found.is_upgrade and found.since + LASTING <= change.now:
-        change.journal.tell_ops(key, _lasting(row, found, change.now), account.id)
+    if found and not found.is_upgrade and found.since + ALERT_AFTER <= change.now:
+        change.journal.alert_ops(key, _lasting(row, found, change.now), account.id)
     elif case.was_unpaid_since:
         await clear_alerts(change, key)
     failed = found.bills if found else _what_ended_it(case, account, change.now)
@@ -125,7 +132,7 @@ async def tell_of_failures(
             continue
         if untold is not None:
             facts = _facts(case, bill, untold, change.now)
-            change.journal.tell_app(account.id, "payment.failed", facts, f"{id}:{untold}")
+            change.journal.emit_event(account.id, "payment.failed", facts, f"{id}:{untold}")
         # Of several invoices that are heard of at once, one is enough to write about.
         to_mail = {untold} if bill is failed[-1] else set()
         if reported and reported.invoice == id and reported.attempt in attempts:
@@ -145,21 +152,21 @@ async def tell_of_failures(
         )
 
 
-def _what_ended_it(case: Case, account: Account, now: datetime) -> list[Bill]:
+def _what_ended_it(case: DunningCase, account: Account, now: datetime) -> list[InvoiceRow]:
     row = case.row
     has_just_ended = row.status == "canceled" and row.ended_at and now < row.ended_at + _NEWS_FOR
     if has_just_ended and row.end_reason == "payment_failed" and account.subscription_id == row.id:
-        return unpaid(row._replace(status="unpaid"), case.bills, now)[-1:]
+        return unpaid_invoices(row._replace(status="unpaid"), case.bills, now)[-1:]
     return []
 
 
-def _attempts(bill: Bill) -> set[int]:
+def _attempts(bill: InvoiceRow) -> set[int]:
     if bill.invoice.due_at:
         return {_OVERDUE}
     return set(bill.failed_attempts) or {max(bill.invoice.attempts, 1)}
 
 
-def _facts(case: Case, bill: Bill, attempt: int, now: datetime) -> dict[str, object]:
+def _facts(case: DunningCase, bill: InvoiceRow, attempt: int, now: datetime) -> dict[str, object]:
     invoice, found = bill.invoice, case.arrears
     access = "running" if found else "ended"
     if found and found.withholds_access(now):
@@ -182,7 +189,7 @@ def _facts(case: Case, bill: Bill, attempt: int, now: datetime) -> dict[str, obj
     }
 
 
-async def _note(change: Change, bill: Bill, attempt: int, facts: dict[str, object]) -> None:
+async def _note(change: Change, bill: InvoiceRow, attempt: int, facts: dict[str, object]) -> None:
     id, account_id = bill.invoice.id, bill.account_id
     await change.db.execute(
         "UPDATE tallyd.invoices SET told_attempts = $2 WHERE id = $1", id, sorted(_attempts(bill))
@@ -193,7 +200,7 @@ async def _note(change: Change, bill: Bill, attempt: int, facts: dict[str, objec
     change.journal.audit(account_id, "payment_failed", message, facts)
 
 
-def _lasting(row: Row, found: Arrears, now: datetime) -> str:
+def _lasting(row: SubscriptionRow, found: Arrears, now: datetime) -> str:
     first = found.bills[0].invoice
     owed = format_money(sum(bill.invoice.amount_due for bill in found.bills), first.currency)
     access = "It still gives access: cancel it, or set stripe.unpaid_days."
@@ -210,27 +217,27 @@ def _lasting(row: Row, found: Arrears, now: datetime) -> str:
 CHUNK = 200
 
 
-async def settle(
-    change: Change, account_ids: Collection[str], reported: Report | None = None
+async def recompute_billing_status(
+    change: Change, account_ids: Collection[str], reported: FailedAttempt | None = None
 ) -> dict[str, Account]:
     """The accounts must be locked. Returns them as they are afterwards."""
     if not account_ids:
         return {}
-    bills: dict[str | None, list[Bill]] = defaultdict(list)
-    for bill in await load_bills(change, account_ids):
+    bills: dict[str | None, list[InvoiceRow]] = defaultdict(list)
+    for bill in await load_invoice_rows(change, account_ids):
         bills[bill.invoice.subscription].append(bill)
-    rows = await load_rows(change, list(bills)) if bills else {}
+    rows = await load_subscription_rows(change, list(bills)) if bills else {}
     # An invoice says nothing until its subscription is known to be ours.
     cases = [
-        Case(row, bills[id], arrears(row, bills[id], change.catalog, change.now))
+        DunningCase(row, bills[id], find_arrears(row, bills[id], change.catalog, change.now))
         for id, row in rows.items()
     ]
     await _store(change, cases)
-    await tell_of_invoices(change, [bill for id in (None, *rows) for bill in bills[id]])
-    accounts = await refresh_standing(change, account_ids)
+    await notify_invoices(change, [bill for id in (None, *rows) for bill in bills[id]])
+    accounts = await refresh_status(change, account_ids)
     for case in cases:
-        await tell_of_failures(change, case, accounts[str(case.row.account_id)], reported)
-    await flag(change, accounts, cases)
+        await notify_payment_failures(change, case, accounts[str(case.row.account_id)], reported)
+    await _update_payment_failed(change, accounts, cases)
     await _tell_of_two_plans(change, list(accounts))
     return accounts
 
@@ -243,8 +250,8 @@ async def _tell_of_two_plans(change: Change, account_ids: list[str]) -> None:
            WHERE account_id = ANY ($1::text[]) AND status = ANY ($2::text[]) AND plan_source <> $3
            GROUP BY account_id HAVING count(*) > 1""",
         account_ids,
-        list(LIVE),
-        ADDON,
+        list(LIVE_STATUSES),
+        SOURCE_ADDON,
     )
     running = {row[0]: row[1] for row in rows}
     for id in account_ids:
@@ -253,12 +260,12 @@ async def _tell_of_two_plans(change: Change, account_ids: list[str]) -> None:
                 f"The account {id!r} has several running subscriptions to plans: {running[id]}. "
                 "Only one counts. In Stripe, cancel what is not wanted, and refund it if need be."
             )
-            change.journal.tell_ops(f"two_plans:{id}", message, id)
+            change.journal.alert_ops(f"two_plans:{id}", message, id)
         else:
             change.journal.clear_alert(f"two_plans:{id}")
 
 
-async def _store(change: Change, cases: list[Case]) -> None:
+async def _store(change: Change, cases: list[DunningCase]) -> None:
     if not cases:
         return
     now = change.now
@@ -306,4 +313,4 @@ async def review_unpaid(ctx: Context) -> Tally:
             if not due:
                 return reviewed
             after = due[-1]
-            reviewed.add(list(await settle(change, await change.lock(due))))
+            reviewed.add(list(await recompute_billing_status(change, await change.lock(due))))

@@ -11,10 +11,10 @@ from billing.journal import clear_alerts
 from billing.plumbing.formatting import format_money
 from billing.plumbing.postgres import columns
 from billing.stripe.payment_models import FINAL, Reversal
-from billing.subscriptions.invoices.records import Bill
+from billing.subscriptions.invoices.records import InvoiceRow
 
 
-async def tell_of_invoices(change: Change, bills: Sequence[Bill]) -> None:
+async def notify_invoices(change: Change, bills: Sequence[InvoiceRow]) -> None:
     told = [(bill.invoice.id, await _tell(change, bill)) for bill in bills if bill.untold]
     if told:
         await change.db.execute(
@@ -25,7 +25,7 @@ async def tell_of_invoices(change: Change, bills: Sequence[Bill]) -> None:
         )
 
 
-async def _tell(change: Change, bill: Bill) -> dict[str, Any]:
+async def _tell(change: Change, bill: InvoiceRow) -> dict[str, Any]:
     """Returns all that has then been told."""
     invoice, told = bill.invoice, bill.told
 
@@ -40,7 +40,7 @@ async def _tell(change: Change, bill: Bill) -> dict[str, Any]:
         )
         if told.get("status") != "draft":
             line("invoice_not_finalized", invoice.total, message)
-            change.journal.tell_ops(f"unfinalized:{invoice.id}", message, bill.account_id)
+            change.journal.alert_ops(f"unfinalized:{invoice.id}", message, bill.account_id)
     elif told.get("status") == "draft":
         await clear_alerts(change, f"unfinalized:{invoice.id}")
     if invoice.status == "paid" and told.get("status") != "paid":
@@ -55,7 +55,7 @@ async def _tell(change: Change, bill: Bill) -> dict[str, Any]:
         )
         line("invoice_credited", more, f"{what} was {'issued' if more > 0 else 'voided'}.")
     for each in bill.disputes:
-        tell_of_dispute(
+        notify_dispute(
             change,
             bill.account_id,
             Reversal(route="dispute", source=invoice.id, currency=invoice.currency, **each),
@@ -71,7 +71,7 @@ async def _tell(change: Change, bill: Bill) -> dict[str, Any]:
     }
 
 
-async def _is_own_refund(change: Change, bill: Bill) -> bool:
+async def _is_own_refund(change: Change, bill: InvoiceRow) -> bool:
     """tallyd's own refund has a line of its own."""
     parts = await change.db.fetchval(
         "SELECT parts FROM tallyd.refunds WHERE subscription_id = $1", bill.invoice.subscription
@@ -80,7 +80,7 @@ async def _is_own_refund(change: Change, bill: Bill) -> bool:
     return bool(bill.amount_refunded - bill.told.get("refunded", 0) == ours)
 
 
-def tell_of_dispute(
+def notify_dispute(
     change: Change,
     account_id: str,
     dispute: Reversal,
@@ -107,12 +107,12 @@ def tell_of_dispute(
     if told is None:
         message = f"The customer's bank opened the {what} ({dispute.reason or 'no reason given'})."
         journal.audit(account_id, "dispute_opened", message, data)
-        journal.tell_app(account_id, "dispute.opened", data, id)
-        journal.tell_ops(f"dispute:{id}", f"{message} Respond to it in Stripe.", account_id)
+        journal.emit_event(account_id, "dispute.opened", data, id)
+        journal.alert_ops(f"dispute:{id}", f"{message} Respond to it in Stripe.", account_id)
     if status in FINAL and status != told:
         message = f"The {what} was {'closed' if status == 'warning_closed' else status}."
         journal.audit(account_id, "dispute_closed", message, data)
-        journal.tell_app(account_id, "dispute.closed", data, f"{id}:{status}")
+        journal.emit_event(account_id, "dispute.closed", data, f"{id}:{status}")
         if status == "lost" and subscription:
             message += " The money has been withdrawn. A dispute does not cancel the subscription."
-        journal.tell_ops(f"dispute:{id}", message, account_id)
+        journal.alert_ops(f"dispute:{id}", message, account_id)

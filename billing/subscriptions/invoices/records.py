@@ -11,7 +11,7 @@ from billing.changes import Change
 from billing.context import Context, Transaction
 from billing.entitlements.account import get_account
 from billing.stripe.payment_models import UNPAID, Invoice
-from billing.subscriptions.mirror.customer_lock import Holder
+from billing.subscriptions.mirror.customer_lock import LockedCustomer
 from billing.subscriptions.mirror.rows import Difference, compare
 
 _PROGRESS = ("draft", "open", "uncollectible", "void", "paid")
@@ -59,7 +59,7 @@ class InvoiceView(BaseModel):
 
 
 @dataclass(frozen=True, slots=True)
-class Bill:
+class InvoiceRow:
     """An invoice, with what the mirror has gathered about it."""
 
     invoice: Invoice
@@ -76,7 +76,7 @@ class Bill:
     untold: bool
 
 
-_BILLS = f"""SELECT {_COLUMNS}, {", ".join(field.name for field in fields(Bill)[1:])}
+_BILLS = f"""SELECT {_COLUMNS}, {", ".join(field.name for field in fields(InvoiceRow)[1:])}
              FROM tallyd.invoices WHERE account_id = ANY ($1::text[])"""
 
 
@@ -97,7 +97,12 @@ async def lock_invoice(tx: Transaction, id: str) -> None:
 
 
 async def record_invoice(
-    change: Change, holder: Holder, invoice: Invoice, *, failed: bool, at: datetime | None = None
+    change: Change,
+    holder: LockedCustomer,
+    invoice: Invoice,
+    *,
+    failed: bool,
+    at: datetime | None = None,
 ) -> list[Difference]:
     """`holder` is of its subscription; call `settle` next. `at` is the time of its event, if any."""
     is_in_hand = invoice.status == "draft" and not invoice.finalization_error
@@ -124,7 +129,7 @@ async def record_invoice(
     )
 
 
-async def load_bills(tx: Transaction, account_ids: Collection[str]) -> list[Bill]:
+async def load_invoice_rows(tx: Transaction, account_ids: Collection[str]) -> list[InvoiceRow]:
     """Oldest first: those with news, and those of subscriptions that may owe."""
     rows = await tx.db.fetch(
         f"""{_BILLS} AND (untold OR subscription_id = ANY (ARRAY(
@@ -133,7 +138,7 @@ async def load_bills(tx: Transaction, account_ids: Collection[str]) -> list[Bill
             ORDER BY created_at, outcome_at, id""",
         list(account_ids),
     )
-    return [Bill(Invoice(*row[: len(_NAMES)]), *row[len(_NAMES) :]) for row in rows]
+    return [InvoiceRow(Invoice(*row[: len(_NAMES)]), *row[len(_NAMES) :]) for row in rows]
 
 
 async def list_invoices(ctx: Context, account_id: str, limit: int = 100) -> list[InvoiceView]:

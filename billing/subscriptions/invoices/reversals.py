@@ -12,7 +12,7 @@ from typing import NamedTuple
 from billing.changes import Change
 from billing.context import Transaction
 from billing.journal import clear_alerts
-from billing.stripe.payment_models import FINAL, UNDONE, Payment, Reversal, Route
+from billing.stripe.payment_models import FINAL, UNDONE, Payment, Reversal, ReversalKind
 from billing.subscriptions.mirror.rows import Difference, compare
 
 
@@ -71,7 +71,7 @@ async def match_payments(tx: Transaction, customer: str) -> None:
     )
 
 
-async def sum_up(change: Change, customer: str) -> list[Difference]:
+async def update_invoice_totals(change: Change, customer: str) -> list[Difference]:
     """Brings the sums on the held customer's invoices up to date. Call `settle` next."""
     rows = await change.db.fetch(
         """SELECT i.id, i.account_id, i.amount_refunded, i.amount_credited, i.disputes, r.at,
@@ -100,14 +100,14 @@ async def sum_up(change: Change, customer: str) -> list[Difference]:
             id,
             *new,
         )
-        await clear_alerts(change, *(unplaced_key(str(each["id"])) for each in disputes))
+        await clear_alerts(change, *(unmatched_dispute_key(str(each["id"])) for each in disputes))
         before, after = ([each["status"] for each in of] for of in (old[2], disputes))
         pairs = {"refunded": (old[0], new[0]), "credited": (old[1], new[1])}
         differences += compare(id, pairs | {"disputes": (before, after)}) if account_id else []
     return differences
 
 
-async def taken_from(tx: Transaction, payment: str) -> tuple[int, list[Reversal]]:
+async def load_reversals(tx: Transaction, payment: str) -> tuple[int, list[Reversal]]:
     """How much of one payment has been refunded, and its disputes."""
     rows = await tx.db.fetch(
         """SELECT at, id, route, source, amount, currency, status, reason, is_total
@@ -118,11 +118,11 @@ async def taken_from(tx: Transaction, payment: str) -> tuple[int, list[Reversal]
     return _total(known, "refund"), [each for each, _ in known if each.route == "dispute"]
 
 
-def unplaced_key(dispute: str) -> str:
+def unmatched_dispute_key(dispute: str) -> str:
     return f"unplaced_dispute:{dispute}"
 
 
-def _total(known: Sequence[_Dated], route: Route) -> int:
+def _total(known: Sequence[_Dated], route: ReversalKind) -> int:
     """Either the single ones or Stripe's sums may be missing, so the greater stands."""
     singles = [
         each for each in known if each.reversal.route == route and not each.reversal.is_total

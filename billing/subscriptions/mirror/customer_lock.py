@@ -9,15 +9,15 @@ from datetime import datetime
 
 from billing.changes import Change
 from billing.plumbing.postgres import columns
-from billing.stripe.models import Party
+from billing.stripe.models import CustomerRef
 from tallyd_client.events import InvalidEvent, check_name
 
 
 @dataclass
-class Holder:
+class LockedCustomer:
     """A locked customer. Every account that it is linked to, pays for or names is locked too."""
 
-    party: Party
+    ref: CustomerRef
     # The account that the customer is linked to, and when ops last moved it.
     link: str | None
     moved_at: datetime | None
@@ -47,7 +47,7 @@ class Holder:
         return set(filter(None, (self.link, self.owner, self.named if self.named_exists else None)))
 
 
-def usable(name: str | None) -> str | None:
+def valid_account_id(name: str | None) -> str | None:
     try:
         # U+FFFD stands where a character could not be stored.
         return None if name is None or "\ufffd" in name else check_name("id", name)
@@ -55,14 +55,16 @@ def usable(name: str | None) -> str | None:
         return None
 
 
-async def hold_all(change: Change, parties: Sequence[tuple[Party, str | None]]) -> list[Holder]:
+async def lock_customers(
+    change: Change, parties: Sequence[tuple[CustomerRef, str | None]]
+) -> list[LockedCustomer]:
     """Each party comes with the id of its event, if there is one."""
     key = change.catalog.stripe.account_key
     given = (
         (
             p.customer,
             p.subscription,
-            usable(p.account(change.catalog)),
+            valid_account_id(p.account(change.catalog)),
             key in p.own,
             p.email,
             event,
@@ -72,8 +74,10 @@ async def hold_all(change: Change, parties: Sequence[tuple[Party, str | None]]) 
     rows = await change.db.fetch(
         "SELECT * FROM tallyd.hold_parties($1, $2, $3, $4, $5, $6)", *columns(given, 6)
     )
-    return [Holder(party, *row) for (party, _), row in zip(parties, rows, strict=True)]
+    return [LockedCustomer(ref, *row) for (ref, _), row in zip(parties, rows, strict=True)]
 
 
-async def hold(change: Change, party: Party, event_id: str | None = None) -> Holder:
-    return (await hold_all(change, [(party, event_id)]))[0]
+async def lock_customer(
+    change: Change, ref: CustomerRef, event_id: str | None = None
+) -> LockedCustomer:
+    return (await lock_customers(change, [(ref, event_id)]))[0]

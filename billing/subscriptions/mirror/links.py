@@ -2,14 +2,14 @@
 
 from collections.abc import Collection, Mapping, Sequence
 
-from billing.accounts.profiles import is_address
+from billing.accounts.profiles import is_email_address
 from billing.accounts.registration import insert_account
 from billing.changes import Change
 from billing.plumbing.postgres import columns
-from billing.subscriptions.mirror.customer_lock import Holder
+from billing.subscriptions.mirror.customer_lock import LockedCustomer
 
 
-async def look_up(change: Change, names: Collection[str]) -> dict[str, bool]:
+async def accounts_exist(change: Change, names: Collection[str]) -> dict[str, bool]:
     """Whether each account exists. One that was erased is left out."""
     if not names:
         return {}
@@ -22,7 +22,7 @@ async def look_up(change: Change, names: Collection[str]) -> dict[str, bool]:
     return {row[0]: row[1] for row in rows}
 
 
-async def open_accounts(change: Change, ids: Collection[str]) -> None:
+async def create_accounts(change: Change, ids: Collection[str]) -> None:
     """For accounts that Stripe names before the app has registered them."""
     for id in sorted(ids):
         await insert_account(change, id, None)
@@ -30,7 +30,7 @@ async def open_accounts(change: Change, ids: Collection[str]) -> None:
         await change.lock(ids)
 
 
-async def attach(change: Change, links: Mapping[str, str]) -> list[str]:
+async def write_links(change: Change, links: Mapping[str, str]) -> list[str]:
     """Customer -> account. Returns the customers whose subscriptions have waited for this."""
     if not links:
         return []
@@ -62,12 +62,12 @@ async def attach(change: Change, links: Mapping[str, str]) -> list[str]:
     return waiting
 
 
-async def keep_claims(change: Change, holders: Sequence[Holder]) -> None:
+async def save_claims(change: Change, holders: Sequence[LockedCustomer]) -> None:
     """Keeps the account that each names, for when its subscription turns out to be ours."""
     claims = {
-        h.party.subscription or h.party.customer: (h.party.customer, h.named, h.email, change.now)
+        h.ref.subscription or h.ref.customer: (h.ref.customer, h.named, h.email, change.now)
         for h in holders
-        if h.named and h.party.customer
+        if h.named and h.ref.customer
     }
     if claims:
         await change.db.execute(
@@ -79,9 +79,11 @@ async def keep_claims(change: Change, holders: Sequence[Holder]) -> None:
         )
 
 
-async def fill_in_addresses(change: Change, holders: Sequence[Holder]) -> None:
+async def fill_missing_emails(change: Change, holders: Sequence[LockedCustomer]) -> None:
     """Stripe's address goes to an account that has none."""
-    found = {h.account_id: h.email for h in holders if h.account_id and is_address(h.email or "")}
+    found = {
+        h.account_id: h.email for h in holders if h.account_id and is_email_address(h.email or "")
+    }
     if found:
         await change.db.execute(
             """UPDATE tallyd.accounts SET email = ($2::text[])[array_position($1, id)]
@@ -91,10 +93,10 @@ async def fill_in_addresses(change: Change, holders: Sequence[Holder]) -> None:
         )
 
 
-def question_name(change: Change, holder: Holder, name: str | None) -> None:
+def alert_account_mismatch(change: Change, holder: LockedCustomer, name: str | None) -> None:
     """Tells ops when a subscription has not gone to the account that Stripe names."""
-    customer, owner = holder.party.customer, holder.owner
+    customer, owner = holder.ref.customer, holder.owner
     if name and holder.ours and name != owner and not holder.moved_at:
         why = f"it is linked to {owner!r}" if owner else "that cannot be an account's id"
         message = f"Stripe names the account {name[:80]!r} for {customer}, but {why}."
-        change.journal.tell_ops(f"account:{customer}", message, owner)
+        change.journal.alert_ops(f"account:{customer}", message, owner)

@@ -55,7 +55,7 @@ def _before(versions: Sequence[Version], newest: Sequence[Version]) -> list[Vers
     return _newest_second([version for version in versions if version.second < newest[0].second])
 
 
-def worth_keeping(
+def prune_versions(
     versions: Sequence[Version], names_a_plan: Callable[[Version], bool]
 ) -> list[Version]:
     """Those that can still decide the state or the plan, whatever else arrives."""
@@ -71,7 +71,7 @@ def worth_keeping(
     return list({version.event: version for version in kept}.values())
 
 
-def last(versions: Sequence[Version]) -> Version:
+def latest_version(versions: Sequence[Version]) -> Version:
     """Nothing follows an end. Otherwise the newest second decides, and within it the chain."""
     versions = [version for version in versions if _has_ended(version)] or versions
     newest = _newest_second(versions)
@@ -80,7 +80,9 @@ def last(versions: Sequence[Version]) -> Version:
     creations = [version for version in newest if version.is_creation]
     changes = [version for version in newest if not version.is_creation]
     earlier = creations or _before(versions, newest)
-    return _end_of_chain(changes or creations, last(earlier).state if changes and earlier else None)
+    return _end_of_chain(
+        changes or creations, latest_version(earlier).state if changes and earlier else None
+    )
 
 
 def _end_of_chain(versions: Sequence[Version], start: Subscription | None) -> Version:

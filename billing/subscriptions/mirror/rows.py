@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from datetime import datetime
 from typing import Any, NamedTuple
 
-from billing.catalog.model import Cadence
+from billing.catalog.model import BillingInterval
 from billing.context import Transaction
-from billing.subscriptions.mirror.plan_mapping import Plans
+from billing.subscriptions.mirror.plan_mapping import PlanColumns
 
 
 @dataclass(frozen=True)
@@ -49,15 +49,15 @@ def compare(subject: str, fields: Mapping[str, tuple[object, object]]) -> list[D
     ]
 
 
-class Row(NamedTuple):
+class SubscriptionRow(NamedTuple):
     id: str
     customer_id: str
     account_id: str | None
     plan: str | None
-    interval: Cadence | None
+    interval: BillingInterval | None
     plan_source: str | None
     pending_plan: str | None
-    pending_interval: Cadence | None
+    pending_interval: BillingInterval | None
     pending_quantity: int | None
     pending_addons: dict[str, int] | None
     overruled: str | None
@@ -85,11 +85,11 @@ class Row(NamedTuple):
     read_began: int
 
     @property
-    def plans(self) -> Plans:
-        return Plans(*self[3:10])
+    def plans(self) -> PlanColumns:
+        return PlanColumns(*self[3:10])
 
 
-_NAMES = [f'"{name}"' for name in Row._fields]
+_NAMES = [f'"{name}"' for name in SubscriptionRow._fields]
 _WRITE = f"""
     WITH new AS (
         SELECT * FROM jsonb_populate_recordset(NULL::tallyd.subscriptions, $1)
@@ -121,21 +121,23 @@ _COMPARED = (
 )
 
 
-async def load_rows(tx: Transaction, ids: Sequence[str | None]) -> dict[str | None, Row]:
+async def load_subscription_rows(
+    tx: Transaction, ids: Sequence[str | None]
+) -> dict[str | None, SubscriptionRow]:
     rows = await tx.db.fetch(
         f"SELECT {', '.join(_NAMES)} FROM tallyd.subscriptions WHERE id = ANY ($1::text[])", ids
     )
-    return {row["id"]: Row(*row) for row in rows}
+    return {row["id"]: SubscriptionRow(*row) for row in rows}
 
 
-async def write_rows(tx: Transaction, rows: Sequence[Row]) -> None:
+async def write_subscription_rows(tx: Transaction, rows: Sequence[SubscriptionRow]) -> None:
     """Their invoices go to the same accounts."""
     if last := {row.id: row for row in rows}.values():
         customers, owned = [r.customer_id for r in last], [r.id for r in last if r.account_id]
         await tx.db.execute(_WRITE, [row._asdict() for row in last], customers, owned)
 
 
-def row_differences(old: Row | None, new: Row) -> list[Difference]:
+def row_differences(old: SubscriptionRow | None, new: SubscriptionRow) -> list[Difference]:
     if old is None or old.account_id != new.account_id:
         return compare(new.id, {"status": (None, new.status), "plan": (None, new.plan)})
     pairs = {name: (getattr(old, name), getattr(new, name)) for name in _COMPARED}

@@ -21,31 +21,35 @@ from pydantic_core import to_jsonable_python
 
 from billing.catalog.model import Catalog
 from billing.changes import Change
-from billing.entitlements.resolution import LIVE
+from billing.entitlements.resolution import LIVE_STATUSES
 from billing.journal import clear_alerts
-from billing.stripe.fields import Unusable
-from billing.stripe.models import ENDED, UNRECORDED, Party, Price, Subscription
+from billing.stripe.fields import UnusablePayload
+from billing.stripe.models import ENDED, UNRECORDED, CustomerRef, Price, Subscription
 from billing.subscriptions.mirror import links
-from billing.subscriptions.mirror.customer_lock import Holder, hold_all, usable
-from billing.subscriptions.mirror.ordering import VERSIONS, Version, last, worth_keeping
+from billing.subscriptions.mirror.customer_lock import (
+    LockedCustomer,
+    lock_customers,
+    valid_account_id,
+)
+from billing.subscriptions.mirror.ordering import VERSIONS, Version, latest_version, prune_versions
 from billing.subscriptions.mirror.plan_mapping import (
-    Plans,
+    PlanColumns,
     addons_in,
-    choose,
-    once_named,
+    choose_plan,
+    plan_ever_matched,
     plan_price,
 )
 from billing.subscriptions.mirror.rows import (
     Difference,
-    Row,
-    load_rows,
+    SubscriptionRow,
+    load_subscription_rows,
     row_differences,
-    write_rows,
+    write_subscription_rows,
 )
 
 
 @dataclass
-class Written:
+class Upserted:
     accounts: set[str] = field(default_factory=set)
     differences: list[Difference] = field(default_factory=list)
     # Account -> a subscription that it had, and that is another product's.
@@ -56,93 +60,102 @@ class Written:
 class _Entry:
     """A subscription on its way into the mirror."""
 
-    holder: Holder
-    old: Row | None
+    holder: LockedCustomer
+    old: SubscriptionRow | None
     versions: list[Version]
     # What only an earlier payload showed.
-    had: Plans | None = None
+    had: PlanColumns | None = None
     past_due_at: datetime | None = None
     read_began: int | None = None
     # Ops are moving its customer.
     moving: bool = False
 
     def __post_init__(self) -> None:
-        self.state = last(self.versions).state
+        self.state = latest_version(self.versions).state
 
 
-def ended(status: str) -> str:
+def ended_status(status: str) -> str:
     if status in ENDED:
         return status
     return "incomplete_expired" if status == "incomplete" else "canceled"
 
 
-async def apply_payloads(change: Change, payloads: Sequence[tuple[Holder, Version]]) -> Written:
+async def upsert_from_payloads(
+    change: Change, payloads: Sequence[tuple[LockedCustomer, Version]]
+) -> Upserted:
     """One for each subscription. It joins the versions that are kept."""
-    stored = await load_rows(change, [version.state.id for _, version in payloads])
+    stored = await load_subscription_rows(change, [version.state.id for _, version in payloads])
     entries = []
     for holder, version in payloads:
         old = stored.get(version.state.id)
         kept = VERSIONS.validate_python(old.versions) if old else []
-        versions = worth_keeping(
+        versions = prune_versions(
             [each for each in kept if each.event != version.event] + [version],
-            lambda each: bool(once_named(each, change.catalog)),
+            lambda each: bool(plan_ever_matched(each, change.catalog)),
         )
         entries.append(_Entry(holder, old, versions, past_due_at=version.past_due_at))
     return await _write(change, entries)
 
 
-async def apply_read(
-    change: Change, holder: Holder, state: Subscription, began: int, *, moving: bool = False
-) -> Written:
+async def upsert_from_fetch(
+    change: Change, holder: LockedCustomer, state: Subscription, began: int, *, moving: bool = False
+) -> Upserted:
     """A read replaces all before it, but no read that began later."""
-    old = (await load_rows(change, [state.id])).get(state.id)
+    old = (await load_subscription_rows(change, [state.id])).get(state.id)
     versions = [Version("read", began // 1_000_000, state)]
     if old and began < old.read_began:
         versions, began = VERSIONS.validate_python(old.versions), old.read_began
-    past_due_at = change.now if last(versions).past_due_at else None
+    past_due_at = change.now if latest_version(versions).past_due_at else None
     entry = _Entry(holder, old, versions, None, past_due_at, began, moving)
     return await _write(change, [entry])
 
 
-async def recall(change: Change, holder: Holder, payload: Version) -> Written:
+async def upsert_history(change: Change, holder: LockedCustomer, payload: Version) -> Upserted:
     """A read shows the present. Only a payload may show a plan or a failure that is past."""
-    had = None if holder.ours else once_named(payload, change.catalog)
+    had = None if holder.ours else plan_ever_matched(payload, change.catalog)
     if not (had or payload.past_due_at):
-        return Written()
-    old = (await load_rows(change, [payload.state.id])).get(payload.state.id)
+        return Upserted()
+    old = (await load_subscription_rows(change, [payload.state.id])).get(payload.state.id)
     versions = VERSIONS.validate_python(old.versions) if old else [payload]
     return await _write(change, [_Entry(holder, old, versions, had, payload.past_due_at)])
 
 
-async def restate(change: Change, parties: Sequence[Party], *, moving: bool = False) -> Written:
+async def remap_subscriptions(
+    change: Change, parties: Sequence[CustomerRef], *, moving: bool = False
+) -> Upserted:
     """Works these subscriptions out again, by today's catalog and links."""
-    holders = await hold_all(change, [(party, None) for party in parties])
-    stored = await load_rows(change, [party.subscription for party in parties])
+    holders = await lock_customers(change, [(ref, None) for ref in parties])
+    stored = await load_subscription_rows(change, [ref.subscription for ref in parties])
     entries = [
         _Entry(holder, old, VERSIONS.validate_python(old.versions), moving=moving)
         for holder in holders
-        if (old := stored.get(holder.party.subscription)) and old.versions and not holder.erased
+        if (old := stored.get(holder.ref.subscription)) and old.versions and not holder.erased
     ]
     return await _write(change, entries)
 
 
-async def restate_customers(
+async def remap_customers(
     change: Change, customers: Collection[str], *, moving: bool = False
-) -> Written:
+) -> Upserted:
     if not customers:
-        return Written()
+        return Upserted()
     rows = await change.db.fetch(
         "SELECT customer_id, id FROM tallyd.subscriptions WHERE customer_id = ANY ($1::text[])",
         list(customers),
     )
-    return await restate(change, [Party(*row) for row in rows], moving=moving)
+    return await remap_subscriptions(change, [CustomerRef(*row) for row in rows], moving=moving)
 
 
-async def _write(change: Change, entries: Sequence[_Entry]) -> Written:
+async def _write(change: Change, entries: Sequence[_Entry]) -> Upserted:
     exists = {id: True for entry in entries for id in entry.holder.accounts}
-    names = {name for e in entries for name in (usable(e.state.account), e.holder.named) if name}
-    exists |= await links.look_up(change, names - exists.keys())
-    written, rows, mended = Written(), [], []
+    names = {
+        name
+        for e in entries
+        for name in (valid_account_id(e.state.account), e.holder.named)
+        if name
+    }
+    exists |= await links.accounts_exist(change, names - exists.keys())
+    written, rows, mended = Upserted(), [], []
     new_links: dict[str, str] = {}
     for entry in entries:
         holder, old, customer = entry.holder, entry.old, entry.state.customer
@@ -151,8 +164,8 @@ async def _write(change: Change, entries: Sequence[_Entry]) -> Written:
         holder.ours, holder.owner = new.plan_source is not None, new.account_id
         if new.account_id and not holder.link:
             holder.link = new_links.setdefault(customer, new.account_id)
-        name = entry.state.account or holder.party.account(change.catalog) or holder.named
-        links.question_name(change, holder, None if new.overruled else name)
+        name = entry.state.account or holder.ref.account(change.catalog) or holder.named
+        links.alert_account_mismatch(change, holder, None if new.overruled else name)
         written.differences += _audit_change(change, old, new)
         mended += _raise_plan_alerts(change, old, new, entry.state, trouble)
         if new != old:
@@ -161,12 +174,12 @@ async def _write(change: Change, entries: Sequence[_Entry]) -> Written:
         if old and old.account_id and not holder.ours:
             written.disowned[old.account_id] = new.id
     holders = [entry.holder for entry in entries]
-    await links.open_accounts(change, {id for id in written.accounts if exists.get(id) is False})
-    await write_rows(change, rows)
-    await links.keep_claims(change, [holder for holder in holders if not holder.ours])
-    await links.fill_in_addresses(change, holders)
+    await links.create_accounts(change, {id for id in written.accounts if exists.get(id) is False})
+    await write_subscription_rows(change, rows)
+    await links.save_claims(change, [holder for holder in holders if not holder.ours])
+    await links.fill_missing_emails(change, holders)
     await clear_alerts(change, *mended)
-    waited = await restate_customers(change, await links.attach(change, new_links))
+    waited = await remap_customers(change, await links.write_links(change, new_links))
     written.accounts |= waited.accounts
     return written
 
@@ -177,34 +190,34 @@ def _overruled(entry: _Entry, exists: dict[str, bool]) -> str | None:
         return state.account
     if old is None:
         # With a key, the move itself has read all that the customer had.
-        return None if entry.read_began else overruled_unseen(state, entry.holder.moved_at)
+        return None if entry.read_began else _overruled_unseen(state, entry.holder.moved_at)
     # A row from before names were stored stays where it is, unless it names a real account.
     was_unrecorded = old.account_id and any(
         version["state"].get("account", UNRECORDED) == UNRECORDED for version in old.versions[-1:]
     )
     if was_unrecorded and state.account and not exists.get(state.account):
         return state.account
-    return still_overruled(old.overruled, state)
+    return _still_overruled(old.overruled, state)
 
 
 def _row(
     change: Change, entry: _Entry, fallback: str | None, exists: dict[str, bool]
-) -> tuple[Row, str | None]:
+) -> tuple[SubscriptionRow, str | None]:
     """And what ops should hear of its plan."""
     old, state, catalog = entry.old, entry.state, change.catalog
-    if old and old.customer_id != entry.holder.party.customer:
-        raise Unusable(f"{state.id} belongs to another customer.")
-    status = ended(state.status) if entry.holder.deleted else state.status
-    had = entry.had or (old.plans if old else Plans())
-    plans, trouble = choose(entry.versions, status, had, catalog)
+    if old and old.customer_id != entry.holder.ref.customer:
+        raise UnusablePayload(f"{state.id} belongs to another customer.")
+    status = ended_status(state.status) if entry.holder.deleted else state.status
+    had = entry.had or (old.plans if old else PlanColumns())
+    plans, trouble = choose_plan(entry.versions, status, had, catalog)
     overruled = _overruled(entry, exists)
     named = state.account if state.account in exists else None
-    account = whose(plans, named, overruled, fallback)
+    account = _owner(plans, named, overruled, fallback)
     counted_at = old.counted_at if old and old.account_id == account else None
     if account and not status.startswith("incomplete"):
         counted_at = counted_at or change.now
     price = plan_price(state.terms, catalog)
-    new = Row(
+    new = SubscriptionRow(
         state.id,
         state.customer,
         account,
@@ -224,17 +237,17 @@ def _row(
         quantities=[each.quantity for each in state.terms.prices],
         quantity=None if state.account == UNRECORDED else price.quantity if price else 1,
         addons=addons_in(state.terms, catalog),
-        **cost_of(state, price)._asdict(),
+        **_cost_of(state, price)._asdict(),
         collection_paused=state.collection_paused,
-        discounts=discounts_of(state, old.discounts if old else []),
+        discounts=_discounts_of(state, old.discounts if old else []),
         versions=VERSIONS.dump_python(entry.versions, mode="json"),
         read_began=entry.read_began or (old.read_began if old else 0),
     )
     return new, trouble
 
 
-def whose(
-    plans: Plans, named: str | None, overruled: str | None, fallback: str | None
+def _owner(
+    plans: PlanColumns, named: str | None, overruled: str | None, fallback: str | None
 ) -> str | None:
     """Its account: the one `named` in its own metadata, or else that of its customer.
 
@@ -245,14 +258,14 @@ def whose(
     return named if named and named != overruled else fallback
 
 
-def still_overruled(overruled: str | None, state: Subscription) -> str | None:
+def _still_overruled(overruled: str | None, state: Subscription) -> str | None:
     """A move by ops overrules the name that was in the metadata then, and no later one."""
     if overruled == UNRECORDED:
         return state.account
     return overruled if overruled == state.account else None
 
 
-def overruled_unseen(state: Subscription, moved_at: datetime | None) -> str | None:
+def _overruled_unseen(state: Subscription, moved_at: datetime | None) -> str | None:
     """For a subscription that tallyd first hears of after its customer was moved."""
     return state.account if moved_at and state.created_at <= moved_at else None
 
@@ -265,7 +278,7 @@ class Cost(NamedTuple):
     period_months: float | None
 
 
-def cost_of(state: Subscription, main: Price | None) -> Cost:
+def _cost_of(state: Subscription, main: Price | None) -> Cost:
     """The period is that of `main`. Items with another are scaled to it."""
     if (main := main or next(iter(state.terms.prices), None)) is None:
         return Cost(state.currency, None, None)
@@ -278,14 +291,16 @@ def cost_of(state: Subscription, main: Price | None) -> Cost:
     return Cost(currency, min(round(amount), 2**62), main.months)
 
 
-def discounts_of(state: Subscription, known: list[dict[str, Any]]) -> list[dict[str, Any]]:
+def _discounts_of(state: Subscription, known: list[dict[str, Any]]) -> list[dict[str, Any]]:
     """A payload gives a discount by its id alone, which must not undo what a read has shown."""
     whole = {each["id"]: each for each in known if each.get("coupon")}
     given: list[dict[str, Any]] = to_jsonable_python(state.discounts)
     return [each if each["coupon"] else whole.get(each["id"], each) for each in given]
 
 
-def _audit_change(change: Change, old: Row | None, new: Row) -> list[Difference]:
+def _audit_change(
+    change: Change, old: SubscriptionRow | None, new: SubscriptionRow
+) -> list[Difference]:
     """A foreign subscription is nobody's news."""
     data = {"subscription": new.id}
     if old and old.account_id and old.account_id != new.account_id:
@@ -301,23 +316,31 @@ def _audit_change(change: Change, old: Row | None, new: Row) -> list[Difference]
     return differences
 
 
-def alert_keys(id: str) -> tuple[str, str]:
+def subscription_alert_keys(id: str) -> tuple[str, str]:
     return f"plan:{id}", f"quantity:{id}"
 
 
 def _raise_plan_alerts(
-    change: Change, old: Row | None, new: Row, state: Subscription, trouble: str | None
+    change: Change,
+    old: SubscriptionRow | None,
+    new: SubscriptionRow,
+    state: Subscription,
+    trouble: str | None,
 ) -> list[str]:
     """Returns the keys of the alerts that no longer hold."""
     alerts = dict(
-        zip(alert_keys(new.id), (trouble, _odd_quantity(new, change.catalog)), strict=True)
+        zip(
+            subscription_alert_keys(new.id),
+            (trouble, _odd_quantity(new, change.catalog)),
+            strict=True,
+        )
     )
     ignored = change.catalog.stripe.ignore_prices
     is_adopted = new.plan_source and old and not old.plan_source
     for price in state.terms.prices:
         if is_adopted or price.id in ignored or price.product in ignored:
             alerts[f"price:{price.id}"] = None
-        elif not new.plan_source and new.status in LIVE:
+        elif not new.plan_source and new.status in LIVE_STATUSES:
             alerts[f"price:{price.id}"] = (
                 f"The catalog does not know {price.id}, so subscriptions to it, such as "
                 f"{new.id}, are ignored as belonging to another product. If it is yours, "
@@ -325,16 +348,16 @@ def _raise_plan_alerts(
             )
     for key, message in alerts.items():
         if message:
-            change.journal.tell_ops(key, message, new.account_id)
+            change.journal.alert_ops(key, message, new.account_id)
     return [key for key, message in alerts.items() if not message]
 
 
-def _odd_quantity(row: Row, catalog: Catalog) -> str | None:
+def _odd_quantity(row: SubscriptionRow, catalog: Catalog) -> str | None:
     if (
         row.quantity in (None, 1)
         or catalog.per_seat(row.plan)
         or not row.plan
-        or row.status not in LIVE
+        or row.status not in LIVE_STATUSES
     ):
         return None
     return (

@@ -9,36 +9,36 @@ from billing.entitlements.account import get_account
 from billing.errors import NotFound
 from billing.stripe import reads
 from billing.stripe.client import Stripe, StripeRefusal
-from billing.subscriptions.mirror.customer_lock import hold
+from billing.subscriptions.mirror.customer_lock import lock_customer
 from billing.subscriptions.mirror.rows import Difference
 from billing.subscriptions.sync.customers import (
-    checked_customer,
+    check_customer_id,
     customers_of,
-    end_customer,
     link_customer,
+    mark_customer_deleted,
 )
-from billing.subscriptions.sync.payments import follow
-from billing.subscriptions.sync.subscriptions import apply_invoices, apply_reading
+from billing.subscriptions.sync.payments import sync_payment
+from billing.subscriptions.sync.subscriptions import save_invoices, save_subscription
 
 
 async def sync_customer(ctx: Context, customer: str, *, moving: bool = False) -> list[Difference]:
     if (known := await reads.customer(ctx, customer)) is None:
         raise _unknown_customer(customer)
-    party, deleted = known
+    ref, deleted = known
     if deleted:
         async with changing(ctx) as change:
-            holder = await hold(change, party)
-            return [] if holder.erased else await end_customer(change, holder)
+            holder = await lock_customer(change, ref)
+            return [] if holder.erased else await mark_customer_deleted(change, holder)
     found: list[Difference] = []
     async for readings in reads.subscriptions(ctx, customer):
         for reading in readings:
-            found += await apply_reading(ctx, reading, moving=moving)
+            found += await save_subscription(ctx, reading, moving=moving)
     async for page in reads.invoices(ctx, customer=customer):
-        found += await apply_invoices(ctx, page)
+        found += await save_invoices(ctx, page)
     # A restricted key may not read these. `tallyd doctor` says so.
     with suppress(StripeRefusal):
         async for movement in reads.reversals_of(ctx, customer):
-            found += (await follow(ctx, movement))[1]
+            found += (await sync_payment(ctx, movement))[1]
     return found
 
 
@@ -59,7 +59,7 @@ def _unknown_customer(customer: str) -> NotFound:
 
 async def link_account(ctx: Context, account_id: str, customer: str, *, move: bool = False) -> None:
     """The customer's subscriptions take effect: those that waited and, with a key, all."""
-    checked_customer(customer)
+    check_customer_id(customer)
     has_key = ctx.settings.stripe_secret_key is not None
     if has_key and await reads.customer(ctx, customer) is None:
         raise _unknown_customer(customer)

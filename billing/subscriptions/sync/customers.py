@@ -15,37 +15,39 @@ from billing.plumbing.tally import Tally
 from billing.stripe import reads
 from billing.stripe.checkout import set_email
 from billing.stripe.client import Stripe, StripeRefusal
-from billing.stripe.models import ENDED, Party
-from billing.subscriptions.invoices.dunning import settle
+from billing.stripe.models import ENDED, CustomerRef
+from billing.subscriptions.invoices.dunning import recompute_billing_status
 from billing.subscriptions.mirror import links
-from billing.subscriptions.mirror.customer_lock import Holder, hold_all
+from billing.subscriptions.mirror.customer_lock import LockedCustomer, lock_customers
 from billing.subscriptions.mirror.rows import Difference, compare
-from billing.subscriptions.mirror.upsert import restate_customers
+from billing.subscriptions.mirror.upsert import remap_customers
 
 
-async def adopt(change: Change, holder: Holder, *, is_ours: bool = False) -> None:
+async def link_named_account(
+    change: Change, holder: LockedCustomer, *, is_ours: bool = False
+) -> None:
     """Links the customer to the account that an event names.
 
     Another product may use the same metadata key, so an account is made only for what `is_ours`.
     """
-    customer, named = holder.party.customer, holder.named
+    customer, named = holder.ref.customer, holder.named
     is_ours = is_ours if holder.ours is None else holder.ours
-    links.question_name(
-        change, holder, holder.party.account(change.catalog) if holder.owner else None
+    links.alert_account_mismatch(
+        change, holder, holder.ref.account(change.catalog) if holder.owner else None
     )
     may_link = is_ours or (holder.named_exists and holder.ours is None)
     if customer and named and may_link and not holder.link:
-        await links.open_accounts(change, [] if holder.named_exists else [named])
-        written = await restate_customers(change, await links.attach(change, {customer: named}))
-        await settle(change, {named, *written.accounts})
+        await links.create_accounts(change, [] if holder.named_exists else [named])
+        written = await remap_customers(change, await links.write_links(change, {customer: named}))
+        await recompute_billing_status(change, {named, *written.accounts})
         holder.link, holder.named_exists = named, True
         holder.owner = holder.owner or (named if holder.ours else None)
     elif not holder.owner and named != holder.link:
-        await links.keep_claims(change, [holder])
-    await links.fill_in_addresses(change, [holder])
+        await links.save_claims(change, [holder])
+    await links.fill_missing_emails(change, [holder])
 
 
-def checked_customer(customer: str) -> str:
+def check_customer_id(customer: str) -> str:
     if customer.isascii() and customer.replace("-", "_").isidentifier() and len(customer) <= 255:
         return customer
     message = f"customer must be a Stripe id such as cus_123, not {customer[:80]!r}."
@@ -66,10 +68,12 @@ async def link_customers(
     `move` takes the customer from another account, and its subscriptions whatever they name.
     """
     key = change.catalog.stripe.account_key
-    parties = [(Party(customer, metadata=({key: id},)), None) for customer, id in given.items()]
+    parties = [
+        (CustomerRef(customer, metadata=({key: id},)), None) for customer, id in given.items()
+    ]
     new = {}
     for holder, (customer, account_id) in zip(
-        await hold_all(change, parties), given.items(), strict=True
+        await lock_customers(change, parties), given.items(), strict=True
     ):
         former = holder.link
         if not holder.named_exists:
@@ -88,7 +92,7 @@ async def link_customers(
         if former:
             message = f"Stripe customer {customer} moved to another account."
             change.journal.audit(former, "customer_unlinked", message, {"customer": customer})
-    waiting = await links.attach(change, new)
+    waiting = await links.write_links(change, new)
     if move:
         await change.db.execute(
             """WITH events AS (
@@ -100,14 +104,14 @@ async def link_customers(
             list(given.values()),
             change.now,
         )
-    written = await restate_customers(change, given if move else waiting, moving=move)
-    await settle(change, written.accounts)
+    written = await remap_customers(change, given if move else waiting, moving=move)
+    await recompute_billing_status(change, written.accounts)
     return list(new.values())
 
 
-async def end_customer(change: Change, holder: Holder) -> list[Difference]:
+async def mark_customer_deleted(change: Change, holder: LockedCustomer) -> list[Difference]:
     """Stripe ends a deleted customer's subscriptions, and no later payload brings them back."""
-    customer = holder.party.customer
+    customer = holder.ref.customer
     if holder.deleted or customer is None:
         return []
     payers = await change.db.fetch(
@@ -127,7 +131,7 @@ async def end_customer(change: Change, holder: Holder) -> list[Difference]:
     for account_id in accounts:
         message = f"Stripe customer {customer} was deleted."
         change.journal.audit(account_id, "customer_deleted", message, {"customer": customer})
-    await settle(change, accounts)
+    await recompute_billing_status(change, accounts)
     return compare(customer, {"deleted": (False, True)}) if accounts else []
 
 
@@ -157,7 +161,7 @@ _WAITING = """
 """
 
 
-async def pass_on_addresses(ctx: Context) -> Tally:
+async def push_emails_to_stripe(ctx: Context) -> Tally:
     """Counts the customers that were changed. A dry run counts those that would be."""
     changed, after = Tally(), ""
     while row := await ctx.pool.fetchrow(_WAITING, after):
@@ -180,7 +184,7 @@ async def pass_on_addresses(ctx: Context) -> Tally:
                 "SELECT true FROM tallyd.accounts WHERE id = $1", account_id
             ):
                 message = f"Could not update the email address of {customer} in Stripe. {refusal}"
-                change.journal.tell_ops(f"address:{customer}", message, account_id)
+                change.journal.alert_ops(f"address:{customer}", message, account_id)
     return changed
 
 
@@ -196,7 +200,7 @@ async def _push_email(ctx: Context, customer: str, former: list[str], email: str
     return True
 
 
-async def forget_in_mirror(change: Change, account_id: str) -> None:
+async def erase_from_mirror(change: Change, account_id: str) -> None:
     """Call it first. Afterwards the account is linked only to customers that go with it."""
     # A customer that also pays for another account goes to that one.
     await change.db.execute(

@@ -8,31 +8,31 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 from billing.accounts.packs import add_pack, reverse_pack
-from billing.accounts.status import refresh_standing
+from billing.accounts.status import refresh_status
 from billing.changes import Change, changing
 from billing.context import Context, Transaction
 from billing.journal import clear_alerts
 from billing.plumbing.formatting import format_money
 from billing.stripe import reads
-from billing.stripe.models import Party, Sale
-from billing.stripe.payment_models import Movement, Payment, Reversal
+from billing.stripe.models import CustomerRef, PackSale
+from billing.stripe.payment_models import Payment, PaymentActivity, Reversal
 from billing.subscriptions.invoices import reversals
-from billing.subscriptions.invoices.dunning import settle
-from billing.subscriptions.invoices.notifications import tell_of_dispute
+from billing.subscriptions.invoices.dunning import recompute_billing_status
+from billing.subscriptions.invoices.notifications import notify_dispute
 from billing.subscriptions.invoices.records import lock_invoice
 from billing.subscriptions.mirror import links
-from billing.subscriptions.mirror.customer_lock import Holder, hold
+from billing.subscriptions.mirror.customer_lock import LockedCustomer, lock_customer
 from billing.subscriptions.mirror.rows import Difference
-from billing.subscriptions.sync.customers import adopt
-from billing.subscriptions.sync.subscriptions import read_invoice
+from billing.subscriptions.sync.customers import link_named_account
+from billing.subscriptions.sync.subscriptions import sync_invoice
 
 # How far back reconciling looks. A card payment can be disputed for about 120 days.
 LOOK_BACK = timedelta(days=120)
 
 
-async def follow(
-    ctx: Context, movement: Movement, at: datetime | None = None
-) -> tuple[Party, list[Difference]]:
+async def sync_payment(
+    ctx: Context, movement: PaymentActivity, at: datetime | None = None
+) -> tuple[CustomerRef, list[Difference]]:
     """Returns whose it is, as far as can be told, and what it changed. `at` is its event's time."""
     if ctx.settings.stripe_secret_key:
         movement = await _with_invoice(ctx, movement)
@@ -41,34 +41,34 @@ async def follow(
         async with ctx.transaction() as tx:
             await _record(tx, movement, at)
     async with ctx.transaction() as tx:
-        party = await _party(tx, movement.payment)
-    return await _take_in(ctx, movement, at, party)
+        ref = await _party(tx, movement.payment)
+    return await _take_in(ctx, movement, at, ref)
 
 
 async def _take_in(
-    ctx: Context, movement: Movement, at: datetime | None, party: Party
-) -> tuple[Party, list[Difference]]:
+    ctx: Context, movement: PaymentActivity, at: datetime | None, ref: CustomerRef
+) -> tuple[CustomerRef, list[Difference]]:
     reversal, buyer = movement.reversal, None
     async with changing(ctx) as change:
-        holder = await hold(change, party, reversal.id if reversal else None)
+        holder = await lock_customer(change, ref, reversal.id if reversal else None)
         if holder.erased:
-            return party, []
+            return ref, []
         await _record(change, movement, at)
         found = []
-        if party.customer:
-            await reversals.match_payments(change, party.customer)
-            found = await reversals.sum_up(change, party.customer)
+        if ref.customer:
+            await reversals.match_payments(change, ref.customer)
+            found = await reversals.update_invoice_totals(change, ref.customer)
             payers = (
                 "SELECT DISTINCT account_id FROM tallyd.invoices WHERE customer_id = $1 AND untold"
             )
-            rows = await change.db.fetch(payers, party.customer)
-            await settle(change, await change.lock(row[0] for row in rows))
+            rows = await change.db.fetch(payers, ref.customer)
+            await recompute_billing_status(change, await change.lock(row[0] for row in rows))
         elif reversal:
             buyer = await pack_buyer(change, reversal.source)
         if reversal and not buyer and not await reverse_pack_sale(change, reversal.source):
             await _tell_if_unplaced(ctx, change, reversal, movement.payment)
     # A pack was sold meanwhile. Its customer must be locked before its payment, so start again.
-    return await _take_in(ctx, movement, at, Party(buyer)) if buyer else (party, found)
+    return await _take_in(ctx, movement, at, CustomerRef(buyer)) if buyer else (ref, found)
 
 
 async def _tell_if_unplaced(
@@ -81,24 +81,24 @@ async def _tell_if_unplaced(
             f"{dispute.status}. No event has said which invoice {dispute.source} paid, so "
             "tallyd cannot tell whose it is. Look it up in Stripe."
         )
-        change.journal.tell_ops(reversals.unplaced_key(dispute.id), message)
+        change.journal.alert_ops(reversals.unmatched_dispute_key(dispute.id), message)
 
 
-async def _record(tx: Transaction, movement: Movement, at: datetime | None) -> None:
+async def _record(tx: Transaction, movement: PaymentActivity, at: datetime | None) -> None:
     if movement.payment.invoice or movement.payment.customer:
         await reversals.record_payment(tx, movement.payment)
     if movement.reversal:
         await reversals.record_reversal(tx, movement.reversal, at)
 
 
-async def _with_invoice(ctx: Context, movement: Movement) -> Movement:
+async def _with_invoice(ctx: Context, movement: PaymentActivity) -> PaymentActivity:
     """Asks Stripe which invoice it is, and has the mirror take that in."""
     payment = movement.payment
     if movement.reversal:
         async with ctx.transaction() as tx:
             known = await _invoice_of(tx, payment)
         if not known and (id := await reads.invoice_paid_by(ctx, payment)):
-            await read_invoice(ctx, id)
+            await sync_invoice(ctx, id)
             known = id
         payment = replace(payment, invoice=known)
     # Without its customer, a payment that Stripe ties to no invoice is matched to none.
@@ -117,17 +117,17 @@ async def _invoice_of(tx: Transaction, payment: Payment) -> str | None:
     return known
 
 
-async def _party(tx: Transaction, payment: Payment) -> Party:
+async def _party(tx: Transaction, payment: Payment) -> CustomerRef:
     if id := await _invoice_of(tx, payment):
         query = "SELECT customer_id, subscription_id FROM tallyd.invoices WHERE id = $1"
-        return Party(*(await tx.db.fetchrow(query, id) or ()))
+        return CustomerRef(*(await tx.db.fetchrow(query, id) or ()))
     query = "SELECT min(customer_id) FROM tallyd.payments WHERE id = ANY ($1::text[])"
-    return Party(payment.customer or await tx.db.fetchval(query, payment.ids))
+    return CustomerRef(payment.customer or await tx.db.fetchval(query, payment.ids))
 
 
-async def unseen(ctx: Context, kind: str) -> AsyncIterator[Movement]:
+async def fetch_changed_reversals(ctx: Context, kind: str) -> AsyncIterator[PaymentActivity]:
     """The recent refunds, disputes or credit notes that the mirror lacks, or has as they were."""
-    async for page in reads.movements(ctx, kind, await ctx.now() - LOOK_BACK):
+    async for page in reads.payment_activities(ctx, kind, await ctx.now() - LOOK_BACK):
         listed = {each.reversal.id: (each, each.reversal) for each in page if each.reversal}
         query = "SELECT id, status FROM tallyd.reversals WHERE id = ANY ($1::text[])"
         known = {row[0]: row[1] for row in await ctx.pool.fetch(query, list(listed))}
@@ -140,11 +140,11 @@ async def unseen(ctx: Context, kind: str) -> AsyncIterator[Movement]:
 _MONEY_IS_GONE = ("lost", "prevented")
 
 
-async def grant_pack(change: Change, holder: Holder, sale: Sale) -> None:
+async def grant_pack(change: Change, holder: LockedCustomer, sale: PackSale) -> None:
     """Once for each session, however many events tell of its payment."""
-    await adopt(change, holder, is_ours=sale.pack is not None)
+    await link_named_account(change, holder, is_ours=sale.pack is not None)
     # A name that cannot be used, as of an erased account, must not fall back on the customer's.
-    account_id = holder.named if holder.party.account(change.catalog) else holder.link
+    account_id = holder.named if holder.ref.account(change.catalog) else holder.link
     alert = f"pack_sale:{sale.session}"
     if sale.pack is None or account_id is None:
         cause = "it does not name a valid account" if sale.pack else "the catalog has no such pack"
@@ -152,11 +152,11 @@ async def grant_pack(change: Change, holder: Holder, sale: Sale) -> None:
             f"The Checkout {sale.session} was paid for the pack {sale.key[:80]!r}, but {cause}. "
             "Correct that and use `tallyd webhooks replay`, or refund it in Stripe."
         )
-        change.journal.tell_ops(alert, message, holder.link)
+        change.journal.alert_ops(alert, message, holder.link)
         return
     if account_id not in holder.accounts:
-        await links.open_accounts(change, [account_id])
-        await refresh_standing(change, [account_id])
+        await links.create_accounts(change, [account_id])
+        await refresh_status(change, [account_id])
     query = "SELECT true FROM tallyd.pack_lots WHERE session_id = $1"
     if await change.db.fetchval(query, sale.session):
         return
@@ -168,7 +168,7 @@ async def grant_pack(change: Change, holder: Holder, sale: Sale) -> None:
         await change.db.execute(query, lot, sale.payment, sale.amount)
         # So that events about the payment are known as this customer's, and are erased with it.
         await reversals.record_payment(
-            change, Payment(sale.payment, None, customer=holder.party.customer)
+            change, Payment(sale.payment, None, customer=holder.ref.customer)
         )
         await reverse_pack_sale(change, sale.payment)
 
@@ -195,7 +195,7 @@ async def reverse_pack_sale(change: Change, payment: str) -> bool:
     for lot, account_id, key, quantity, amount in lots:
         if not await change.lock([account_id]):
             continue
-        refunded, disputes = await reversals.taken_from(change, payment)
+        refunded, disputes = await reversals.load_reversals(change, payment)
         lost = sum(each.amount for each in disputes if each.status in _MONEY_IS_GONE)
         gone = refunded + lost
         units = gone and quantity * gone // max(amount, gone)
@@ -207,7 +207,7 @@ async def reverse_pack_sale(change: Change, payment: str) -> bool:
 
 
 async def _tell_of_dispute(change: Change, account_id: str, key: str, dispute: Reversal) -> None:
-    await clear_alerts(change, reversals.unplaced_key(dispute.id))
+    await clear_alerts(change, reversals.unmatched_dispute_key(dispute.id))
     told = await change.db.fetchval(
         """SELECT data ->> 'status' FROM tallyd.audit
            WHERE account_id = $1 AND kind IN ('dispute_opened', 'dispute_closed')
@@ -215,4 +215,4 @@ async def _tell_of_dispute(change: Change, account_id: str, key: str, dispute: R
         account_id,
         dispute.id,
     )
-    tell_of_dispute(change, account_id, dispute, told, pack=key)
+    notify_dispute(change, account_id, dispute, told, pack=key)

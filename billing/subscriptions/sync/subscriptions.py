@@ -17,18 +17,18 @@ from billing.errors import BillingError, NotFound
 from billing.plumbing.redis import run_script, write
 from billing.stripe import reads
 from billing.stripe.client import Stripe
-from billing.stripe.fields import Unusable
-from billing.stripe.models import ENDED, Party, dunning_status
+from billing.stripe.fields import UnusablePayload
+from billing.stripe.models import ENDED, CustomerRef, dunning_status
 from billing.stripe.payment_models import Invoice, Reversal
-from billing.stripe.reads import Reading, redis_micros
-from billing.subscriptions.invoices.dunning import settle
+from billing.stripe.reads import FetchedSubscription, redis_micros
+from billing.subscriptions.invoices.dunning import recompute_billing_status
 from billing.subscriptions.invoices.records import has_failed, record_invoice
-from billing.subscriptions.invoices.reversals import record_reversal, sum_up
-from billing.subscriptions.mirror.customer_lock import Holder, hold, hold_all
-from billing.subscriptions.mirror.plan_mapping import named_plans
+from billing.subscriptions.invoices.reversals import record_reversal, update_invoice_totals
+from billing.subscriptions.mirror.customer_lock import LockedCustomer, lock_customer, lock_customers
+from billing.subscriptions.mirror.plan_mapping import matching_plans
 from billing.subscriptions.mirror.rows import Difference, compare
-from billing.subscriptions.mirror.upsert import apply_read, restate
-from billing.subscriptions.sync.customers import end_customer
+from billing.subscriptions.mirror.upsert import remap_subscriptions, upsert_from_fetch
+from billing.subscriptions.sync.customers import mark_customer_deleted
 from tallyd_client.keys import PREFIX
 from tallyd_client.scripts import Script
 
@@ -47,53 +47,55 @@ _COVERED, _CLAIMED = 0, 1
 _RELEASE = Script("if redis.call('GET', ARGV[1]) == ARGV[2] then redis.call('DEL', ARGV[1]) end")
 
 
-async def apply_reading(
-    ctx: Context, reading: Reading, *, moving: bool = False
+async def save_subscription(
+    ctx: Context, reading: FetchedSubscription, *, moving: bool = False
 ) -> list[Difference]:
     """`moving` says that ops are moving its customer."""
     try:
         latest = reading.latest_invoice()
         invoices = [latest] if latest else []
         if reading.may_owe_more:
-            invoices += await reads.since_last_paid(ctx, reading.id)
+            invoices += await reads.invoices_since_last_paid(ctx, reading.id)
         async with changing(ctx) as change:
             state = reading.subscription(change.catalog)
-            holder = await hold(change, reading.party())
+            holder = await lock_customer(change, reading.ref())
             if holder.erased:
-                if state.status not in ENDED and named_plans(state.terms, change.catalog):
+                if state.status not in ENDED and matching_plans(state.terms, change.catalog):
                     message = f"Stripe still charges for {state.id}, whose account was erased."
-                    change.journal.tell_ops(f"erased:{state.id}", f"{message} Cancel it in Stripe.")
+                    change.journal.alert_ops(
+                        f"erased:{state.id}", f"{message} Cancel it in Stripe."
+                    )
                 return []
             before = await change.lock(holder.accounts)
-            written = await apply_read(change, holder, state, reading.began, moving=moving)
+            written = await upsert_from_fetch(change, holder, state, reading.began, moving=moving)
             found = written.differences
             if reading.customer_is_deleted:
-                found += await end_customer(change, holder)
+                found += await mark_customer_deleted(change, holder)
             status = dunning_status(state.status, state.end_reason)
             found += await _record(change, [(holder, each) for each in invoices], status)
             touched = written.accounts | set(filter(None, [holder.owner]))
-            return found + _standings(before, await settle(change, touched))
-    except Unusable as error:
+            return found + _standings(before, await recompute_billing_status(change, touched))
+    except UnusablePayload as error:
         message = f"Stripe's {reading.id} cannot be used. {error}"
         raise BillingError("unusable_subscription", message) from None
 
 
-async def apply_invoices(ctx: Context, invoices: Sequence[Invoice]) -> list[Difference]:
+async def save_invoices(ctx: Context, invoices: Sequence[Invoice]) -> list[Difference]:
     """Of one customer, newest first."""
     async with changing(ctx) as change:
-        parties = [(Party(each.customer, each.subscription), None) for each in invoices]
+        parties = [(CustomerRef(each.customer, each.subscription), None) for each in invoices]
         held = [
             (holder, invoice)
-            for holder, invoice in zip(await hold_all(change, parties), invoices, strict=True)
+            for holder, invoice in zip(await lock_customers(change, parties), invoices, strict=True)
             if not holder.erased
         ]
         before = await change.lock({holder.account_id for holder, _ in held if holder.account_id})
         found = await _record(change, held)
-        return found + _standings(before, await settle(change, before))
+        return found + _standings(before, await recompute_billing_status(change, before))
 
 
 async def _record(
-    change: Change, held: Sequence[tuple[Holder, Invoice]], status: str | None = None
+    change: Change, held: Sequence[tuple[LockedCustomer, Invoice]], status: str | None = None
 ) -> list[Difference]:
     found = []
     for holder, invoice in reversed(held):
@@ -101,7 +103,7 @@ async def _record(
         if invoice.credited:
             total = Reversal.total("credit_note", invoice.id, invoice.credited, invoice.currency)
             await record_reversal(change, total, None)
-    return found + (await sum_up(change, held[0][1].customer) if held else [])
+    return found + (await update_invoice_totals(change, held[0][1].customer) if held else [])
 
 
 def _standings(before: Mapping[str, Account], after: Mapping[str, Account]) -> list[Difference]:
@@ -119,17 +121,17 @@ def _standings(before: Mapping[str, Account], after: Mapping[str, Account]) -> l
     ]
 
 
-async def read_invoice(ctx: Context, id: str) -> list[Difference]:
+async def sync_invoice(ctx: Context, id: str) -> list[Difference]:
     """And its subscription, if the mirror does not have that yet."""
     if (invoice := await reads.invoice(ctx, id)) is None:
         return []
     query = "SELECT true FROM tallyd.subscriptions WHERE id = $1"
     if invoice.subscription and not await ctx.pool.fetchval(query, invoice.subscription):
         await sync_subscription(ctx, invoice.subscription)
-    return await apply_invoices(ctx, [invoice])
+    return await save_invoices(ctx, [invoice])
 
 
-async def _read(ctx: Context, id: str) -> Reading:
+async def _read(ctx: Context, id: str) -> FetchedSubscription:
     if reading := await reads.subscription(ctx, id):
         return reading
     raise NotFound("unknown_subscription", f"Stripe has no subscription {id} for this key.")
@@ -141,7 +143,7 @@ async def sync_subscription(
     """Afterwards the mirror is at least as new as `arrived` (on Redis's clock), or as this call."""
     ctx.service(Stripe)
     if ctx.dry_run:
-        return await apply_reading(ctx, await _read(ctx, subscription_id))
+        return await save_subscription(ctx, await _read(ctx, subscription_id))
     now = await redis_micros(ctx)
     if arrived is not None:
         await asyncio.sleep(min(arrived + GATHER_MICROS - now, GATHER_MICROS) / 1e6)
@@ -158,7 +160,7 @@ async def sync_subscription(
         pause = min(pause * 1.5, 0.3)
     try:
         reading = await _read(ctx, subscription_id)
-        found = await apply_reading(ctx, reading)
+        found = await save_subscription(ctx, reading)
         await write(ctx.redis, "SET", last_read, reading.began, "EX", REMEMBER_SECONDS)
         return found
     finally:
@@ -170,16 +172,16 @@ async def sync_subscription(
 CHUNK = 500
 
 
-async def conform_subscriptions(change: Change, after: str) -> str | None:
+async def apply_catalog_to_subscriptions(change: Change, after: str) -> str | None:
     """One chunk of them. Returns the id to go on from, if there may be more."""
     rows = await change.db.fetch(
         "SELECT customer_id, id FROM tallyd.subscriptions WHERE id > $1 ORDER BY id LIMIT $2",
         after,
         CHUNK,
     )
-    written = await restate(change, [Party(*row) for row in rows])
+    written = await remap_subscriptions(change, [CustomerRef(*row) for row in rows])
     before = await change.lock(written.disowned)
-    accounts = await settle(change, written.accounts)
+    accounts = await recompute_billing_status(change, written.accounts)
     for id, old in before.items():
         if (was := _standing(old)) != (now := _standing(accounts[id])):
             message = (
@@ -187,7 +189,7 @@ async def conform_subscriptions(change: Change, after: str) -> str | None:
                 f"matches no plan in the catalog. It is now {now}. If that subscription "
                 "is yours, add its price to the catalog."
             )
-            change.journal.tell_ops(f"corrected:{id}", message, id)
+            change.journal.alert_ops(f"corrected:{id}", message, id)
     return rows[-1]["id"] if len(rows) == CHUNK else None
 
 

@@ -16,10 +16,15 @@ from billing.context import Context
 from billing.journal.parking import park, unpark
 from billing.plumbing.queue import enqueue
 from billing.plumbing.redis import is_full, run_script
-from billing.plumbing.retry import may_pass
-from billing.plumbing.streams import WEBHOOKS, Entry, InHand, written_ms
+from billing.plumbing.retry import transient_reason
+from billing.plumbing.streams import WEBHOOKS, Claimed, Entry, written_ms
 from billing.stripe.events import Event, parse_event
-from billing.subscriptions.webhooks.processing import Delivery, Outcome, failure_reason, process
+from billing.subscriptions.webhooks.processing import (
+    Delivery,
+    Outcome,
+    failure_reason,
+    process_events,
+)
 from tallyd_client.events import storable
 from tallyd_client.scripts import Script
 
@@ -39,17 +44,17 @@ _DELETE = Script(f"""
 log = structlog.get_logger()
 
 
-def arrival(queued_at_ms: int) -> int:
+def arrival_micros(queued_at_ms: int) -> int:
     """Rounded up, so that a read of Stripe which began just before is not taken to cover it."""
     return (queued_at_ms + 1) * 1000
 
 
-async def drain(ctx: Context, seconds: float) -> Counter[str]:
+async def consume_webhooks(ctx: Context, seconds: float) -> Counter[str]:
     """Takes entries until it has caught up, or the time is up. Counts the events by outcome."""
     lanes, size = KEYED if ctx.settings.stripe_secret_key else KEYLESS
     if ctx.dry_run:
         entries = await ctx.redis.xrange(WEBHOOKS.key, count=lanes * size)
-        return Counter(each.state for each in await process(ctx, [*map(_delivery, entries)]))
+        return Counter(each.state for each in await process_events(ctx, [*map(_delivery, entries)]))
     states: Counter[str] = Counter()
     batches: set[asyncio.Task[list[Outcome]]] = set()
     deadline = monotonic() + seconds
@@ -78,7 +83,7 @@ async def drain(ctx: Context, seconds: float) -> Counter[str]:
             await asyncio.gather(*batches, return_exceptions=True)
 
 
-async def _settle(ctx: Context, entries: Sequence[Entry], in_hand: InHand) -> list[Outcome]:
+async def _settle(ctx: Context, entries: Sequence[Entry], in_hand: Claimed) -> list[Outcome]:
     ids = [entry_id for entry_id, _ in entries]
     in_hand.ids.update(ids)
     try:
@@ -97,7 +102,7 @@ async def _process_or_park(ctx: Context, entries: Sequence[Entry]) -> list[Outco
     try:
         return await _process(ctx, entries)
     except Exception as error:
-        if may_pass(error):
+        if transient_reason(error):
             raise
         if len(entries) == 1:
             [(entry_id, fields)] = entries
@@ -111,7 +116,7 @@ async def _process(ctx: Context, entries: Sequence[Entry]) -> list[Outcome]:
     deliveries = [_delivery(entry) for entry in entries]
     if len(deliveries) == 1:
         bind_contextvars(event_id=deliveries[0].event.id)
-    outcomes = await process(ctx, deliveries)
+    outcomes = await process_events(ctx, deliveries)
     for outcome in outcomes:
         log.info("event done", event_id=outcome.event, type=outcome.type, state=outcome.state)
         if outcome.state == "failed":
@@ -126,7 +131,7 @@ async def _process(ctx: Context, entries: Sequence[Entry]) -> list[Outcome]:
 def _delivery(entry: Entry) -> Delivery:
     entry_id, fields = entry
     event = parse_event(fields.get(b"payload", b"").decode(errors="replace"))
-    return Delivery.of(event, arrival(written_ms(entry_id)))
+    return Delivery.of(event, arrival_micros(written_ms(entry_id)))
 
 
 async def _park(ctx: Context, event_id: str, reason: str) -> None:

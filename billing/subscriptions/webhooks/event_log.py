@@ -10,7 +10,7 @@ from billing.context import Context, Transaction
 from billing.errors import Conflict, NotFound
 from billing.plumbing.postgres import columns
 from billing.stripe.events import Event, read_event
-from billing.subscriptions.mirror.customer_lock import Holder
+from billing.subscriptions.mirror.customer_lock import LockedCustomer
 
 State = Literal["applied", "ignored", "retrying", "failed"]
 
@@ -26,15 +26,15 @@ class StoredEvent(BaseModel):
     received_at: datetime
 
 
-async def store(
-    tx: Transaction, held: Sequence[tuple[Holder, Event]], state: State, note: str | None
+async def store_events(
+    tx: Transaction, held: Sequence[tuple[LockedCustomer, Event]], state: State, note: str | None
 ) -> None:
     """A failure never overwrites a success."""
     rows = (
         (
             event.id,
             event.type,
-            None if holder.erased else holder.party.customer,
+            None if holder.erased else holder.ref.customer,
             None if holder.erased else holder.account_id or min(holder.accounts, default=None),
             event.created_at,
             None if holder.erased else event.payload,
@@ -57,7 +57,7 @@ async def store(
     )
 
 
-async def stored_event(ctx: Context, event_id: str) -> Event:
+async def load_event(ctx: Context, event_id: str) -> Event:
     row = await ctx.pool.fetchrow(
         "SELECT payload FROM tallyd.webhook_events WHERE id = $1", event_id
     )
@@ -69,7 +69,7 @@ async def stored_event(ctx: Context, event_id: str) -> Event:
     return read_event(row["payload"])
 
 
-async def dealt_with(ctx: Context, ids: Sequence[str]) -> set[str]:
+async def processed_event_ids(ctx: Context, ids: Sequence[str]) -> set[str]:
     rows = await ctx.pool.fetch(
         """SELECT id FROM tallyd.webhook_events
            WHERE id = ANY ($1::text[]) AND state IN ('applied', 'ignored')""",

@@ -12,7 +12,7 @@ from billing.plumbing.config_files import read_text
 from billing.stripe.events import Event, read_event
 from billing.stripe.models import EPOCH
 from billing.stripe.reads import redis_micros
-from billing.subscriptions.webhooks.processing import attempt
+from billing.subscriptions.webhooks.processing import process_event
 
 _NOT_SPACE = re.compile(r"\S")
 _NEXT_VALUE = re.compile(r"^[{\[]", re.MULTILINE)
@@ -74,7 +74,7 @@ async def import_events(ctx: Context, paths: Sequence[Path], *, no_mail: bool = 
     result.read, result.failed = len(events), len(result.errors)
     arrived = await redis_micros(ctx)
     for event in sorted(events, key=lambda event: event.created_at or EPOCH):
-        outcome = await attempt(replace(ctx, no_mail=no_mail), event, arrived)
+        outcome = await process_event(replace(ctx, no_mail=no_mail), event, arrived)
         if outcome.state == "applied":
             result.applied += 1
         elif outcome.state == "ignored":

@@ -7,22 +7,24 @@ from dataclasses import replace
 from billing.changes import Change
 from billing.stripe import models, payment_models
 from billing.stripe.events import Event
-from billing.stripe.fields import Unusable, id_of, metadata, needed
+from billing.stripe.fields import UnusablePayload, id_of, metadata, required
 from billing.subscriptions.invoices import reversals
-from billing.subscriptions.invoices.dunning import Report, settle
+from billing.subscriptions.invoices.dunning import FailedAttempt, recompute_billing_status
 from billing.subscriptions.invoices.records import record_invoice
-from billing.subscriptions.mirror.customer_lock import Holder
-from billing.subscriptions.mirror.links import keep_claims
+from billing.subscriptions.mirror.customer_lock import LockedCustomer
+from billing.subscriptions.mirror.links import save_claims
 from billing.subscriptions.mirror.ordering import Version
-from billing.subscriptions.mirror.upsert import apply_payloads, ended, recall
+from billing.subscriptions.mirror.upsert import ended_status, upsert_from_payloads, upsert_history
 from billing.subscriptions.sync import payments
-from billing.subscriptions.sync.customers import adopt, end_customer
+from billing.subscriptions.sync.customers import link_named_account, mark_customer_deleted
 
 
-async def handle(change: Change, held: Sequence[tuple[Holder, Event]], *, has_key: bool) -> None:
+async def handle_events(
+    change: Change, held: Sequence[tuple[LockedCustomer, Event]], *, has_key: bool
+) -> None:
     """With a key, the subscription has been read already, and in any case money has been followed.
 
-    `Unusable` undoes the transaction.
+    `UnusablePayload` undoes the transaction.
     """
     payloads = []
     for holder, event in held:
@@ -31,21 +33,25 @@ async def handle(change: Change, held: Sequence[tuple[Holder, Event]], *, has_ke
         else:
             await _handle_one(change, holder, event, has_key)
     if payloads:
-        await settle(change, (await apply_payloads(change, payloads)).accounts)
+        await recompute_billing_status(
+            change, (await upsert_from_payloads(change, payloads)).accounts
+        )
 
 
-async def _handle_one(change: Change, holder: Holder, event: Event, has_key: bool) -> None:
+async def _handle_one(change: Change, holder: LockedCustomer, event: Event, has_key: bool) -> None:
     match event.topic:
         case "subscription":
-            needed(event.party.subscription, "subscription")
-            with suppress(Unusable):
-                await settle(
-                    change, (await recall(change, holder, _version(change, event))).accounts
+            required(event.ref.subscription, "subscription")
+            with suppress(UnusablePayload):
+                await recompute_billing_status(
+                    change, (await upsert_history(change, holder, _version(change, event))).accounts
                 )
         case "schedule" if has_key:
-            needed(event.party.subscription, "subscription")
+            required(event.ref.subscription, "subscription")
         case "schedule":
-            raise Unusable("Subscription schedules are tracked only if STRIPE_SECRET_KEY is set.")
+            raise UnusablePayload(
+                "Subscription schedules are tracked only if STRIPE_SECRET_KEY is set."
+            )
         case "checkout":
             await _checkout(change, holder, event, has_key)
         case "invoice":
@@ -55,13 +61,13 @@ async def _handle_one(change: Change, holder: Holder, event: Event, has_key: boo
         case "refund" if refund_has_failed(event):
             await _failed_refund(change, holder, event)
         case "charge":
-            needed(event.party.customer, "customer")
+            required(event.ref.customer, "customer")
 
 
 def _version(change: Change, event: Event) -> Version:
     state, at = models.subscription(event.subject, change.catalog), event.created_at or change.now
     if event.type == "customer.subscription.deleted":
-        state = replace(state, status=ended(state.status), ended_at=state.ended_at or at)
+        state = replace(state, status=ended_status(state.status), ended_at=state.ended_at or at)
     return Version(
         event.id,
         int(at.timestamp()),
@@ -71,20 +77,22 @@ def _version(change: Change, event: Event) -> Version:
     )
 
 
-async def _checkout(change: Change, holder: Holder, event: Event, has_key: bool) -> None:
-    if sale := models.sale(event.subject, change.catalog):
+async def _checkout(change: Change, holder: LockedCustomer, event: Event, has_key: bool) -> None:
+    if sale := models.pack_sale(event.subject, change.catalog):
         if not event.checkout_is_paid:
-            raise Unusable("The Checkout session is not paid.")
+            raise UnusablePayload("The Checkout session is not paid.")
         await payments.grant_pack(change, holder, sale)
         return
     plan_key = metadata(event.subject).get(models.PLAN_KEY)
     is_paid_once = event.subject.get("mode") == "payment" and event.checkout_is_paid
     if not (plan_key and is_paid_once):
-        needed(event.party.customer, "customer")
+        required(event.ref.customer, "customer")
     # With a key, the subscription's own status says whether it has been paid for.
     if not has_key and not event.checkout_is_paid:
-        raise Unusable("The Checkout session is not paid.")
-    await adopt(change, holder, is_ours=bool(plan_key and change.catalog.find_plan(plan_key)))
+        raise UnusablePayload("The Checkout session is not paid.")
+    await link_named_account(
+        change, holder, is_ours=bool(plan_key and change.catalog.find_plan(plan_key))
+    )
     if plan_key and is_paid_once:
         session = id_of(event.subject)
         message = (
@@ -92,14 +100,14 @@ async def _checkout(change: Change, holder: Holder, event: Event, has_key: bool)
             "subscription gives a plan: use `tallyd account assign-plan`, or refund it in Stripe."
         )
         account_id = holder.named if holder.named_exists else holder.link
-        change.journal.tell_ops(f"one_off:{session}", message, account_id)
+        change.journal.alert_ops(f"one_off:{session}", message, account_id)
 
 
-async def _customer(change: Change, holder: Holder, event: Event) -> None:
-    customer = needed(event.party.customer, "customer")
+async def _customer(change: Change, holder: LockedCustomer, event: Event) -> None:
+    customer = required(event.ref.customer, "customer")
     if event.type == "customer.deleted":
-        await adopt(change, holder)
-        await end_customer(change, holder)
+        await link_named_account(change, holder)
+        await mark_customer_deleted(change, holder)
         return
     # Any product's subscription makes Stripe update its customer, as with a balance.
     is_deliberate = not event.previous or not {"metadata", "email"}.isdisjoint(event.previous)
@@ -107,10 +115,12 @@ async def _customer(change: Change, holder: Holder, event: Event) -> None:
         "SELECT bool_and(plan_source IS NULL) FROM tallyd.subscriptions WHERE customer_id = $1",
         customer,
     )
-    await adopt(change, holder, is_ours=is_deliberate if is_foreign is None else not is_foreign)
+    await link_named_account(
+        change, holder, is_ours=is_deliberate if is_foreign is None else not is_foreign
+    )
 
 
-async def _invoice(change: Change, holder: Holder, event: Event) -> None:
+async def _invoice(change: Change, holder: LockedCustomer, event: Event) -> None:
     invoice = payment_models.invoice(event.subject)
     if event.type in ("invoice.paid", "invoice.payment_succeeded"):
         invoice = replace(invoice, status="paid")
@@ -120,26 +130,26 @@ async def _invoice(change: Change, holder: Holder, event: Event) -> None:
     failed = event.type == "invoice.payment_failed"
     # The subscription may be another product's, whose customer must not become the account's.
     if invoice.subscription and holder.ours is None:
-        await keep_claims(change, [holder])
+        await save_claims(change, [holder])
     else:
-        await adopt(change, holder)
+        await link_named_account(change, holder)
     await record_invoice(change, holder, invoice, failed=failed, at=event.created_at or change.now)
     for payment in payment_models.payments_of(event.subject):
         await reversals.record_payment(change, payment)
     await reversals.match_payments(change, invoice.customer)
-    await reversals.sum_up(change, invoice.customer)
+    await reversals.update_invoice_totals(change, invoice.customer)
     if holder.account_id:
-        reported = Report(invoice.id, invoice.attempts) if failed else None
-        await settle(change, [holder.account_id], reported)
+        reported = FailedAttempt(invoice.id, invoice.attempts) if failed else None
+        await recompute_billing_status(change, [holder.account_id], reported)
 
 
 def refund_has_failed(event: Event) -> bool:
     return event.type == "refund.failed" or event.subject.get("status") == "failed"
 
 
-async def _failed_refund(change: Change, holder: Holder, event: Event) -> None:
+async def _failed_refund(change: Change, holder: LockedCustomer, event: Event) -> None:
     refund, account_id = (
-        payment_models.movement("refund", event.subject).reversal,
+        payment_models.payment_activity("refund", event.subject).reversal,
         holder.account_id,
     )
     if refund is None or holder.ours is False:
@@ -148,7 +158,7 @@ async def _failed_refund(change: Change, holder: Holder, event: Event) -> None:
         f"The refund {refund.id} failed ({refund.reason or 'no reason given'}). "
         "The money is back in the Stripe balance, and the customer has not received it."
     )
-    change.journal.tell_ops(f"refund_failed:{refund.id}", message, account_id)
+    change.journal.alert_ops(f"refund_failed:{refund.id}", message, account_id)
     # Stripe reports one failure under several event types.
     if account_id and not await change.db.fetchval(
         """SELECT true FROM tallyd.audit

@@ -10,16 +10,21 @@ import structlog
 from billing.changes import changing
 from billing.context import Context
 from billing.errors import BillingError, NotFound, PassingFault
-from billing.plumbing.retry import TimedOut, may_pass, must_wait
+from billing.plumbing.retry import TimedOut, is_confirmed_outage, transient_reason
 from billing.stripe import payment_models, reads
-from billing.stripe.events import MOVEMENTS, Event
-from billing.stripe.fields import Unusable
-from billing.stripe.models import Party
-from billing.subscriptions.mirror.customer_lock import hold, hold_all
-from billing.subscriptions.sync.payments import follow
+from billing.stripe.events import PAYMENT_TOPICS, Event
+from billing.stripe.fields import UnusablePayload
+from billing.stripe.models import CustomerRef
+from billing.subscriptions.mirror.customer_lock import lock_customer, lock_customers
+from billing.subscriptions.sync.payments import sync_payment
 from billing.subscriptions.sync.subscriptions import sync_subscription
-from billing.subscriptions.webhooks.event_log import State, dealt_with, store, stored_event
-from billing.subscriptions.webhooks.handlers import handle, refund_has_failed
+from billing.subscriptions.webhooks.event_log import (
+    State,
+    load_event,
+    processed_event_ids,
+    store_events,
+)
+from billing.subscriptions.webhooks.handlers import handle_events, refund_has_failed
 
 log = structlog.get_logger()
 
@@ -60,16 +65,16 @@ class _TimedOutOutcome(Outcome):
         raise TimedOut(str(self.note))
 
 
-async def process(ctx: Context, deliveries: Sequence[Delivery]) -> list[Outcome]:
+async def process_events(ctx: Context, deliveries: Sequence[Delivery]) -> list[Outcome]:
     """An outcome for each, in no order. Only an outage raises: any other fault is an outcome."""
-    known = await dealt_with(ctx, [each.once for each in deliveries if each.once])
+    known = await processed_event_ids(ctx, [each.once for each in deliveries if each.once])
     outcomes, ready = [], []
     for delivery in deliveries:
         if delivery.once in known:
             outcomes.append(Outcome(delivery.event.id, delivery.event.type, "repeat"))
         elif reason := _not_ours(ctx, delivery.event):
             envelope = replace(delivery.event, payload=delivery.event.envelope)
-            outcomes.append(await _set_aside(ctx, envelope, Unusable(reason)))
+            outcomes.append(await _set_aside(ctx, envelope, UnusablePayload(reason)))
         else:
             try:
                 ready.append(await _find_out(ctx.because(_cause(delivery.event)), delivery))
@@ -80,17 +85,17 @@ async def process(ctx: Context, deliveries: Sequence[Delivery]) -> list[Outcome]
     return outcomes
 
 
-async def attempt(ctx: Context, event: Event, arrived: int | None = None) -> Outcome:
-    [outcome] = await process(ctx, [Delivery.of(event, arrived)])
+async def process_event(ctx: Context, event: Event, arrived: int | None = None) -> Outcome:
+    [outcome] = await process_events(ctx, [Delivery.of(event, arrived)])
     return outcome
 
 
-async def replay(ctx: Context, event_id: str) -> Outcome:
+async def replay_event(ctx: Context, event_id: str) -> Outcome:
     """Runs a stored event again, whatever became of it before."""
-    event = await stored_event(ctx, event_id)
+    event = await load_event(ctx, event_id)
     if "data" not in event.payload:
         return Outcome(event.id, event.type, "ignored", note="Its payload was not stored.")
-    [outcome] = await process(ctx, [Delivery(event, once=None)])
+    [outcome] = await process_events(ctx, [Delivery(event, once=None)])
     return outcome.or_raise()
 
 
@@ -106,9 +111,9 @@ def _not_ours(ctx: Context, event: Event) -> str | None:
 async def _find_out(ctx: Context, delivery: Delivery) -> Delivery:
     """With a key Stripe is read first, so that a failure which has been paid since sends no mail."""
     event = delivery.event
-    if event.topic in MOVEMENTS:
-        return replace(delivery, event=replace(event, party=await _follow(ctx, event)))
-    subscription = event.party.subscription
+    if event.topic in PAYMENT_TOPICS:
+        return replace(delivery, event=replace(event, ref=await _follow(ctx, event)))
+    subscription = event.ref.subscription
     if ctx.settings.stripe_secret_key and subscription and event.type != "invoice.finalized":
         await _read(ctx, subscription, delivery.arrived)
     return delivery
@@ -119,18 +124,18 @@ async def _read(ctx: Context, subscription_id: str, arrived: int | None) -> None
         await sync_subscription(ctx, subscription_id, arrived=arrived)
     except NotFound as error:
         async with changing(ctx) as change:
-            change.journal.tell_ops(
+            change.journal.alert_ops(
                 "unknown_subscription",
                 f"{error.message} Are STRIPE_SECRET_KEY and the webhook from one Stripe account?",
             )
-        raise Unusable(error.message) from None
+        raise UnusablePayload(error.message) from None
 
 
-async def _follow(ctx: Context, event: Event) -> Party:
+async def _follow(ctx: Context, event: Event) -> CustomerRef:
     """Money that leads to no invoice may still name a customer, or its charge or our refund does."""
-    movement = payment_models.movement(str(event.topic), event.subject)
-    party, _ = await follow(ctx, movement, event.created_at)
-    customer = party.customer or event.party.customer
+    movement = payment_models.payment_activity(str(event.topic), event.subject)
+    ref, _ = await sync_payment(ctx, movement, event.created_at)
+    customer = ref.customer or event.ref.customer
     if customer is None and movement.own_id:
         customer = await ctx.pool.fetchval(
             """SELECT s.customer_id FROM tallyd.refunds r
@@ -141,7 +146,7 @@ async def _follow(ctx: Context, event: Event) -> Party:
     if is_lost and movement.payment.charge:
         charge = await reads.charge(ctx, movement.payment.charge)
         customer = charge.customer if charge else None
-    return replace(party, customer=customer)
+    return replace(ref, customer=customer)
 
 
 def _batches(deliveries: Sequence[Delivery]) -> list[list[Delivery]]:
@@ -149,7 +154,7 @@ def _batches(deliveries: Sequence[Delivery]) -> list[list[Delivery]]:
     turns: Counter[str] = Counter()
     batches: dict[tuple[int, str], list[Delivery]] = defaultdict(list)
     for delivery in deliveries:
-        whose = delivery.event.party.customer or delivery.event.id
+        whose = delivery.event.ref.customer or delivery.event.id
         turns[whose] += 1
         batches[turns[whose], str(delivery.event.topic)].append(delivery)
     return [batches[key] for key in sorted(batches)]
@@ -170,16 +175,16 @@ async def _apply(ctx: Context, batch: Sequence[Delivery]) -> list[Outcome]:
     """The events are stored in the transaction that does their work."""
     cause = _cause(batch[0].event) if len(batch) == 1 else "Stripe's events"
     async with changing(ctx.because(cause)) as change:
-        holders = await hold_all(change, [(each.event.party, each.once) for each in batch])
+        holders = await lock_customers(change, [(each.event.ref, each.once) for each in batch])
         held = [(holder, each.event) for holder, each in zip(holders, batch, strict=True)]
         new = [(holder, event) for holder, event in held if not holder.seen]
         if any(holder.erased for holder, _ in new):
-            raise Unusable("Its account was erased.")
+            raise UnusablePayload("Its account was erased.")
         change.journal.causes = {
             id: _cause(event) for h, event in new for id in (h.link, h.owner, h.named) if id
         }
-        await handle(change, new, has_key=ctx.settings.stripe_secret_key is not None)
-        await store(change, new, "applied", None)
+        await handle_events(change, new, has_key=ctx.settings.stripe_secret_key is not None)
+        await store_events(change, new, "applied", None)
     return [
         Outcome(event.id, event.type, "repeat")
         if holder.seen
@@ -190,21 +195,21 @@ async def _apply(ctx: Context, batch: Sequence[Delivery]) -> list[Outcome]:
 
 async def _set_aside(ctx: Context, event: Event, error: Exception) -> Outcome:
     """Stores an event that was not applied, with the reason."""
-    if await must_wait(error, ctx.settings, ctx.redis):
+    if await is_confirmed_outage(error, ctx.settings, ctx.redis):
         raise error
-    is_timeout = bool(may_pass(error))
+    is_timeout = bool(transient_reason(error))
     state: State = "ignored"
     note = str(error)
-    if not isinstance(error, Unusable):
+    if not isinstance(error, UnusablePayload):
         state = "retrying" if isinstance(error, PassingFault) or is_timeout else "failed"
         note = failure_reason(ctx, error)
         bug = None if isinstance(error, BillingError) or is_timeout else error
         log.warning("event failed", event_id=event.id, reason=note, exc_info=bug)
     async with changing(ctx) as change:
-        holder = await hold(change, event.party, event.id)
+        holder = await lock_customer(change, event.ref, event.id)
         # A second event under a known id must not take the first one's place.
         if not holder.seen:
-            await store(change, [(holder, event)], state, note)
+            await store_events(change, [(holder, event)], state, note)
     is_repeat = holder.seen and state == "ignored"
     kind = _TimedOutOutcome if is_timeout else Outcome
     return kind(event.id, event.type, "repeat" if is_repeat else state, note=note)

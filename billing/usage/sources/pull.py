@@ -20,9 +20,9 @@ from billing.errors import PassingFault
 from billing.journal import clear_alerts
 from billing.plumbing.postgres import columns
 from billing.plumbing.tally import Tally
-from billing.usage.events import Owned
-from billing.usage.ingest import add_costs
-from billing.usage.rollups import group, summarise
+from billing.usage.events import EventRow
+from billing.usage.ingest import store_cost_events
+from billing.usage.rollups import add_to_rollups, group_events
 from billing.usage.sources.query import SourceFailed, read_source
 from billing.usage.sweeps import AccountPager
 from tallyd_client.events import MAX_QUANTITY, new_id
@@ -30,7 +30,7 @@ from tallyd_client.events import MAX_QUANTITY, new_id
 CHUNK = 5000
 TRIES = 3
 # A warehouse lags, so a window is still read for this long after it has closed.
-SETTLING = timedelta(days=1)
+SOURCE_LAG = timedelta(days=1)
 _HOUR = timedelta(hours=1)
 _MARK = '{"corrected_by":"source"}'
 
@@ -102,10 +102,10 @@ class _Pull:
     @property
     def since(self) -> datetime:
         """Each account's windows are read from the one that holds this to the current one."""
-        return min(self.previous or self.now, self.now - SETTLING)
+        return min(self.previous or self.now, self.now - SOURCE_LAG)
 
 
-async def follow_source(ctx: Context, meter: str, source: Source) -> Pulled:
+async def pull_source(ctx: Context, meter: str, source: Source) -> Pulled:
     for _ in range(TRIES):
         try:
             if pulled := await _attempt(ctx, meter, source):
@@ -113,7 +113,7 @@ async def follow_source(ctx: Context, meter: str, source: Source) -> Pulled:
         except SourceFailed as fault:
             message = f"The source of {meter} failed: {fault}. Its counters stay as they were."
             async with changing(ctx) as change:
-                change.journal.tell_ops(f"source:{meter}", message)
+                change.journal.alert_ops(f"source:{meter}", message)
             return Pulled(error=message)
     raise PassingFault(
         "source_busy", f"Concurrent runs kept updating {meter}, so this run gave up."
@@ -182,7 +182,7 @@ async def _apply(ctx: Context, pull: _Pull, version: int, pulled: Pulled) -> boo
         after = rows[-1][0]
 
 
-async def _correct(change: Change, pull: _Pull, rows: Sequence[Any]) -> list[Owned]:
+async def _correct(change: Change, pull: _Pull, rows: Sequence[Any]) -> list[EventRow]:
     accounts = await change.lock({row[0] for row in rows})
     events = []
     for id, workspace, hour, counted, truth in rows:
@@ -191,7 +191,9 @@ async def _correct(change: Change, pull: _Pull, rows: Sequence[Any]) -> list[Own
         parts = await _parts(change, pull, accounts[id], workspace, hour, int(counted), int(truth))
         for at, difference in parts:
             if quantity := max(-MAX_QUANTITY, min(difference, MAX_QUANTITY)):
-                events.append(Owned(at, quantity, workspace, new_id(), id, pull.meter, None, _MARK))
+                events.append(
+                    EventRow(at, quantity, workspace, new_id(), id, pull.meter, None, _MARK)
+                )
     await change.db.execute(
         """INSERT INTO tallyd.usage_events (at, quantity, workspace, id, account_id, meter, metadata)
            SELECT *, $7::text::jsonb FROM unnest(
@@ -199,7 +201,9 @@ async def _correct(change: Change, pull: _Pull, rows: Sequence[Any]) -> list[Own
         *columns(events, 8)[:6],
         _MARK,
     )
-    await summarise(change, accounts, group(events + await add_costs(change, events)))
+    await add_to_rollups(
+        change, accounts, group_events(events + await store_cost_events(change, events))
+    )
     return events
 
 

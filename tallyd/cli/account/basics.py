@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from billing.accounts import overview, registration, trials
-from billing.accounts.legacy_state import Past, parse_moment
+from billing.accounts.legacy_state import LegacyState, parse_iso_time
 from billing.entitlements.account import Status
 from billing.imports.upsert import put_account
 from tallyd.cli.account.display import AccountId, change_and_show, print_account, quota_text
@@ -36,13 +36,13 @@ def create(
     created_at: Annotated[
         datetime | None,
         typer.Option(
-            parser=parse_moment, metavar="TIME", help="When the account signed up. Default: now."
+            parser=parse_iso_time, metavar="TIME", help="When the account signed up. Default: now."
         ),
     ] = None,
     trial_ends_at: Annotated[
         datetime | None,
         typer.Option(
-            parser=parse_moment,
+            parser=parse_iso_time,
             metavar="TIME",
             help="When its trial ends, instead of the catalog's trial length.",
         ),
@@ -57,7 +57,7 @@ def create(
 
     If it already exists, the workspaces are added to those it has.
     """
-    past = Past(created_at, trial_ends_at, not no_trial, customer=customer)
+    past = LegacyState(created_at, trial_ends_at, not no_trial, customer=customer)
     change_and_show(
         id,
         as_json,

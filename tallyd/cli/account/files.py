@@ -12,7 +12,7 @@ from pydantic_core import to_jsonable_python
 
 from billing.context import Context
 from billing.imports.account_reader import AccountReader
-from billing.imports.accounts import ImportedAccounts, Moved, import_accounts
+from billing.imports.accounts import ImportedAccount, ImportedAccounts, import_accounts
 from billing.imports.files.tables import Options
 from billing.plumbing.tally import Tally
 from tallyd.cli import file_import
@@ -48,7 +48,7 @@ def import_file(
     # A dry run's rows wait on disk, since there may be any number of them.
     with tempfile.TemporaryFile("w+", encoding="utf-8") as rows:
 
-        def keep(moved: list[Moved]) -> None:
+        def keep(moved: list[ImportedAccount]) -> None:
             with file_import.writing_to(tempfile.gettempdir()):
                 rows.writelines(f"{_as_json(m) if as_json else _line(m)}\n" for m in moved)
 
@@ -85,7 +85,7 @@ def _print_with_rows(done: ImportedAccounts, rows: IO[str]) -> None:
     print("]}")
 
 
-def _line(moved: Moved) -> str:
+def _line(moved: ImportedAccount) -> str:
     parts = [
         moved.outcome,
         f"{moved.status}, {f'plan {moved.plan}' if moved.plan else 'no plan'}",

@@ -5,7 +5,7 @@ from typing import Annotated
 import typer
 
 from billing.accounts.usage_links import DEFAULT_LIFE, make_link
-from billing.plumbing.formatting import parse_span
+from billing.plumbing.formatting import parse_duration
 from tallyd.cli.account.display import AccountId
 from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say
@@ -22,4 +22,4 @@ def usage_link(
     as_json: AsJson = False,
 ) -> None:
     """Print an expiring link to the account's usage page."""
-    report(call(make_link, id, parse_span(expires_in)), as_json, lambda link: say(link.url))
+    report(call(make_link, id, parse_duration(expires_in)), as_json, lambda link: say(link.url))

@@ -10,7 +10,7 @@ import typer
 
 from billing.context import Context
 from billing.imports.files.tables import Options
-from billing.imports.usage import Imported, Reader, import_usage
+from billing.imports.usage import Imported, UsageReader, import_usage
 from billing.reports.export import export
 from tallyd.cli import file_import
 from tallyd.cli.context import call
@@ -59,7 +59,7 @@ def import_file(
     options = Options(
         encoding, date_order, decimal, timezone, columns, sheet, strict, workspace, meter
     )
-    with file_import.reading(path, Reader, options) as (reader, after_batch):
+    with file_import.reading(path, UsageReader, options) as (reader, after_batch):
         done = call(
             lambda ctx: import_usage(
                 ctx.because(ctx.cause, dry_run=dry_run), reader, after_batch, no_mail=no_mail

@@ -7,7 +7,13 @@ import typer
 
 from billing import reports
 from billing.errors import InvalidInput
-from billing.usage.quarantine import HeldEvent, Reason, discard_held, list_held, replay_rejected
+from billing.usage.quarantine import (
+    QuarantinedEvent,
+    Reason,
+    discard_quarantined,
+    list_quarantined,
+    replay_rejected,
+)
 from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, plain, report, say, table
 
@@ -116,7 +122,7 @@ def rejected(
             "invalid_option", "--discard takes --reason, --workspace and --meter, not --limit."
         )
 
-    def show(events: list[HeldEvent]) -> None:
+    def show(events: list[QuarantinedEvent]) -> None:
         table(
             ["reason", "workspace", "meter", "quantity", "at", "id"],
             ((e.reason, e.workspace, e.meter, e.quantity, e.at, e.id) for e in events),
@@ -132,7 +138,7 @@ def rejected(
     if replay:
         report(call(replay_rejected), as_json)
     elif discard:
-        done = call(discard_held, *chosen)
+        done = call(discard_quarantined, *chosen)
         report(done, as_json, lambda _: say(f"{done.discarded:,} event(s) discarded."))
     else:
-        report(call(list_held, most, *chosen), as_json, show)
+        report(call(list_quarantined, most, *chosen), as_json, show)

@@ -20,12 +20,12 @@ from billing.context import Context
 from billing.entitlements.account import Status
 from billing.errors import BillingError, Conflict, InvalidInput, NotFound
 from billing.operations.explain import NOT_ASKED, explain
-from billing.operations.idempotency import act_once, outcome_of
-from billing.plumbing.formatting import parse_span
+from billing.operations.idempotency import outcome_of, run_idempotent
+from billing.plumbing.formatting import parse_duration
 from billing.subscriptions.invoices.records import list_invoices
 from tallyd.pages.console.actions import ACTIONS, Action, Values
 from tallyd.pages.console.auth import Form, Ops
-from tallyd.pages.console.layout import ROWS, console_router, go_to, show
+from tallyd.pages.console.layout import ROWS, console_router, redirect, show
 
 router = console_router()
 
@@ -70,8 +70,8 @@ async def account(
 @router.get("/usage")
 async def usage_page(request: Request, ctx: Ops, id: str) -> Response:
     """By the address that ops came in on, which need not be the public one."""
-    link = await make_link(ctx, id, parse_span(DEFAULT_LIFE))
-    return go_to(request, link.url.removeprefix(f"{ctx.settings.outside_url}/"))
+    link = await make_link(ctx, id, parse_duration(DEFAULT_LIFE))
+    return redirect(request, link.url.removeprefix(f"{ctx.settings.outside_url}/"))
 
 
 class _Unconfirmed(Conflict):
@@ -123,7 +123,7 @@ async def act(request: Request, ctx: Ops, key: str, id: str, form: Form) -> Resp
         for field in action.fields():
             if field.choices and values[field.name] not in field.choices:
                 raise InvalidInput("invalid_request", f"Choose a value for “{field.label}”.")
-        await act_once(ctx, id, receipt, perform)
+        await run_idempotent(ctx, id, receipt, perform)
     except _Unconfirmed as step:
         fault = (
             (
@@ -138,4 +138,4 @@ async def act(request: Request, ctx: Ops, key: str, id: str, form: Form) -> Resp
         page = await _form_page(request, action, values, fault=error.message)
         page.status_code = error.status
         return page
-    return go_to(request, f"console/account?{urlencode({'id': id, 'receipt': receipt})}")
+    return redirect(request, f"console/account?{urlencode({'id': id, 'receipt': receipt})}")

@@ -7,17 +7,17 @@ from typing import ClassVar
 
 from billing.accounts import adjustments, packs
 from billing.accounts.overview import AccountView
-from billing.accounts.timeline import note_reason
+from billing.accounts.timeline import audit_reason
 from billing.catalog.model import Catalog
 from billing.context import Context
 from billing.errors import InvalidInput
-from billing.plumbing.formatting import DEFAULT, format_money
+from billing.plumbing.formatting import DEFAULT_LOCALE, format_money
 from billing.purchases import cancellation, refunds
 from billing.subscriptions.sync.accounts import sync_account
-from tallyd.pages.filters import Local, sentence
+from tallyd.pages.filters import Formatter, sentence
 
 Values = Mapping[str, str]
-_WORDS = Local(None)
+_WORDS = Formatter(None)
 
 
 @dataclass(frozen=True)
@@ -120,7 +120,7 @@ class GivePack(Action):
     def fields(self) -> list[Field]:
         catalog = self.catalog
         choices = {
-            key: f"{catalog.pack_name(key, DEFAULT)}: "
+            key: f"{catalog.pack_name(key, DEFAULT_LOCALE)}: "
             f"{pack.quantity:,} {catalog.meter_label(pack.meter)}"
             for key, pack in catalog.packs.items()
         }
@@ -128,7 +128,7 @@ class GivePack(Action):
 
     async def perform(self, values: Values) -> str:
         await packs.give_pack(self.ctx, self.account.id, values["pack"], values["reason"])
-        return f"The pack {self.catalog.pack_name(values['pack'], DEFAULT)} was given."
+        return f"The pack {self.catalog.pack_name(values['pack'], DEFAULT_LOCALE)} was given."
 
 
 class AssignPlan(Action):
@@ -193,7 +193,7 @@ class Sync(Action):
     async def perform(self, values: Values) -> str:
         found = await sync_account(self.ctx, self.account.id)
         what = f"Synced with Stripe, with {_WORDS.counted(len(found), 'correction')}"
-        await note_reason(self.ctx, self.account.id, "synced", what, values["reason"])
+        await audit_reason(self.ctx, self.account.id, "synced", what, values["reason"])
         return f"{what}."
 
 
@@ -235,7 +235,7 @@ class Cancel(Action):
         is_early = at_once or await cancellation.ending_early(self.ctx, self.account.id)
         await cancellation.cancel(self.ctx, self.account.id, immediately=at_once)
         what = "Canceled immediately" if is_early else "Canceled at period end"
-        await note_reason(self.ctx, self.account.id, "canceled_by_ops", what, values["reason"])
+        await audit_reason(self.ctx, self.account.id, "canceled_by_ops", what, values["reason"])
         return f"{what}."
 
 

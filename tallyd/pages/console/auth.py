@@ -15,7 +15,7 @@ from itsdangerous import BadData, TimestampSigner
 from billing.context import Context
 from billing.plumbing.redis import run_script
 from billing.plumbing.settings import Settings
-from tallyd.web import Keys, Refusal, bearer_key
+from tallyd.web import ApiKeys, HttpError, bearer_key
 from tallyd_client.keys import PREFIX
 from tallyd_client.scripts import Script
 
@@ -41,13 +41,13 @@ _ATTEMPT = Script(f"""
 """)
 
 
-async def note_attempt(request: Request, *, failed: bool) -> None:
+async def throttle_sign_in(request: Request, *, failed: bool) -> None:
     """Past the limit the right key is refused too, or the answer would still tell a guess apart."""
     address = f"from {request.client.host if request.client else ''}"
     if wait := await run_script(request.app.state.ctx.redis, _ATTEMPT, address, int(failed)):
         seconds = -(-wait // 1000)
         message = f"Too many failed sign-ins. Try again in {seconds} s."
-        raise Refusal(429, "too_many_attempts", message, {"Retry-After": str(seconds)})
+        raise HttpError(429, "too_many_attempts", message, {"Retry-After": str(seconds)})
 
 
 COOKIE = "tallyd_console"
@@ -63,7 +63,7 @@ def _settings(request: Request) -> Settings:
 def _signer(request: Request) -> TimestampSigner:
     if (key := _settings(request).admin_key) is None:
         message = "The console is disabled. Set TALLYD_ADMIN_KEY and restart tallyd to enable it."
-        raise Refusal(401, "console_closed", message)
+        raise HttpError(401, "console_closed", message)
     return TimestampSigner(
         key.get_secret_value(), "console", key_derivation="hmac", digest_method=hashlib.sha256
     )
@@ -86,7 +86,7 @@ def require_same_origin(request: Request) -> None:
     else:
         ours = True
     if not ours:
-        raise Refusal(403, "cross_site", "This request came from another site. Nothing was done.")
+        raise HttpError(403, "cross_site", "This request came from another site. Nothing was done.")
 
 
 def _set_cookie(request: Request, response: Response, value: str, seconds: int) -> None:
@@ -99,8 +99,8 @@ def _set_cookie(request: Request, response: Response, value: str, seconds: int) 
 async def open_session(request: Request, response: Response, key: str) -> bool:
     """False if the key is not the admin key."""
     signer = _signer(request)
-    role = Keys(_settings(request)).role_of(key.strip().encode())
-    await note_attempt(request, failed=role != "admin")
+    role = ApiKeys(_settings(request)).role_of(key.strip().encode())
+    await throttle_sign_in(request, failed=role != "admin")
     if role != "admin":
         return False
     _set_cookie(request, response, signer.sign(secrets.token_hex(16)).decode(), SESSION_SECONDS)
@@ -118,11 +118,11 @@ async def _session_token(request: Request) -> str | None:
         return signer.unsign(request.cookies.get(COOKIE, ""), SESSION_SECONDS).decode()
     except BadData:
         pass
-    keys = Keys(_settings(request))
+    keys = ApiKeys(_settings(request))
     if key := bearer_key(request):
-        await note_attempt(request, failed=keys.role_of(key) is None)
+        await throttle_sign_in(request, failed=keys.role_of(key) is None)
     if keys.require(request) != "admin":
-        raise Refusal(403, "forbidden", "The console needs TALLYD_ADMIN_KEY.")
+        raise HttpError(403, "forbidden", "The console needs TALLYD_ADMIN_KEY.")
     return None
 
 
@@ -132,10 +132,10 @@ async def _admitted(request: Request, form: Form) -> Context:
         require_same_origin(request)
         if token and not hmac.compare_digest(form.get("csrf", "").encode(), token.encode()):
             message = "This form is out of date, and nothing was done. Reload it and try again."
-            raise Refusal(403, "stale_form", message)
+            raise HttpError(403, "stale_form", message)
     ctx: Context = request.app.state.ctx
     return ctx.because("console")
 
 
-ADMITTED = Depends(_admitted)
-Ops = Annotated[Context, ADMITTED]
+SIGNED_IN = Depends(_admitted)
+Ops = Annotated[Context, SIGNED_IN]

@@ -15,11 +15,11 @@ from billing.notices.outbox import get_email, list_emails
 from billing.reports.revenue import revenue
 from billing.subscriptions.webhooks.event_log import list_events
 from jobs import find_job, job_names
-from tallyd.pages.charts import stacks_of
+from tallyd.pages.charts import stacked_chart
 from tallyd.pages.console.auth import Form, Ops
-from tallyd.pages.console.layout import ROWS, console_router, go_to, show
+from tallyd.pages.console.layout import ROWS, console_router, redirect, show
 from worker import parked, runs, status
-from worker.metrics import read_vitals
+from worker.metrics import read_health
 
 router = console_router()
 
@@ -37,7 +37,7 @@ async def overview(request: Request, ctx: Ops) -> Response:
         request,
         ctx,
         "overview",
-        vitals=await read_vitals(ctx),
+        vitals=await read_health(ctx),
         alerts=await list_alerts(ctx, ROWS),
         jobs=await status.job_statuses(ctx),
         runnable=list(filter(_needs_no_arguments, job_names())),
@@ -54,7 +54,7 @@ async def job_runs(request: Request, ctx: Ops, job: str) -> Response:
 @router.post("/jobs/{job}")
 async def run_now(request: Request, ctx: Ops, job: str) -> Response:
     await status.wait_for_run(ctx, await runs.request(ctx, job, {}), WAIT_SECONDS)
-    return go_to(request, f"console/jobs/{job}")
+    return redirect(request, f"console/jobs/{job}")
 
 
 @router.get("/parked")
@@ -65,19 +65,19 @@ async def parked_work(request: Request, ctx: Ops) -> Response:
 @router.post("/parked/retry")
 async def retry(request: Request, ctx: Ops, form: Form) -> Response:
     await parked.retry(ctx, [form.get("id", "")])
-    return go_to(request, "console/parked?done=retried")
+    return redirect(request, "console/parked?done=retried")
 
 
 @router.post("/parked/drop")
 async def drop(request: Request, ctx: Ops, form: Form) -> Response:
     await parked.drop(ctx, [form.get("id", "")])
-    return go_to(request, "console/parked?done=dropped")
+    return redirect(request, "console/parked?done=dropped")
 
 
 @router.post("/alerts/dismiss")
 async def dismiss(request: Request, ctx: Ops, form: Form) -> Response:
     await dismiss_alert(ctx, form.get("id", ""))
-    return go_to(request, "console?done=dismissed")
+    return redirect(request, "console?done=dismissed")
 
 
 # A young business's charts start with its first revenue, but are no narrower than this.
@@ -102,8 +102,8 @@ async def revenue_page(
         "revenue",
         revenue=found,
         months=list(zip(dates, shown, strict=True)),
-        totals=stacks_of(dates, [{"mrr": month.mrr} for month in shown]),
-        moves=stacks_of(dates, moves),
+        totals=stacked_chart(dates, [{"mrr": month.mrr} for month in shown]),
+        moves=stacked_chart(dates, moves),
     )
 
 

@@ -53,7 +53,7 @@ def console_router(*, open_to_all: bool = False) -> APIRouter:
     return APIRouter(
         prefix="/console",
         route_class=page_route(_HEADERS, _explain),
-        dependencies=[] if open_to_all else [auth.ADMITTED],
+        dependencies=[] if open_to_all else [auth.SIGNED_IN],
         include_in_schema=False,
     )
 
@@ -67,7 +67,7 @@ async def show(request: Request, ctx: Context, page: str, **values: Any) -> Resp
     return render(request, f"console/{page}.html", **shared, **own, **values)
 
 
-def go_to(request: Request, page: str) -> Response:
+def redirect(request: Request, page: str) -> Response:
     return RedirectResponse(root_of(request) + page, 303)
 
 
@@ -77,7 +77,7 @@ router = console_router(open_to_all=True)
 @router.get("/")
 @router.get("/sign-in")
 async def go_home(request: Request) -> Response:
-    return go_to(request, "console")
+    return redirect(request, "console")
 
 
 @router.post("/sign-in")
@@ -86,14 +86,14 @@ async def sign_in(request: Request, form: auth.Form) -> Response:
     wanted = form.get("next", "")
     if not re.fullmatch(r"console(/[\w-]+)*(\?[!-~]*)?", wanted):
         wanted = "console"
-    response = go_to(request, wanted)
+    response = redirect(request, wanted)
     if not await auth.open_session(request, response, form.get("key", "")):
         return _sign_in_page(request, wanted, "That is not the admin key.")
     return response
 
 
-@router.post("/sign-out", dependencies=[auth.ADMITTED])
+@router.post("/sign-out", dependencies=[auth.SIGNED_IN])
 async def sign_out(request: Request) -> Response:
-    response = go_to(request, "console")
+    response = redirect(request, "console")
     auth.close_session(request, response)
     return response
