@@ -7,43 +7,31 @@ from fastapi import FastAPI
 
 from billing.context import Context
 from tallyd import pages
-from tallyd.api import (
-    accounts,
-    adjustments,
-    decisions,
-    erasure,
-    explain,
-    health,
-    jobs,
-    links,
-    metrics,
-    mirror,
-    packs,
-    plans,
-    reports,
-    revenue,
-    subscriptions,
-    views,
-)
 from tallyd.api.errors import handle_errors
 from tallyd.api.middleware import AuthMiddleware
 from tallyd.api.openapi import build_document
+from tallyd.api.routes import (
+    accounts,
+    gate,
+    health,
+    jobs,
+    metrics,
+    plans,
+    subscriptions,
+    support,
+    usage,
+    views,
+)
 
 # The busiest routes come first, since routes are tried in order.
 ROUTERS = (
-    decisions,
+    gate,
     views,
     accounts,
-    reports,
+    usage,
     subscriptions,
-    mirror,
-    adjustments,
-    packs,
-    erasure,
-    explain,
-    links,
+    support,
     plans,
-    revenue,
     jobs,
     metrics,
     health,
@@ -64,5 +52,5 @@ def create_api(ctx: Context) -> FastAPI:
     # `include_router` would build every route again, during the first request.
     api.routes.extend(route for module in ROUTERS for route in module.router.routes)
     handle_errors(api)
-    api.add_middleware(AuthMiddleware, settings=ctx.settings, direct=decisions.router.routes)
+    api.add_middleware(AuthMiddleware, settings=ctx.settings, direct=gate.router.routes)
     return api

@@ -10,7 +10,7 @@ from starlette.exceptions import HTTPException
 
 from billing.errors import BillingError, NewerVersion
 from billing.plumbing.retry import log_wait, transient_reason, unavailable_message
-from tallyd.api.paths import redirect_or_refuse
+from tallyd.api.routing import redirect_or_refuse
 from tallyd.web import error_response, handle_error, unavailable
 
 # Where pydantic's own words speak of Python.

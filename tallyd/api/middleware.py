@@ -11,7 +11,7 @@ from starlette.types import ASGIApp, Message, Receive, Scope, Send
 
 from billing.errors import BillingError
 from billing.plumbing.settings import Settings
-from tallyd.api.paths import keep_escaped
+from tallyd.api.routing import keep_escaped
 from tallyd.web import ApiKeys, handle_error, read_body
 
 MAX_BODY_BYTES = 256 * 1024

@@ -14,7 +14,7 @@ from billing.plumbing.settings import Settings
 from tallyd.api import app_events
 from tallyd.api.errors import Problem
 from tallyd.api.fields import NAME, NO_NUL
-from tallyd.api.gate_shapes import Usage
+from tallyd.api.routes.gate import Usage
 from tallyd.api.routing import BEARER
 from tallyd.receiver import MAX_EVENTS
 

@@ -1,19 +1,23 @@
-"""What routes are declared with."""
+"""What routes are declared with.
+
+Ids in paths. A server unescapes the path before routing, so `org%2F17` would be two segments.
+"""
 
 from contextlib import suppress
-from typing import Annotated, Generic, TypeVar
+from typing import Annotated, Any, Generic, TypeVar
+from urllib.parse import quote, unquote, unquote_to_bytes
 
 from fastapi import APIRouter, Depends, Request
 from fastapi.routing import APIRoute
 from fastapi.security import HTTPBearer
 from pydantic import BaseModel, ConfigDict, field_validator
 from starlette.datastructures import QueryParams
+from starlette.responses import RedirectResponse, Response
 from starlette.types import Receive, Scope, Send
 
 from billing.context import Context
 from billing.errors import InvalidInput
-from tallyd.api.paths import unescape_parameters
-from tallyd.web import HttpError, parse_json, reject_unknown
+from tallyd.web import HttpError, handle_error, parse_json, reject_unknown
 from tallyd_client.events import MAX_QUANTITY
 
 # Only for the OpenAPI document: the guard has checked the key.
@@ -79,11 +83,43 @@ Ctx = Annotated[Context, Depends(_context)]
 ADMIN_ONLY = Depends(_admin_only)
 
 
-def app_router(prefix: str, tag: str) -> APIRouter:
-    return APIRouter(prefix=prefix, tags=[tag], dependencies=[BEARER], route_class=Route)
+def admin_only(*tags: str) -> dict[str, Any]:
+    """The options of one route that needs the admin key, on a router that does not."""
+    return {"tags": [*tags, "ops"], "dependencies": [ADMIN_ONLY]}
+
+
+def app_router(prefix: str, *tags: str) -> APIRouter:
+    return APIRouter(prefix=prefix, tags=[*tags], dependencies=[BEARER], route_class=Route)
 
 
 def ops_router(prefix: str) -> APIRouter:
     return APIRouter(
         prefix=prefix, tags=["ops"], dependencies=[BEARER, ADMIN_ONLY], route_class=Route
     )
+
+
+def keep_escaped(scope: Scope) -> None:
+    """Before routing: each segment is escaped again, in one spelling."""
+    if b"%" in (raw := scope["raw_path"]):
+        segments = map(unquote_to_bytes, raw.split(b"/"))
+        scope["path"] = "/".join(quote(segment, safe="") for segment in segments)
+
+
+def unescape_parameters(scope: Scope) -> None:
+    """After routing."""
+    parameters = scope["path_params"]
+    for name, escaped in parameters.items():
+        try:
+            parameters[name] = unquote(escaped, errors="strict")
+        except UnicodeDecodeError:
+            message = f"{name} must be escaped as UTF-8, and {escaped[:40]!a} is not."
+            raise InvalidInput("invalid_request", message) from None
+
+
+async def redirect_or_refuse(request: Request, error: Exception) -> Response:
+    """For a path that no route has. Starlette's own redirect would escape an id twice."""
+    path = request.scope["raw_path"].decode()
+    # `fetch` turns `…/acme/workspaces/..` into `…/acme/`, where a redirect would erase the account.
+    if path == "/" or not path.endswith("/") or request.method == "DELETE":
+        return await handle_error(request, error)
+    return RedirectResponse(request.url.replace(path=path.rstrip("/")))

@@ -1,4 +1,9 @@
-"""Running jobs, and seeing how they stand."""
+"""Running jobs, and seeing how they stand.
+
+Parked work.
+
+What ops have been told.
+"""
 
 from collections.abc import Iterator
 from typing import Annotated
@@ -6,12 +11,13 @@ from typing import Annotated
 import typer
 
 from billing.context import Context
-from billing.errors import BillingError, InvalidInput
+from billing.errors import BillingError, InvalidInput, NotFound
+from billing.journal import dismiss_alert, list_alerts
 from jobs import load_own_jobs
 from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, fields, report, say, table
 from tallyd.instance import current_settings
-from worker import runs, status
+from worker import parked, runs, status
 from worker.runs import Run
 from worker.status import JobStatus
 
@@ -105,3 +111,50 @@ def wait(timeout: Timeout = 60, as_json: AsJson = False) -> None:
     _load_own_jobs()
     call(status.wait_until_idle, timeout)
     report({"idle": True}, as_json, lambda _: say("Nothing is waiting."))
+
+
+failed_app = typer.Typer()
+Ids = Annotated[list[str], typer.Argument(metavar="ID...", help="Ids from `tallyd failed`.")]
+
+
+@failed_app.callback(invoke_without_command=True)
+def list_parked(context: typer.Context, as_json: AsJson = False) -> None:
+    if context.invoked_subcommand is None:
+        found = call(parked.list_parked)
+        rows = ((p.id, p.job, p.arguments, p.parked_at, p.reason) for p in found)
+        headers = ("id", "job", "arguments", "parked", "reason")
+        report(found, as_json, lambda _: table(headers, rows, "Nothing is parked."))
+
+
+@failed_app.command()
+def retry(ids: Ids, as_json: AsJson = False) -> None:
+    """Retry parked jobs or emails."""
+    call(parked.retry, ids)
+    report({"retried": ids}, as_json, lambda _: say(f"Queued again: {', '.join(ids)}."))
+
+
+@failed_app.command()
+def drop(ids: Ids, as_json: AsJson = False) -> None:
+    """Discard parked jobs or emails without retrying."""
+    call(parked.drop, ids)
+    report({"dropped": ids}, as_json, lambda _: say(f"Dropped: {', '.join(ids)}."))
+
+
+alerts_app = typer.Typer()
+
+
+@alerts_app.callback(invoke_without_command=True)
+def show_alerts(context: typer.Context, as_json: AsJson = False) -> None:
+    if context.invoked_subcommand is None:
+        found = call(list_alerts)
+        rows = ((a.key, a.account_id, a.last_at, a.times, a.message) for a in found)
+        headers = ("key", "account", "last", "times", "message")
+        report(found, as_json, lambda _: table(headers, rows, "No alerts."))
+
+
+@alerts_app.command()
+def dismiss(key: str, as_json: AsJson = False) -> None:
+    """Dismiss an alert. It reappears if the problem happens again."""
+    if not call(dismiss_alert, key):
+        raise NotFound("unknown_alert", f"There is no alert {key[:80]!r}. See `tallyd alerts`.")
+    report({"dismissed": key}, as_json, lambda _: say(f"Dismissed {key}."))

@@ -1,19 +1,30 @@
-"""Commands for setting an app up."""
+"""Commands for setting an app up.
+
+`tallyd stripe`: setting the Stripe account up.
+
+`tallyd doctor`.
+"""
 
 import shlex
+import sys
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated
 
 import typer
+import uvloop
 
 from billing.catalog.price_list import price_list
 from billing.errors import Conflict
+from billing.operations.stripe_setup import Setup, set_up_stripe
 from billing.plumbing.settings import environment, load_settings
 from billing.purchases.provisioned import catalog_with_prices
 from tallyd import catalog_file
+from tallyd.catalog_file import read_catalog
 from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 from tallyd.instance import current_settings, shared_variables
+from tallyd.logs import configure_logs
 
 
 def init(
@@ -83,3 +94,62 @@ def plans(as_json: AsJson = False) -> None:
 
 def _unlimited(values: dict[str, int | None]) -> dict[str, object]:
     return {name: "unlimited" if value is None else value for name, value in values.items()}
+
+
+stripe_app = typer.Typer(no_args_is_help=True)
+
+
+@stripe_app.command()
+def setup(
+    dry_run: Annotated[
+        bool,
+        typer.Option("--dry-run", help="Show what would change in Stripe, without changing it."),
+    ] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Create the catalog's products and prices in Stripe.
+
+    Also configures the customer portal and the webhook endpoint.
+    """
+    catalog = read_catalog(current_settings())
+
+    def show_plan(plan: Setup) -> None:
+        if not as_json:
+            say(f"Steps for Stripe, in {'LIVE mode' if plan.live else 'a sandbox'}:")
+            table(None, ((s.action, s.kind, s.name, s.detail) for s in plan.steps))
+            sys.stdout.flush()
+
+    done = call(
+        lambda ctx: set_up_stripe(ctx.because(ctx.cause, dry_run=dry_run), catalog, show_plan)
+    )
+    report(done, as_json, _print_setup)
+
+
+def _print_setup(done: Setup) -> None:
+    changes = sum(step.action in ("create", "update") for step in done.steps)
+    if done.dry_run:
+        say("This was a dry run. Nothing was changed.")
+    else:
+        say(f"Done: {changes} change(s)." if changes else "Stripe needed no change.")
+    if done.signing_secret:
+        say("Set this variable and restart tallyd. It is not shown again:")
+        say(f"STRIPE_WEBHOOK_SECRET={done.signing_secret}")
+
+
+def doctor(as_json: AsJson = False) -> None:
+    """Check a deployment and suggest fixes. Exits 1 if a check fails."""
+    from tallyd.doctor import run_checks
+
+    settings = current_settings()
+    configure_logs(settings, "error")
+    found = [
+        replace(f, message=settings.redact(f.message)) for f in uvloop.run(run_checks(settings))
+    ]
+    rows: list[tuple[str, str, str]] = []
+    for finding in found:
+        rows.append((finding.level, finding.check, finding.message))
+        if finding.fix:
+            rows.append(("", "", f"Fix: {finding.fix}"))
+    report(found, as_json, lambda _: table(None, rows))
+    if any(finding.level == "fault" for finding in found):
+        raise typer.Exit(1)

@@ -4,16 +4,7 @@ from fastapi import APIRouter
 
 from tallyd.pages import usage
 from tallyd.pages.console import accounts, dashboards, layout
-from tallyd.pages.console import accounts as acting
 
 router = APIRouter()
-for part in (
-    usage.router,
-    layout.router,
-    dashboards.router,
-    accounts.router,
-    acting.router,
-    dashboards.router,
-    dashboards.router,
-):
-    router.routes.extend(part.routes)
+for module in (usage, layout, dashboards, accounts):
+    router.routes.extend(module.router.routes)

@@ -12,13 +12,12 @@ from billing.journal import list_alerts
 from billing.plumbing.queue import enqueue
 from tallyd.daemon import combined_app
 from tallyd.pages.console import accounts, auth, dashboards
-from tallyd.pages.console import accounts as acting
 from tests.harness import ADMIN, ADMIN_KEY, API_KEY, APP
 from worker.parked import list_parked
 
 ROUTES = [
     (*route.methods, re.sub(r"\{\w+\}", "1", route.path))
-    for module in (accounts, acting, dashboards, dashboards, dashboards)
+    for module in (accounts, dashboards)
     for route in module.router.routes
 ]
 

@@ -2,18 +2,8 @@
 
 import typer
 
-from tallyd.cli.account import (
-    adjustments,
-    basics,
-    erasure,
-    explain,
-    files,
-    links,
-    mirror,
-    packs,
-    subscriptions,
-)
+from tallyd.cli.account import manage, subscriptions, support
 
 app = typer.Typer(no_args_is_help=True)
-for module in (basics, files, explain, subscriptions, mirror, adjustments, packs, links, erasure):
+for module in (manage, subscriptions, support):
     app.add_typer(module.app)

@@ -12,7 +12,7 @@ from billing.purchases.checkout import portal_url
 from billing.purchases.previews import Preview
 from billing.purchases.refunds import Refund
 from tallyd.api.fields import Name, Reason, StripeMetadata, Url, integer
-from tallyd.api.routing import ADMIN_ONLY, Body, Ctx, app_router
+from tallyd.api.routing import Body, Ctx, admin_only, app_router
 
 router = app_router("/v1/accounts/{id}", "subscriptions")
 
@@ -145,7 +145,7 @@ async def resume(ctx: Ctx, id: str) -> AccountView:
     return await show_account(ctx, id)
 
 
-@router.post("/refund", dependencies=[ADMIN_ONLY], tags=["ops"])
+@router.post("/refund", **admin_only())
 async def refund(
     ctx: Ctx, id: str, body: RefundRequest | None = None, dry_run: bool = False
 ) -> Refund:

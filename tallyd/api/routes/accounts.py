@@ -13,7 +13,7 @@ from billing.entitlements.account import Status
 from billing.imports.upsert import put_account
 from tallyd.api.errors import Problem
 from tallyd.api.fields import Customer, DisplayName, Email, Id
-from tallyd.api.routing import ADMIN_ONLY, Body, Ctx, Rows, app_router
+from tallyd.api.routing import Body, Ctx, Rows, admin_only, app_router
 from tallyd.web import HttpError
 
 router = app_router("/v1/accounts", "accounts")
@@ -54,7 +54,7 @@ class Exemption(Body):
     enabled: bool
 
 
-@router.get("", dependencies=[ADMIN_ONLY], tags=["ops"])
+@router.get("", **admin_only())
 async def list_accounts(
     ctx: Ctx,
     search: str | None = None,

@@ -1,0 +1,31 @@
+"""The catalog, for a pricing page.
+
+Revenue, for ops.
+"""
+
+from typing import Annotated
+
+from fastapi import Query
+
+from billing.catalog.price_list import PriceList, price_list
+from billing.purchases.provisioned import catalog_with_prices
+from billing.reports.revenue import MAX_MONTHS, Revenue, revenue
+from tallyd.api.routing import Ctx, admin_only, app_router
+
+router = app_router("/v1")
+
+
+@router.get("/plans", tags=["plans"])
+async def list_plans(ctx: Ctx) -> PriceList:
+    """The plans, lowest first. Amounts are in minor units, such as cents. Null means unlimited."""
+    return price_list(await catalog_with_prices(ctx))
+
+
+@router.get("/revenue", **admin_only())
+async def show_revenue(
+    ctx: Ctx,
+    currency: Annotated[str | None, Query(pattern="^[A-Za-z]{3}$")] = None,
+    months: Annotated[int, Query(ge=1, le=MAX_MONTHS)] = 12,
+) -> Revenue:
+    """Monthly recurring revenue in minor units of one currency, by default the catalog's."""
+    return await revenue(ctx, currency, months)
