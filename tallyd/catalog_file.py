@@ -17,7 +17,7 @@ EXAMPLE = Path(__file__).with_name("example.toml")
 
 
 def catalog_path(settings: Settings) -> Path:
-    """The example stands in only until `tallyd init`, even while an `up` that took it runs."""
+    """The catalog's file. The example serves only until `tallyd init`, even under a running `up`."""
     if settings.catalog == EXAMPLE and "TALLYD_CATALOG" not in environment() and DEFAULT.exists():
         return DEFAULT
     return settings.catalog or DEFAULT
@@ -36,6 +36,6 @@ def read_catalog(settings: Settings, variables: Mapping[str, str] | None = None)
 
 
 def variables_in(catalog: Catalog, path: Path, variables: Mapping[str, str]) -> dict[str, str]:
-    """Those that went into the catalog. A warehouse's URL does not, and so is not among them."""
+    """The variables whose values went into the stored catalog, which a warehouse's URL does not."""
     named, stored = VARIABLE.findall(read_text(path)), catalog.to_store()
     return {name: value for name, value in variables.items() if name in named and value in stored}

@@ -27,7 +27,7 @@ class Deployment:
 
 
 def _without_own_urls(variables: Mapping[str, str]) -> dict[str, str]:
-    """After `eval "$(tallyd env)"` a shell names the embedded servers, which still need a start."""
+    """Drops the embedded servers' URLs that `eval "$(tallyd env)"` left, so that they are started."""
     data_dir = load_settings(variables).data_dir
     own = {} if instance.running(data_dir) else embedded.last_urls(data_dir)
     return {name: value for name, value in variables.items() if own.get(name) != value}
@@ -55,7 +55,7 @@ def set_up(variables: Mapping[str, str], *, durable: bool = True) -> Iterator[De
                     data_dir, postgres=postgres, redis=redis, durable=durable, prefer_installed=True
                 )
             )
-            given = instance.generated_keys(data_dir) | given
+            given = instance.load_or_create_keys(data_dir) | given
             # Without these, a `migrate` from another shell would deploy a catalog with no prices.
             prices = catalog_file.variables_in(catalog, path, given)
             stack.enter_context(instance.advertising(load_settings(given), prices))
@@ -74,12 +74,12 @@ def combined_app(ctx: Context) -> ASGIApp:
 
 
 @asynccontextmanager
-async def running(site: Deployment) -> AsyncIterator[Context]:
-    """All of tallyd, for as long as the block lasts."""
+async def running(deployment: Deployment) -> AsyncIterator[Context]:
+    """Runs the worker, the receiver and the API for as long as the block lasts."""
     stop = asyncio.Event()
-    async with start_context(site.settings, site.catalog, release=True) as ctx:
-        site.listener.listen()
-        parts = asyncio.gather(work(ctx, stop), serve(combined_app(ctx), site.listener, stop))
+    async with start_context(deployment.settings, deployment.catalog, release=True) as ctx:
+        deployment.listener.listen()
+        parts = asyncio.gather(work(ctx, stop), serve(combined_app(ctx), deployment.listener, stop))
         try:
             yield ctx
         finally:

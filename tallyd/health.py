@@ -26,7 +26,7 @@ FULL = Problem(
     "Redis is full: it has reached maxmemory. Start a worker to drain it, or give it more memory.",
 )
 READ_ONLY = Problem("redis_read_only", "Redis is read-only: REDIS_URL points to a replica.")
-AWAY = Problem("redis_away", "Redis is unavailable.")
+UNAVAILABLE = Problem("redis_away", "Redis is unavailable.")
 FOREIGN = Problem("redis_foreign", "Redis belongs to another installation of tallyd.")
 BACKLOG_FULL = Problem(
     "backlog_full",
@@ -43,11 +43,11 @@ def problem_of(error: Exception) -> Problem:
     if is_full(error):
         return FULL
     said = str(error).lower().replace("-", " ")
-    return READ_ONLY if "read only" in said or "readonly" in said else AWAY
+    return READ_ONLY if "read only" in said or "readonly" in said else UNAVAILABLE
 
 
-async def redis_problem(redis: Redis) -> Problem | None:
-    """Tries a write, since a full or read-only Redis still answers PING."""
+async def probe_redis(redis: Redis) -> Problem | None:
+    """Probes Redis with a write, since a full or read-only one still answers PING."""
     try:
         await redis.set(_PROBE, "", px=1)
         waiting, limit = await command(redis, "HMGET", keys.META, "backlog", "max_backlog")

@@ -25,13 +25,13 @@ def stop_on_signal() -> asyncio.Event:
 
 
 def tune_gc() -> None:
-    """A batch makes many objects and no cycles, and looking for cycles would be a third of its cost."""
+    """Collects garbage rarely: a batch makes no cycles, and looking would be a third of its cost."""
     gc.freeze()
     gc.set_threshold(100_000, 5, 5)
 
 
 def bind(settings: Settings) -> socket.socket:
-    """Early, so that a port in use is the first thing said. It listens once `serve` runs."""
+    """Binds the port early, so that one in use is the first error. It listens once `serve` runs."""
     family = socket.AF_INET6 if ":" in settings.host else socket.AF_INET
     listener = socket.socket(family, socket.SOCK_STREAM, socket.IPPROTO_TCP)
     listener.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
@@ -46,26 +46,26 @@ def bind(settings: Settings) -> socket.socket:
     return listener
 
 
-class _OneSend:
-    """uvicorn writes an answer's head and its body apart, and a send costs more than a decision."""
+class _CoalescingTransport:
+    """Joins a response's head and body in one send, which costs more than a gate decision does."""
 
     def __init__(self, transport: asyncio.Transport) -> None:
-        self._transport, self._held = transport, b""
+        self._transport, self._head = transport, b""
         self._soon, self.is_closing = asyncio.get_running_loop().call_soon, transport.is_closing
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._transport, name)
 
     def write(self, data: bytes) -> None:
-        if self._held or not data.startswith(b"HTTP/"):
-            data, self._held = self._held + data, b""
+        if self._head or not data.startswith(b"HTTP/"):
+            data, self._head = self._head + data, b""
             self._transport.write(data)
         else:
-            self._held = data
+            self._head = data
             self._soon(self._flush)
 
     def _flush(self) -> None:
-        if self._held and not self.is_closing():
+        if self._head and not self.is_closing():
             self.write(b"")
 
     def close(self) -> None:
@@ -75,7 +75,7 @@ class _OneSend:
 
 class _Http(HttpToolsProtocol):
     def connection_made(self, transport: Any) -> None:
-        super().connection_made(cast(asyncio.Transport, _OneSend(transport)))
+        super().connection_made(cast(asyncio.Transport, _CoalescingTransport(transport)))
 
 
 class _Server(uvicorn.Server):

@@ -38,8 +38,8 @@ def shared_variables(settings: Settings) -> dict[str, str]:
     return variables | {"TALLYD_URL": settings.own_url}
 
 
-def generated_keys(data_dir: Path) -> dict[str, str]:
-    """Made once, so that an app keeps working across restarts."""
+def load_or_create_keys(data_dir: Path) -> dict[str, str]:
+    """The API key and admin key, generated once so that an app keeps working across restarts."""
     file = data_dir / "keys.json"
     if not file.exists():
         names = {"TALLYD_API_KEY": "tk_", "TALLYD_ADMIN_KEY": "ta_"}
@@ -50,11 +50,11 @@ def generated_keys(data_dir: Path) -> dict[str, str]:
 
 @contextmanager
 def advertising(settings: Settings, for_catalog: Mapping[str, str]) -> Iterator[None]:
-    """The lock on the file says that its writer lives; a kill releases it."""
+    """Writes `running.json`, whose lock says that its writer lives; a kill releases it."""
     file = settings.data_dir / "running.json"
     write_private(file, json.dumps(shared_variables(settings) | dict(for_catalog)))
-    with file.open() as held:
-        fcntl.flock(held, fcntl.LOCK_EX)
+    with file.open() as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
         try:
             yield
         finally:

@@ -20,7 +20,7 @@ def _json(_: Any, __: str, event: Any) -> str:
 
 
 class _Forward(logging.Handler):
-    """Gives the libraries' warnings the same form."""
+    """Passes the libraries' log records to structlog."""
 
     def emit(self, record: logging.LogRecord) -> None:
         log, text = structlog.get_logger().bind(logger=record.name), record.getMessage().strip()

@@ -1,10 +1,4 @@
-"""Checking that a webhook is Stripe's.
-
-The SDK's check takes times in the future and raises on a body that is not UTF-8, and its import
-would cost the receiver much of its memory.
-
-The receiver checks, enqueues and answers. No request reaches Postgres or calls out.
-"""
+"""The receiver verifies and queues webhooks and usage. No request reaches Postgres or calls out."""
 
 import hmac
 import re
@@ -28,7 +22,7 @@ from billing.plumbing.redis import Redis, command, run_if_room
 from billing.plumbing.retry import outage_reason
 from billing.plumbing.settings import Settings
 from billing.plumbing.streams import WEBHOOKS, configured_limit
-from tallyd.health import health_response, problem_of, redis_problem
+from tallyd.health import health_response, probe_redis, problem_of
 from tallyd.web import (
     ApiKeys,
     HttpError,
@@ -51,10 +45,28 @@ from tallyd_client.scripts import Script
 
 TOLERANCE_SECONDS = 300
 
+MAX_WEBHOOK_BYTES = 2**20
+MAX_USAGE_BYTES = 10 * 2**20
+MAX_EVENTS = 10_000
+
+# ARGV: each event's id and payload.
+_APPEND_WEBHOOKS = Script(f"""
+    for i = 1, #ARGV, 2 do
+      redis.call('XADD', '{WEBHOOKS.key}', '*', 'id', ARGV[i], 'payload', ARGV[i + 1])
+    end
+""")
+
+log = structlog.get_logger()
+
 
 def verify_signature(
     body: bytes, header: str | None, secrets: Sequence[str], wall_clock: float
 ) -> None:
+    """Checks a webhook's Stripe-Signature header.
+
+    The SDK's check takes times in the future and raises on a body that is not UTF-8, and its import
+    would cost the receiver much of its memory.
+    """
     if not header:
         raise HttpError(401, "missing_signature", "The Stripe-Signature header is missing.")
     parts = [part.strip().partition("=") for part in header.split(",")]
@@ -72,20 +84,6 @@ def verify_signature(
             "server's clock."
         )
         raise HttpError(400, "stale_signature", message)
-
-
-MAX_WEBHOOK_BYTES = 2**20
-MAX_USAGE_BYTES = 10 * 2**20
-MAX_EVENTS = 10_000
-
-# ARGV: each event's id and payload.
-_APPEND_WEBHOOKS = Script(f"""
-    for i = 1, #ARGV, 2 do
-      redis.call('XADD', '{WEBHOOKS.key}', '*', 'id', ARGV[i], 'payload', ARGV[i + 1])
-    end
-""")
-
-log = structlog.get_logger()
 
 
 class Receiver:
@@ -106,7 +104,7 @@ class Receiver:
             exception_handlers={
                 BillingError: handle_error,
                 HTTPException: handle_error,
-                RedisError: _redis_is_away,
+                RedisError: _handle_redis_outage,
                 Exception: handle_error,
             },
         )
@@ -137,7 +135,7 @@ class Receiver:
         if len(items) > MAX_EVENTS:
             raise HttpError(413, "too_many_events", f"A batch holds at most {MAX_EVENTS} events.")
         now = await self._now_micros()
-        events, rejected = _checked(items, now)
+        events, rejected = _validate_events(items, now)
         answer = {"accepted": len(events), "rejected": rejected}
         if not events:
             message = (
@@ -160,10 +158,12 @@ class Receiver:
         return time.time_ns() // 1000 + self._offset
 
     async def _health(self, request: Request) -> Response:
-        return health_response(await redis_problem(self._redis))
+        return health_response(await probe_redis(self._redis))
 
 
-def _checked(items: list[Any], now: int) -> tuple[list[tuple[Any, ...]], list[dict[str, Any]]]:
+def _validate_events(
+    items: list[Any], now: int
+) -> tuple[list[tuple[Any, ...]], list[dict[str, Any]]]:
     """Events as plain tuples, which cost far less to make and to encode than an `Event` does."""
     events, rejected = [], []
     for index, item in enumerate(items):
@@ -180,7 +180,7 @@ def _checked(items: list[Any], now: int) -> tuple[list[tuple[Any, ...]], list[di
     return events, rejected
 
 
-async def _redis_is_away(request: Request, error: Exception) -> Response:
+async def _handle_redis_outage(request: Request, error: Exception) -> Response:
     if not outage_reason(error):
         raise error
     log.warning("request refused", path=request.url.path, reason=f"Redis: {error}")

@@ -15,7 +15,7 @@ from billing.plumbing.settings import Settings
 from worker.startup import prepare
 
 # A process that starts while a server restarts waits for it, and a wrong URL is still told soon.
-PATIENCE_SECONDS = 20
+WAIT_SECONDS = 20
 
 log = structlog.get_logger()
 
@@ -24,7 +24,7 @@ log = structlog.get_logger()
 async def start_context(
     settings: Settings, catalog: Catalog, *, release: bool = False
 ) -> AsyncIterator[Context]:
-    deadline = monotonic() + (0 if release else PATIENCE_SECONDS)
+    deadline = monotonic() + (0 if release else WAIT_SECONDS)
     while True:
         async with AsyncExitStack() as stack:
             try:

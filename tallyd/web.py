@@ -1,7 +1,4 @@
-"""What the receiver and the API share: keys, bounded bodies, and the form of an error.
-
-Counting what a JSON body holds without parsing it, since parsed it can take 60 times the room.
-"""
+"""What the receiver, the API and the pages share: API keys, body limits and error responses."""
 
 import hashlib
 import hmac
@@ -22,6 +19,13 @@ from billing.plumbing.settings import Settings
 from tallyd_client.events import storable
 
 Role = Literal["app", "admin"]
+
+# One key or value for every so many bytes of a route's limit. Real events and webhooks take more.
+BYTES_PER_VALUE = 8
+MAX_CONTAINERS = 2**18
+
+_STEP = 2**16
+_OTHER_BYTES = bytes(set(range(256)) - set(b'"[{,:'))
 
 
 class HttpError(BillingError):
@@ -66,13 +70,13 @@ def _digest(key: bytes) -> bytes:
 
 
 def bearer_key(request: Request) -> bytes:
-    """Empty if the request has none."""
+    """The request's bearer token, or empty if it has none."""
     scheme, _, key = request.headers.get("authorization", "").partition(" ")
     return key.strip().encode("latin-1") if scheme.lower() == "bearer" else b""
 
 
 class ApiKeys:
-    """Digests are compared, so that the time taken tells nothing of a key, nor of its length."""
+    """The two API keys. Digests are compared, so timing tells nothing of a key or its length."""
 
     def __init__(self, settings: Settings) -> None:
         given: dict[Role, SecretStr | None] = {"app": settings.api_key, "admin": settings.admin_key}
@@ -91,7 +95,7 @@ class ApiKeys:
 
 
 async def read_body(request: Request, limit: int) -> bytes:
-    """A body that is small enough to hold, and to parse."""
+    """Reads a body, unless it is too large to keep in memory or to parse."""
     body, most = await _read_bytes(request, limit), limit // BYTES_PER_VALUE
     if has_too_many_values(body, most):
         message = (
@@ -103,7 +107,7 @@ async def read_body(request: Request, limit: int) -> bytes:
 
 
 async def _read_bytes(request: Request, limit: int) -> bytes:
-    """Stops at the limit, also when the body comes in chunks."""
+    """Reads a body up to the limit, also when it comes in chunks."""
     declared = request.headers.get("content-length", "")
     size, chunks = 0, []
     if not declared.isdecimal() or int(declared) <= limit:
@@ -131,7 +135,7 @@ def parse_json(body: bytes) -> Any:
 
 
 def reject_unknown(kind: str, given: Iterable[str], known: Collection[str] = ()) -> None:
-    """`kind` is "field" or "parameter". `?dryrun=true` must not refund in earnest."""
+    """Rejects an unknown "field" or "parameter": `?dryrun=true` must not refund in earnest."""
     for name in given:
         if name not in known:
             takes = ", ".join(known) or "none"
@@ -144,20 +148,15 @@ def _not_json(error: Exception) -> HttpError:
     return HttpError(400, "invalid_json", f"The body is not valid JSON: {reason}.")
 
 
-# One key or value for every so many bytes of a route's limit. Real events and webhooks take more.
-BYTES_PER_VALUE = 8
-MAX_CONTAINERS = 2**18
-
-_STEP = 2**16
-_OTHER_BYTES = bytes(set(range(256)) - set(b'"[{,:'))
-
-
 def _count(marks: bytes) -> tuple[int, int]:
     return marks.count(b",") + marks.count(b":"), marks.count(b"[") + marks.count(b"{")
 
 
 def has_too_many_values(body: bytes, most_values: int) -> bool:
-    """Whether it has more keys and values than that, or too many arrays and objects."""
+    """Whether a JSON body has over `most_values` keys and values, or too many arrays and objects.
+
+    It is not parsed, since parsed it can take 60 times the room.
+    """
     if len(body) <= min(most_values, MAX_CONTAINERS):
         return False
     values, containers = _count(body)

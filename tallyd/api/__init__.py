@@ -1,4 +1,4 @@
-"""The HTTP API. Each route calls one function in `billing`, and holds no rule."""
+"""The HTTP API. Each route calls one function in `billing`, and has no rule of its own."""
 
 from functools import cache
 from typing import Any

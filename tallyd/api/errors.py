@@ -1,4 +1,4 @@
-"""Every fault, as `{"error": code, "message": for a person}`."""
+"""The API's exception handlers, which answer `{"error": code, "message": text}`."""
 
 import asyncpg
 import structlog
@@ -10,7 +10,7 @@ from starlette.exceptions import HTTPException
 
 from billing.errors import BillingError, NewerVersion
 from billing.plumbing.retry import log_wait, transient_reason, unavailable_message
-from tallyd.api.routing import redirect_or_refuse
+from tallyd.api.routing import handle_not_found
 from tallyd.web import error_response, handle_error, unavailable
 
 # Where pydantic's own words speak of Python.
@@ -28,7 +28,7 @@ class Problem(BaseModel):
     message: str = Field(description="A human-readable message. Its wording may change.")
 
 
-async def _invalid(request: Request, error: Exception) -> Response:
+async def _handle_invalid_request(request: Request, error: Exception) -> Response:
     faults = error.errors() if isinstance(error, RequestValidationError) else []
     if faults and faults[0]["type"] == "json_invalid":
         reason = faults[0]["ctx"]["error"]
@@ -41,7 +41,7 @@ async def _invalid(request: Request, error: Exception) -> Response:
     return error_response("invalid_request", "; ".join(reasons) + ".", 422)
 
 
-async def _server_fault(request: Request, error: Exception) -> Response:
+async def _handle_driver_error(request: Request, error: Exception) -> Response:
     if isinstance(error, asyncpg.DataError):
         message = "The request holds a value that cannot be stored, such as a NUL character."
         log.warning("request refused", path=request.url.path, reason=type(error).__name__)
@@ -55,8 +55,8 @@ async def _server_fault(request: Request, error: Exception) -> Response:
 def handle_errors(api: FastAPI) -> None:
     for kind in (BillingError, HTTPException, Exception):
         api.add_exception_handler(kind, handle_error)
-    api.add_exception_handler(404, redirect_or_refuse)
-    api.add_exception_handler(RequestValidationError, _invalid)
+    api.add_exception_handler(404, handle_not_found)
+    api.add_exception_handler(RequestValidationError, _handle_invalid_request)
     for fault in (
         asyncpg.PostgresError,
         asyncpg.InterfaceError,
@@ -65,4 +65,4 @@ def handle_errors(api: FastAPI) -> None:
         RedisError,
         OSError,
     ):
-        api.add_exception_handler(fault, _server_fault)
+        api.add_exception_handler(fault, _handle_driver_error)

@@ -34,7 +34,7 @@ SPAN = f"(?:{formatting.DURATION_PART}){{1,5}}"
 # Of something in the catalog: a meter, plan, feature, limit or rate limit.
 Name = Annotated[str, WithJsonSchema(TypeAdapter(model.Name).json_schema())]
 Id = Annotated[str, BeforeValidator(lambda value: id_text("it", value)), _or_integer(NAME)]
-# An event's id or user, which may hold any character that Postgres can store.
+# An event's id or user, which may have any character that Postgres can store.
 Label = Annotated[str, _or_integer(NAME | {"pattern": NO_NUL})]
 Quantity = Annotated[int, integer()]
 Reason = Annotated[str, text(minLength=1, maxLength=adjustments.MAX_REASON, pattern=r"\S")]

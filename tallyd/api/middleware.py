@@ -1,4 +1,4 @@
-"""Before any route: the key is checked and the body is bounded."""
+"""The middleware that checks the API key and bounds the body, before any route."""
 
 from collections.abc import Awaitable, Callable, Iterable
 from inspect import signature
@@ -15,10 +15,10 @@ from tallyd.api.routing import keep_escaped
 from tallyd.web import ApiKeys, handle_error, read_body
 
 MAX_BODY_BYTES = 256 * 1024
-_KEYED = ("/v1/", "/metrics")
+_PROTECTED = ("/v1/", "/metrics")
 
 
-class _ReadOnce(Request):
+class _BufferedRequest(Request):
     content: bytes
 
     async def body(self) -> bytes:
@@ -26,7 +26,7 @@ class _ReadOnce(Request):
 
 
 class AuthMiddleware:
-    """Of the `direct` routes, it calls those that need nothing of FastAPI itself.
+    """Checks the key, reads the body, and itself calls the `direct` routes that need no FastAPI.
 
     Finding and preparing a route costs more than a decision of the gate does. Such a route returns
     a `Response`, and raises nothing but `BillingError`.
@@ -43,16 +43,16 @@ class AuthMiddleware:
         }
 
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
-        request, response = _ReadOnce(scope, receive), None
+        request, response = _BufferedRequest(scope, receive), None
         try:
-            if keyed := scope["path"].startswith(_KEYED):
+            if keyed := scope["path"].startswith(_PROTECTED):
                 scope["tallyd.role"] = self._keys.require(request)
                 keep_escaped(scope)
             request.content = await read_body(request, MAX_BODY_BYTES)
             if route := self._direct.get((scope["method"], scope["path"], scope["query_string"])):
                 response = await route(request)
-        except BillingError as refusal:
-            response = await handle_error(request, refusal)
+        except BillingError as error:
+            response = await handle_error(request, error)
         if response is not None:
             return await response(scope, receive, send)
         if keyed:

@@ -1,7 +1,4 @@
-"""The routes of `tallyd/receiver.py`, for the OpenAPI document. The API does not serve them.
-
-The OpenAPI document. What holds for every route is added here, so a new route need not say it.
-"""
+"""The OpenAPI document. What is true of every route is added here, so no route need say it."""
 
 from collections.abc import Iterable
 from importlib.metadata import version
@@ -18,7 +15,33 @@ from tallyd.api.routes.gate import Usage
 from tallyd.api.routing import BEARER
 from tallyd.receiver import MAX_EVENTS
 
+# `tallyd/receiver.py` serves these routes. They are declared here only to be described.
 _receiver_routes = APIRouter(tags=["receiver"])
+
+_DESCRIPTION = """\
+Send `Authorization: Bearer KEY`. Routes tagged `ops` need the admin key. Those tagged `receiver` are
+served by `tallyd receiver` if you run it as a separate process.
+
+An account is a customer of yours, and its workspaces share its quotas. A meter is something you
+count. The window is the period after which quotas reset. The catalog is the file of your plans.
+
+Percent-encode ids in paths. An id may be sent as an integer: 42 means "42". A meter or plan that is
+not in the catalog returns 422, such as `unknown_meter`. Responses may gain new fields."""
+
+_ERRORS = {
+    "400": "The body is not JSON.",
+    "401": "The key is missing or wrong.",
+    "402": "The card was declined.",
+    "403": "This needs the admin key.",
+    "404": "The account or other resource does not exist.",
+    "409": "The request conflicts with the current state.",
+    "413": "The body is too large.",
+    "422": "A field or parameter is wrong or unknown.",
+    "503": "Postgres, Redis or Stripe is unavailable, or a required setting is missing.",
+    "5XX": "tallyd or Stripe failed.",
+}
+_PROBLEM = {"content": {"application/json": {"schema": {"$ref": "#/components/schemas/Problem"}}}}
+_RETRY = {"headers": {"Retry-After": {"description": "In seconds.", "schema": {"type": "integer"}}}}
 
 
 class Rejection(BaseModel):
@@ -70,32 +93,6 @@ def receive_stripe_event(body: dict[str, Any], stripe_signature: Annotated[str, 
     """
 
 
-_DESCRIPTION = """\
-Send `Authorization: Bearer KEY`. Routes tagged `ops` need the admin key. Those tagged `receiver` are
-served by `tallyd receiver` if you run it as a separate process.
-
-An account is a customer of yours, and its workspaces share its quotas. A meter is something you
-count. The window is the period after which quotas reset. The catalog is the file of your plans.
-
-Percent-encode ids in paths. An id may be sent as an integer: 42 means "42". A meter or plan that is
-not in the catalog returns 422, such as `unknown_meter`. Responses may gain new fields."""
-
-_ERRORS = {
-    "400": "The body is not JSON.",
-    "401": "The key is missing or wrong.",
-    "402": "The card was declined.",
-    "403": "This needs the admin key.",
-    "404": "The account or other resource does not exist.",
-    "409": "The request conflicts with the current state.",
-    "413": "The body is too large.",
-    "422": "A field or parameter is wrong or unknown.",
-    "503": "Postgres, Redis or Stripe is unavailable, or a required setting is missing.",
-    "5XX": "tallyd or Stripe failed.",
-}
-_PROBLEM = {"content": {"application/json": {"schema": {"$ref": "#/components/schemas/Problem"}}}}
-_RETRY = {"headers": {"Retry-After": {"description": "In seconds.", "schema": {"type": "integer"}}}}
-
-
 def _statuses(verb: str, path: str, operation: dict[str, Any]) -> list[str]:
     keyed, tags = "security" in operation, operation["tags"]
     applies = {
@@ -113,7 +110,7 @@ def _statuses(verb: str, path: str, operation: dict[str, Any]) -> list[str]:
     return [status for status in _ERRORS if applies[status]]
 
 
-def _complete(verb: str, path: str, operation: dict[str, Any]) -> None:
+def _add_shared_responses(verb: str, path: str, operation: dict[str, Any]) -> None:
     responses = operation["responses"]
     del responses["4XX"]
     for status in responses.keys() & {"429", "503"}:
@@ -142,7 +139,7 @@ def build_document(routers: Iterable[APIRouter]) -> dict[str, Any]:
     document = described.openapi()
     for path, operations in document["paths"].items():
         for verb, operation in operations.items():
-            _complete(verb, path, operation)
+            _add_shared_responses(verb, path, operation)
     document["components"]["responses"] = {
         f"Error{status}": {"description": words} | _PROBLEM | (_RETRY if status == "503" else {})
         for status, words in _ERRORS.items()

@@ -1,6 +1,7 @@
-"""What routes are declared with.
+"""Routers, dependencies and the strict request parsing that all routes share.
 
-Ids in paths. A server unescapes the path before routing, so `org%2F17` would be two segments.
+A server unescapes a path before routing, so the id `org%2F17` would be two segments. Paths are
+therefore routed escaped.
 """
 
 from contextlib import suppress
@@ -20,7 +21,7 @@ from billing.errors import InvalidInput
 from tallyd.web import HttpError, handle_error, parse_json, reject_unknown
 from tallyd_client.events import MAX_QUANTITY
 
-# Only for the OpenAPI document: the guard has checked the key.
+# Only for the OpenAPI document: the middleware has checked the key.
 BEARER = Depends(HTTPBearer(auto_error=False))
 
 
@@ -47,13 +48,13 @@ class Route(APIRoute):
                 known = [field.alias for field in self.dependant.query_params]
                 reject_unknown("parameter", QueryParams(scope["query_string"]), known)
             if self.body_field is None and "requestBody" not in (self.openapi_extra or {}):
-                _refuse_fields(await Request(scope, receive).body())
+                _reject_body(await Request(scope, receive).body())
         unescape_parameters(scope)
         await super().handle(scope, receive, send)
 
 
-def _refuse_fields(body: bytes) -> None:
-    """The clients send `{}` when they have nothing to say."""
+def _reject_body(body: bytes) -> None:
+    """Rejects any body but the `{}` that the clients send when they have nothing to say."""
     if not body.strip():
         return None
     with suppress(HttpError):
@@ -74,13 +75,13 @@ async def _context(request: Request) -> Context:
     return ctx.because("api (admin key)") if request.scope.get("tallyd.role") == "admin" else ctx
 
 
-async def _admin_only(request: Request) -> None:
+async def _require_admin(request: Request) -> None:
     if request.scope.get("tallyd.role") != "admin":
         raise HttpError(403, "forbidden", "This route needs TALLYD_ADMIN_KEY.")
 
 
 Ctx = Annotated[Context, Depends(_context)]
-ADMIN_ONLY = Depends(_admin_only)
+ADMIN_ONLY = Depends(_require_admin)
 
 
 def admin_only(*tags: str) -> dict[str, Any]:
@@ -99,14 +100,14 @@ def ops_router(prefix: str) -> APIRouter:
 
 
 def keep_escaped(scope: Scope) -> None:
-    """Before routing: each segment is escaped again, in one spelling."""
+    """Escapes each segment of the path again, in one spelling, before routing."""
     if b"%" in (raw := scope["raw_path"]):
         segments = map(unquote_to_bytes, raw.split(b"/"))
         scope["path"] = "/".join(quote(segment, safe="") for segment in segments)
 
 
 def unescape_parameters(scope: Scope) -> None:
-    """After routing."""
+    """Unescapes the path's parameters, after routing."""
     parameters = scope["path_params"]
     for name, escaped in parameters.items():
         try:
@@ -116,8 +117,8 @@ def unescape_parameters(scope: Scope) -> None:
             raise InvalidInput("invalid_request", message) from None
 
 
-async def redirect_or_refuse(request: Request, error: Exception) -> Response:
-    """For a path that no route has. Starlette's own redirect would escape an id twice."""
+async def handle_not_found(request: Request, error: Exception) -> Response:
+    """Answers a path that no route has. Starlette's own redirect would escape an id twice."""
     path = request.scope["raw_path"].decode()
     # `fetch` turns `…/acme/workspaces/..` into `…/acme/`, where a redirect would erase the account.
     if path == "/" or not path.endswith("/") or request.method == "DELETE":

@@ -50,12 +50,12 @@ def _load(name: str) -> Any:
     target = getattr(importlib.import_module(f"{__name__}.{module}"), attribute)
     gc.freeze()
     gc.enable()
-    holder = typer.Typer(add_completion=False, rich_markup_mode=None)
+    parent = typer.Typer(add_completion=False, rich_markup_mode=None)
     if isinstance(target, typer.Typer):
-        holder.add_typer(target, name=name, help=summary)
+        parent.add_typer(target, name=name, help=summary)
     else:
-        holder.command(name, help=target.__doc__ or summary)(target)
-    return typer.main.get_group(holder).commands[name]
+        parent.command(name, help=target.__doc__ or summary)(target)
+    return typer.main.get_group(parent).commands[name]
 
 
 class _LazyGroup(TyperGroup):

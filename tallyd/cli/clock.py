@@ -1,4 +1,4 @@
-"""The test clock."""
+"""`tallyd clock`: the test clock."""
 
 from datetime import UTC, datetime
 

@@ -1,4 +1,4 @@
-"""Calling a function of `billing` from a command."""
+"""Calling a function of `billing` from a command, with an open `Context`."""
 
 from collections.abc import Awaitable, Callable
 from typing import Concatenate, ParamSpec, TypeVar

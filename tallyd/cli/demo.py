@@ -26,7 +26,7 @@ from worker.parked import list_parked
 
 _COLOURS = {"timeline": "", "usage": "blue", "mail": "magenta", "gate": "yellow"}
 # Bookkeeping, which the lines around it sum up. `--json` has it all.
-_UNSAID = ("account_created", "workspace_added", "customer_linked", "subscription_changed")
+_HIDDEN_KINDS = ("account_created", "workspace_added", "customer_linked", "subscription_changed")
 
 
 def _print_day(day: Day) -> None:
@@ -36,7 +36,7 @@ def _print_day(day: Day) -> None:
     grid.add_column(width=10, style="dim")
     grid.add_column(overflow="fold")
     for line in day.lines:
-        if line.kind not in _UNSAID:
+        if line.kind not in _HIDDEN_KINDS:
             text = Text(plain(line.text), _COLOURS[line.source])
             grid.add_row(line.account if line.account != last else "", line.source, text)
             last = line.account
@@ -74,11 +74,13 @@ async def _addresses(ctx: Context) -> dict[str, str]:
     }
 
 
-async def _play(site: daemon.Deployment, app: socket.socket, keep: bool, as_json: bool) -> None:
+async def _play(
+    deployment: daemon.Deployment, app: socket.socket, keep: bool, as_json: bool
+) -> None:
     stop, days = stop_on_signal(), []
-    async with daemon.running(site) as ctx, client_of(ctx) as http:
-        play = Player(ctx, http)
-        async for day in play.days():
+    async with daemon.running(deployment) as ctx, client_of(ctx) as http:
+        player = Player(ctx, http)
+        async for day in player.days():
             if stop.is_set():
                 raise BillingError("interrupted", "The demo was stopped before its end.")
             days.append(day)
@@ -86,11 +88,11 @@ async def _play(site: daemon.Deployment, app: socket.socket, keep: bool, as_json
                 _print_day(day)
         story = {
             "days": days,
-            "accounts": await play.accounts(),
+            "accounts": await player.accounts(),
             "parked": await list_parked(ctx),
             "kept": await _addresses(ctx) if keep else None,
         }
-        async with pricing_page(ctx, play, app):
+        async with pricing_page(ctx, player, app):
             report(story, as_json, _print_end)
             sys.stdout.flush()
             if keep:
@@ -109,6 +111,6 @@ def demo(
     """
     # Also while the servers start or stop, so that the folder is always deleted.
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    with temporary_deployment() as site, socket.create_server(("127.0.0.1", 0)) as app:
-        configure_logs(site.settings, "warning")
-        uvloop.run(_play(with_upgrade_url(site, app), app, keep, as_json))
+    with temporary_deployment() as deployment, socket.create_server(("127.0.0.1", 0)) as app:
+        configure_logs(deployment.settings, "warning")
+        uvloop.run(_play(with_upgrade_url(deployment, app), app, keep, as_json))

@@ -1,4 +1,4 @@
-"""Mail that was sent, kept, or is waiting; and its templates."""
+"""`tallyd emails`: the outbox's emails, and their templates."""
 
 from pathlib import Path
 from typing import Annotated

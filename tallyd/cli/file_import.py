@@ -1,4 +1,4 @@
-"""What the commands that import a file share: its options, the progress bar and the remarks."""
+"""What the commands that import a file share: options, the progress bar and the summary."""
 
 import errno
 import shutil
@@ -59,7 +59,7 @@ D = TypeVar("D", bound=Report)
 
 @contextmanager
 def writing_to(place: object) -> Iterator[None]:
-    """A failed write names no file, and would be taken for a server that is away."""
+    """Names `place` in a failed write's error, which would otherwise be taken for an outage."""
     try:
         yield
     except OSError as error:
@@ -70,7 +70,7 @@ def writing_to(place: object) -> Iterator[None]:
 
 @contextmanager
 def _rereadable(path: Path) -> Iterator[BinaryIO]:
-    """A file is read more than once, so a pipe is copied to disk first."""
+    """Opens a file to be read more than once, so a pipe is copied to disk first."""
     with sys.stdin.buffer if str(path) == "-" else path.open("rb") as file:
         if file.seekable():
             yield file
@@ -80,7 +80,7 @@ def _rereadable(path: Path) -> Iterator[BinaryIO]:
             yield cast(BinaryIO, copy)
 
 
-def renamed(column: list[str] | None) -> dict[str, str]:
+def parse_columns(column: list[str] | None) -> dict[str, str]:
     columns = {title: name for title, _, name in (c.rpartition("=") for c in column or ())}
     if "" in columns:
         raise InvalidInput("invalid_option", "--column takes TITLE=FIELD, such as shop=workspace.")
@@ -88,7 +88,7 @@ def renamed(column: list[str] | None) -> dict[str, str]:
 
 
 @contextmanager
-def reading(
+def open_import(
     path: Path, read: Callable[[BinaryIO, Options], R], options: Options
 ) -> Iterator[tuple[R, AfterBatch]]:
     """The checked file, and what the import calls to show how far it has come."""
@@ -115,7 +115,7 @@ def reading(
         yield reader, after_batch
 
 
-def finish(done: D, as_json: bool, show: Callable[[D], object]) -> None:
+def report_and_exit(done: D, as_json: bool, show: Callable[[D], object]) -> None:
     def for_people(done: D) -> None:
         show(done)
         if done.warnings:

@@ -1,4 +1,4 @@
-"""`tallyd gate`: the questions that an app asks."""
+"""`tallyd gate`: the quota checks that an app makes."""
 
 from collections.abc import Callable
 from typing import Annotated
@@ -28,12 +28,12 @@ async def _check_installation(settings: Settings) -> None:
         await refuse_foreign_redis_if_known(settings, redis)
 
 
-def _ask(question: Callable[[Gate], Decision], as_json: bool) -> None:
+def _call_gate(request: Callable[[Gate], Decision], as_json: bool) -> None:
     settings = current_settings()
     url = settings.required("redis_url")
     uvloop.run(_check_installation(settings))
     with Gate.from_url(url, timeout=5, enforce=settings.enforce) as gate:
-        decision = question(gate)
+        decision = request(gate)
         if not gate.flush():
             raise PassingFault(
                 "unavailable", "Redis did not accept the write. Run the command again."
@@ -55,7 +55,7 @@ def check(
 
     Exits 1 if it is not.
     """
-    _ask(lambda gate: gate.check(workspace, meter, quantity=quantity, user=user), as_json)
+    _call_gate(lambda gate: gate.check(workspace, meter, quantity=quantity, user=user), as_json)
 
 
 @app.command()
@@ -74,7 +74,7 @@ def reserve(
 
     Exits 1 if there is not enough left. Follow it with `settle` or `release`.
     """
-    _ask(
+    _call_gate(
         lambda gate: gate.reserve(
             workspace, meter, quantity, id=id, ttl_seconds=ttl_seconds, user=user
         ),
@@ -87,10 +87,10 @@ def settle(
     workspace: str, meter: str, quantity: int, id: Id, user: User = None, as_json: AsJson = False
 ) -> None:
     """End a reservation and count the actual usage."""
-    _ask(lambda gate: gate.settle(workspace, meter, quantity, id=id, user=user), as_json)
+    _call_gate(lambda gate: gate.settle(workspace, meter, quantity, id=id, user=user), as_json)
 
 
 @app.command()
 def release(workspace: str, meter: str, id: Id, as_json: AsJson = False) -> None:
     """Cancel a reservation without counting any usage."""
-    _ask(lambda gate: gate.release(workspace, meter, id=id), as_json)
+    _call_gate(lambda gate: gate.release(workspace, meter, id=id), as_json)

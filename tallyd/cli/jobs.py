@@ -1,9 +1,4 @@
-"""Running jobs, and seeing how they stand.
-
-Parked work.
-
-What ops have been told.
-"""
+"""Commands for background work: `run`, `jobs`, `wait`, `failed` and `alerts`."""
 
 from collections.abc import Iterator
 from typing import Annotated
@@ -26,6 +21,11 @@ DryRun = Annotated[
     bool,
     typer.Option("--dry-run", help="Show what would change, without changing or sending anything."),
 ]
+
+failed_app = typer.Typer()
+Ids = Annotated[list[str], typer.Argument(metavar="ID...", help="Ids from `tallyd failed`.")]
+
+alerts_app = typer.Typer()
 
 
 def _load_own_jobs() -> None:
@@ -67,7 +67,7 @@ def run(
 
 
 def _errors(result: object) -> Iterator[str]:
-    """A job that ends well may report a part that failed: a view's query, or a meter's source."""
+    """The errors in a successful job's result, such as a view's query or a meter's source."""
     if isinstance(result, dict):
         for name, value in result.items():
             yield from [value] if name == "error" and isinstance(value, str) else _errors(value)
@@ -113,10 +113,6 @@ def wait(timeout: Timeout = 60, as_json: AsJson = False) -> None:
     report({"idle": True}, as_json, lambda _: say("Nothing is waiting."))
 
 
-failed_app = typer.Typer()
-Ids = Annotated[list[str], typer.Argument(metavar="ID...", help="Ids from `tallyd failed`.")]
-
-
 @failed_app.callback(invoke_without_command=True)
 def list_parked(context: typer.Context, as_json: AsJson = False) -> None:
     if context.invoked_subcommand is None:
@@ -138,9 +134,6 @@ def drop(ids: Ids, as_json: AsJson = False) -> None:
     """Discard parked jobs or emails without retrying."""
     call(parked.drop, ids)
     report({"dropped": ids}, as_json, lambda _: say(f"Dropped: {', '.join(ids)}."))
-
-
-alerts_app = typer.Typer()
 
 
 @alerts_app.callback(invoke_without_command=True)

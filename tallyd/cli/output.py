@@ -43,7 +43,7 @@ def plain(value: object, *, lines: bool = False) -> str:
 
 
 def console() -> Console:
-    """Off a terminal nothing is wrapped, so that a pipe gets each row on one line."""
+    """A rich console that wraps only on a terminal, so that a pipe gets each row on one line."""
     found = Console(markup=False, highlight=False, emoji=False)
     if not found.is_terminal:
         found.width = 10_000

@@ -28,7 +28,7 @@ TakeOverRedis = Annotated[
 log = structlog.get_logger()
 
 
-def _settings(level: str | None = None) -> Settings:
+def _init_process(level: str | None = None) -> Settings:
     settings = current_settings(own_address=True)
     configure_logs(settings, level)
     for warning in misspelt(environment()):
@@ -51,7 +51,7 @@ def receiver() -> None:
                 log.info("receiver started", url=settings.own_url)
                 await serve(Receiver(settings, redis).app, listener, stop)
 
-    uvloop.run(main(_settings()))
+    uvloop.run(main(_init_process()))
 
 
 def worker() -> None:
@@ -61,7 +61,7 @@ def worker() -> None:
 def worker_settings() -> Settings:
     from jobs import load_own_jobs
 
-    settings = _settings()
+    settings = _init_process()
     load_own_jobs(settings.jobs)
     return settings
 
@@ -97,7 +97,7 @@ def api() -> None:
                 with background_task(follow_installation(settings, ctx.redis)):
                     await serve(create_api(ctx), listener, stop)
 
-    uvloop.run(main(_settings()))
+    uvloop.run(main(_init_process()))
 
 
 def migrate(as_json: AsJson = False, take_over: TakeOverRedis = False) -> None:
@@ -111,7 +111,7 @@ def migrate(as_json: AsJson = False, take_over: TakeOverRedis = False) -> None:
         async with open_context(settings) as ctx:
             return applied + await prepare(ctx, catalog, release=True)
 
-    settings = _settings("warning")
+    settings = _init_process("warning")
     applied = uvloop.run(main(settings))
     text = f"Applied {len(applied)} migration(s), and deployed {catalog_path(settings)}."
     report({"applied": applied}, as_json, lambda _: say(text))

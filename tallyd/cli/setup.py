@@ -1,9 +1,4 @@
-"""Commands for setting an app up.
-
-`tallyd stripe`: setting the Stripe account up.
-
-`tallyd doctor`.
-"""
+"""Commands that set up and check a deployment: `init`, `env`, `plans`, `stripe` and `doctor`."""
 
 import shlex
 import sys
@@ -25,6 +20,8 @@ from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 from tallyd.instance import current_settings, shared_variables
 from tallyd.logs import configure_logs
+
+stripe_app = typer.Typer(no_args_is_help=True)
 
 
 def init(
@@ -94,9 +91,6 @@ def plans(as_json: AsJson = False) -> None:
 
 def _unlimited(values: dict[str, int | None]) -> dict[str, object]:
     return {name: "unlimited" if value is None else value for name, value in values.items()}
-
-
-stripe_app = typer.Typer(no_args_is_help=True)
 
 
 @stripe_app.command()

@@ -16,7 +16,7 @@ from worker.startup import take_over_redis
 log = structlog.get_logger()
 
 
-def greet(settings: Settings) -> None:
+def _print_banner(settings: Settings) -> None:
     url, example = settings.own_url, settings.catalog == catalog_file.EXAMPLE
     facts = {
         "url": url,
@@ -50,17 +50,17 @@ def up(take_over: TakeOverRedis = False) -> None:
     TALLYD_DATA_DIR.
     """
 
-    async def main(site: daemon.Deployment) -> None:
+    async def main(deployment: daemon.Deployment) -> None:
         stop = stop_on_signal()
         if take_over:
-            await take_over_redis(site.settings)
-        async with daemon.running(site):
-            greet(site.settings)
+            await take_over_redis(deployment.settings)
+        async with daemon.running(deployment):
+            _print_banner(deployment.settings)
             await stop.wait()
 
-    with daemon.set_up(environment()) as site:
-        configure_logs(site.settings)
+    with daemon.set_up(environment()) as deployment:
+        configure_logs(deployment.settings)
         for warning in misspelt(environment()):
             log.warning(warning)
         tune_gc()
-        uvloop.run(main(site))
+        uvloop.run(main(deployment))

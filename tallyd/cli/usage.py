@@ -1,7 +1,4 @@
-"""The reports, and usage that could not be counted.
-
-Usage from and to files.
-"""
+"""`tallyd usage`: reports, quarantined events, import and export."""
 
 import sys
 from collections.abc import Sequence
@@ -38,6 +35,9 @@ Start = Annotated[
 ]
 End = Annotated[str | None, typer.Option(help="The end: a date (inclusive) or a time (exclusive).")]
 Limit = Annotated[int, typer.Option(help="The most rows to show.")]
+
+DecimalMark = StrEnum("DecimalMark", ["point", "comma"])
+Format = StrEnum("Format", ["csv", "jsonl"])
 
 
 @app.command()
@@ -156,10 +156,6 @@ def rejected(
         report(call(list_quarantined, most, *chosen), as_json, show)
 
 
-DecimalMark = StrEnum("DecimalMark", ["point", "comma"])
-Format = StrEnum("Format", ["csv", "jsonl"])
-
-
 @app.command("import")
 def import_file(
     path: file_import.File,
@@ -192,20 +188,20 @@ def import_file(
 
     It is idempotent: importing the same file again counts nothing twice.
     """
-    columns = file_import.renamed(column)
+    columns = file_import.parse_columns(column)
     options = Options(
         encoding, date_order, decimal, timezone, columns, sheet, strict, workspace, meter
     )
-    with file_import.reading(path, UsageReader, options) as (reader, after_batch):
+    with file_import.open_import(path, UsageReader, options) as (reader, after_batch):
         done = call(
             lambda ctx: import_usage(
                 ctx.because(ctx.cause, dry_run=dry_run), reader, after_batch, no_mail=no_mail
             )
         )
-    file_import.finish(done, as_json, _show)
+    file_import.report_and_exit(done, as_json, _print_import)
 
 
-def _show(done: Imported) -> None:
+def _print_import(done: Imported) -> None:
     say(
         f"{done.counted:,} counted, {done.repeats:,} repeat(s), {done.held:,} held, "
         f"{done.bad:,} bad line(s)."

@@ -1,4 +1,4 @@
-"""Cached queries."""
+"""`tallyd views`: saved SQL queries with cached results."""
 
 import json
 import re

@@ -1,4 +1,4 @@
-"""Stripe's events."""
+"""`tallyd webhooks`: Stripe's events."""
 
 from pathlib import Path
 from typing import Annotated

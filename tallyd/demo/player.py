@@ -28,7 +28,7 @@ from tallyd.demo.story import (
 from tallyd.instance import shared_variables
 from worker.status import wait_until_idle
 
-PATIENCE_SECONDS = 60
+WAIT_SECONDS = 60
 
 
 @dataclass(frozen=True)
@@ -51,7 +51,7 @@ def client_of(ctx: Context) -> httpx.AsyncClient:
     return httpx.AsyncClient(
         base_url=ctx.settings.own_url,
         headers={"Authorization": f"Bearer {key}"},
-        timeout=PATIENCE_SECONDS,
+        timeout=WAIT_SECONDS,
     )
 
 
@@ -61,7 +61,7 @@ class Player:
         # So that the story ends at present, and a demo that is kept shows today's date.
         self._start = datetime.now(UTC).replace(microsecond=0) - timedelta(days=DAYS)
         self._subscribed: dict[str, datetime] = {}
-        self._told: set[object] = set()
+        self._seen: set[object] = set()
         self._refusals: dict[str, str | None] = {}
 
     async def days(self) -> AsyncIterator[Day]:
@@ -71,19 +71,19 @@ class Player:
             now = await move_clock(self._ctx, moment)
             for act in acts:
                 await self._perform(act, day, now)
-            await wait_until_idle(self._ctx, PATIENCE_SECONDS)
+            await wait_until_idle(self._ctx, WAIT_SECONDS)
             users = {act.shop.id for act in acts if isinstance(act, Uses)}
             lines = []
             for account in await self.accounts():
                 lines += _usage(account) if account.id in users else []
-                lines += await self._news(account) + await self._gate(account)
+                lines += await self._take_new_lines(account) + await self._take_gate_change(account)
             yield Day(day, now, lines)
 
     async def buy(self, account: str, plan: str) -> None:
-        """After the story, for whoever looks around."""
+        """Buys a plan after the story has ended, for whoever looks around."""
         act = Pays(SHOPS[account], plan, "changes" if account in self._subscribed else "subscribes")
         await self._perform(act, DAYS, await self._ctx.now())
-        await wait_until_idle(self._ctx, PATIENCE_SECONDS)
+        await wait_until_idle(self._ctx, WAIT_SECONDS)
 
     async def accounts(self) -> list[AccountView]:
         return [AccountView(**row) for row in (await self._call("GET", "/v1/accounts"))["rows"]]
@@ -108,7 +108,7 @@ class Player:
                     signed = {"Stripe-Signature": signature(body, settings.webhook_secrets[0])}
                     await self._call("POST", settings.webhook_path, content=body, headers=signed)
 
-    async def _news(self, account: AccountView) -> list[Line]:
+    async def _take_new_lines(self, account: AccountView) -> list[Line]:
         rows = (await self._call("GET", f"/v1/accounts/{account.id}/timeline"))["rows"]
         known: dict[object, Line] = {
             (account.id, place): Line(account.id, "timeline", entry.kind, entry.message)
@@ -116,12 +116,12 @@ class Player:
         }
         for mail in reversed(await list_emails(self._ctx, account.id)):
             known[mail.id] = Line(account.id, "mail", mail.kind, mail.subject or mail.kind)
-        news = [line for key, line in known.items() if key not in self._told]
-        self._told.update(known)
+        news = [line for key, line in known.items() if key not in self._seen]
+        self._seen.update(known)
         return news
 
-    async def _gate(self, account: AccountView) -> list[Line]:
-        """What the app is told, when that has changed."""
+    async def _take_gate_change(self, account: AccountView) -> list[Line]:
+        """The gate's decision for the account, if it has changed since the last call."""
         response = await self._http.post("/v1/check", json={"workspace": account.workspaces[0]})
         decision = response.json()
         if (refusal := decision["error"]) == self._refusals.get(account.id):

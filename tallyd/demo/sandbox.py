@@ -1,6 +1,6 @@
-"""A tallyd of the demo's own, which knows nothing of the user's deployment.
+"""The demo's temporary deployment, which knows nothing of the user's own.
 
-Stands in for the app's pricing page, where upgrade buttons lead, and for Stripe's Checkout.
+A page of its own stands in for the app's pricing page and for Stripe's Checkout.
 """
 
 import asyncio
@@ -50,17 +50,19 @@ def temporary_deployment() -> Iterator[daemon.Deployment]:
             "TALLYD_TEST_CLOCK": "true",
             "STRIPE_WEBHOOK_SECRET": f"whsec_{secrets.token_hex(16)}",
         }
-        with daemon.set_up(variables, durable=False) as site:
-            yield site
+        with daemon.set_up(variables, durable=False) as deployment:
+            yield deployment
 
 
-def with_upgrade_url(site: Deployment, listener: socket.socket) -> Deployment:
+def with_upgrade_url(deployment: Deployment, listener: socket.socket) -> Deployment:
     url = f"http://127.0.0.1:{listener.getsockname()[1]}/?account={{account}}"
-    return replace(site, settings=site.settings.model_copy(update={"upgrade_url": url}))
+    return replace(deployment, settings=deployment.settings.model_copy(update={"upgrade_url": url}))
 
 
 @asynccontextmanager
-async def pricing_page(ctx: Context, play: Player, listener: socket.socket) -> AsyncIterator[None]:
+async def pricing_page(
+    ctx: Context, player: Player, listener: socket.socket
+) -> AsyncIterator[None]:
     problem = {"heading": "That did not work", "back": None}
     router = APIRouter(
         route_class=page_route(
@@ -85,7 +87,7 @@ async def pricing_page(ctx: Context, play: Player, listener: socket.socket) -> A
 
     @router.post("/")
     async def buy(account: str, form: Form) -> Response:
-        await play.buy(account, (await ctx.catalog()).require_plan(form.get("plan", ""))[0])
+        await player.buy(account, (await ctx.catalog()).require_plan(form.get("plan", ""))[0])
         return RedirectResponse((await make_link(ctx, account, LONGEST_LIFE)).url, 303)
 
     app, stop = FastAPI(openapi_url=None), asyncio.Event()

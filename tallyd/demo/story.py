@@ -1,7 +1,4 @@
-"""What the outside world does in the demo. What tallyd makes of it is not written here.
-
-The webhooks that Stripe would send in the story, with the fields that tallyd reads.
-"""
+"""The demo's sign-ups, usage and Stripe webhooks. What tallyd makes of them is not written here."""
 
 import hmac
 import random
@@ -36,7 +33,7 @@ class SignsUp:
 
 @dataclass(frozen=True)
 class Uses:
-    """So many events, spread over the days since `since`."""
+    """A shop's usage, spread over the days since `since`."""
 
     shop: Shop
     quantity: int
@@ -78,7 +75,7 @@ SHOPS = {shop.id: shop for shop in (CLAY, BOOKS, KITES, CYCLES)}
 
 
 def usage_events(act: Uses, start: datetime, day: int) -> Iterator[dict[str, object]]:
-    """They add up to the quantity, and are the same on every run."""
+    """Usage events that add up to the act's quantity, and are the same on every run."""
     dice, shop = random.Random(f"{act.shop.id} {day}"), act.shop
     slots = []
     for past in range(act.since, day):
@@ -116,7 +113,7 @@ def signature(body: bytes, secret: str) -> str:
 
 
 def events_of(act: Pays, catalog: Catalog, since: datetime, now: datetime) -> list[Json]:
-    """`since` is when the shop subscribed."""
+    """Stripe's webhooks for a payment, with the fields that tallyd reads. It subscribed at `since`."""
     name, stamp = act.shop.id.replace("-", "_"), int(now.timestamp())
     declined, first = act.outcome == "is_declined", act.outcome == "subscribes"
     amount = catalog.plans[act.plan].offers["monthly"].amount

@@ -1,9 +1,4 @@
-"""Checks of the settings through which the app and its customers are reached.
-
-Checks of the warehouses from which meters take their figures.
-
-Which of the catalog's rules an app's gate must be new enough for.
-"""
+"""Checks of the configuration: API keys, mail, the app's webhook, warehouses and old clients."""
 
 from collections.abc import AsyncIterator
 from email.utils import parseaddr

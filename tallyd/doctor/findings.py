@@ -1,4 +1,4 @@
-"""What a check says."""
+"""The result of one of the doctor's checks."""
 
 from dataclasses import dataclass
 from typing import Literal

@@ -41,7 +41,7 @@ async def check_postgres(url: str) -> AsyncIterator[Finding]:
         await close_pool(pool)
 
 
-async def installation(database_url: str, client: Redis) -> AsyncIterator[Finding]:
+async def check_installation(database_url: str, client: Redis) -> AsyncIterator[Finding]:
     pool = await open_pool(database_url, 1)
     try:
         await claim_redis(pool, client)
@@ -63,7 +63,7 @@ async def check_redis(client: Redis) -> AsyncIterator[Finding]:
         info = await client.info()
     except ResponseError:
         info = {}
-    problem = await health.redis_problem(client)
+    problem = await health.probe_redis(client)
     version = str(info.get("redis_version", ""))
     if version and tuple(map(int, version.split(".")[:2])) < (6, 2):
         yield Finding(

@@ -1,7 +1,4 @@
-"""Checks that Stripe and the catalog agree, and that Stripe's events can arrive.
-
-Checks for what would make Stripe refuse a Checkout. They only read.
-"""
+"""Read-only checks of Stripe: prices match the catalog, webhooks arrive, and Checkout works."""
 
 from collections.abc import AsyncIterator, Iterator
 
@@ -14,6 +11,9 @@ from billing.stripe import setup_checks
 from billing.stripe.events import NEEDED_EVENTS
 from billing.stripe.setup_checks import Price, read_endpoints, read_price
 from tallyd.doctor.findings import Finding
+
+# Without these, tallyd knows less of a payment but goes on selling.
+_OPTIONAL = ("Disputes", "Credit notes", "Payment methods")
 
 
 def _mismatches(
@@ -119,19 +119,15 @@ async def check_webhooks(ctx: Context) -> AsyncIterator[Finding]:
         yield Finding("webhooks", "warning", message, "Send it only the events that tallyd needs.")
 
 
-# Without these, tallyd knows less of a payment but goes on selling.
-_OPTIONAL = ("Disputes", "Credit notes", "Payment methods")
-
-
 async def check_checkout(ctx: Context) -> AsyncIterator[Finding]:
     if not ctx.settings.stripe_secret_key:
         return
-    found = [finding async for finding in _obstacles(ctx)]
+    found = [finding async for finding in _checkout_problems(ctx)]
     for finding in found or [Finding("checkout", "ok", "Found no problems with Checkout.")]:
         yield finding
 
 
-async def _obstacles(ctx: Context) -> AsyncIterator[Finding]:
+async def _checkout_problems(ctx: Context) -> AsyncIterator[Finding]:
     catalog = await catalog_with_prices(ctx)
     options = catalog.stripe
     if names := await setup_checks.missing_permissions(ctx):

@@ -1,4 +1,4 @@
-"""Checks that the work is getting done."""
+"""Checks that the catalog is deployed, workers run, and no job is late or parked."""
 
 from collections.abc import AsyncIterator
 from datetime import timedelta

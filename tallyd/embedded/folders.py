@@ -51,7 +51,7 @@ def require_lock(path: Path) -> BinaryIO:
 
 
 def try_lock(path: Path) -> BinaryIO | None:
-    """The lock lasts until every process that has the file has closed it or died."""
+    """Locks the file if it is free, until every process that has it has closed it or died."""
     file = open_private(path)
     try:
         fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)

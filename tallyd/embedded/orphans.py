@@ -1,4 +1,4 @@
-"""Ends a server that outlived both the daemon and its keeper.
+"""Stopping a server that outlived both the daemon and its watchdog.
 
 A server and all its children inherit one lock, so a free lock proves that none of them is left.
 """
@@ -22,7 +22,7 @@ def record_pid(folder: Path, pid: int) -> None:
 
 
 def stop_orphan(folder: Path, stop_signal: int) -> BinaryIO:
-    """Wait until no earlier server uses the folder, and return the lock for the next."""
+    """Stop any earlier server that still uses the folder, and return the lock for the next."""
     for next_signal in (stop_signal, signal.SIGKILL):
         deadline = time.monotonic() + GRACE_SECONDS
         signalled = False
@@ -30,7 +30,7 @@ def stop_orphan(folder: Path, stop_signal: int) -> BinaryIO:
             if lock := try_lock(folder / "process.lock"):
                 return lock
             if not signalled:
-                _signal_remembered(folder, next_signal)
+                _signal_recorded_pid(folder, next_signal)
                 signalled = True
             time.sleep(0.02)
     raise ConfigError(
@@ -39,7 +39,7 @@ def stop_orphan(folder: Path, stop_signal: int) -> BinaryIO:
     )
 
 
-def _signal_remembered(folder: Path, number: int) -> None:
+def _signal_recorded_pid(folder: Path, number: int) -> None:
     pid, _, started_at = read(folder / "process").partition(" ")
     # Pids are reused; a pid together with its start time is not.
     if pid.isdecimal() and started_at and started_at == _started_at(int(pid)):

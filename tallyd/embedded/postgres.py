@@ -44,7 +44,7 @@ class Postgres(Server):
         return binaries.wheel_program(binaries.POSTGRES, "pginstall/bin/postgres")
 
     def _user(self) -> tuple[int, int]:
-        """Postgres refuses root. `nobody` owns the data then, inside a folder closed to it."""
+        """The server's uid and gid. Postgres refuses root, so `nobody` serves, in a closed folder."""
         if os.geteuid() != 0:
             return super()._user()
         try:
@@ -70,7 +70,7 @@ class Postgres(Server):
         data = self.folder / "data"
         if not data.exists():
             self._create(data)
-        self._hand_over(data)
+        self._chown(data)
         # No server is left by now, but Postgres would believe a pid that has been reused.
         (data / "postmaster.pid").unlink(missing_ok=True)
         settings = {
@@ -95,7 +95,7 @@ class Postgres(Server):
         if draft.exists():
             shutil.rmtree(draft)
         draft.mkdir(mode=0o700)
-        self._hand_over(draft)
+        self._chown(draft)
         options = [
             f"--pgdata={draft}",
             f"--username={ROLE}",
@@ -114,7 +114,7 @@ class Postgres(Server):
 
     @contextmanager
     def _initdb(self) -> Iterator[Path]:
-        """initdb hands its own path to a shell in double quotes; where that breaks, run a copy."""
+        """The initdb to run: a copy, if its path would break the double quotes it gives a shell."""
         if self._installed or not set(str(self._program)) & set('"$`\\'):
             yield self._program.with_name("initdb")
             return
@@ -126,7 +126,7 @@ class Postgres(Server):
                 Path(scratch, libraries).symlink_to(install.parents[1] / libraries)
             yield scratch / inside / "bin" / "initdb"
 
-    def _hand_over(self, data: Path) -> None:
+    def _chown(self, data: Path) -> None:
         """Give the server's user the files, which are root's when new or copied by root."""
         uid, gid = self._user()
         if data.stat().st_uid != uid:

@@ -40,8 +40,8 @@ class Server(ABC):
         self._installed = self._choose(prefer_installed)
         self._program = self._installed or self._wheel_program()
         self._log = self.folder / "server.log"
-        self._claim: BinaryIO | None = None
-        self._keeper: subprocess.Popen[bytes] | None = None
+        self._folder_lock: BinaryIO | None = None
+        self._watchdog: subprocess.Popen[bytes] | None = None
 
     @property
     def url(self) -> str:
@@ -91,13 +91,13 @@ class Server(ABC):
         self.stop()
         try:
             with as_config_error(f"Embedded {self.name} cannot start in {self.folder}"):
-                self._claim = lock_folder(self.folder)
+                self._folder_lock = lock_folder(self.folder)
                 orphans.stop_orphan(self.folder, self.stop_signal).close()
                 self._password = read(self.folder / "password") or self._new_password()
                 write_private(
                     self.folder / "program", str(self._installed or ""), sync=self.durable
                 )
-                self._listen()
+                self._launch()
         except BaseException:
             self.stop()
             raise
@@ -107,21 +107,21 @@ class Server(ABC):
         try:
             self._end_process()
         finally:
-            if self._claim:
-                self._claim.close()
-                self._claim = None
+            if self._folder_lock:
+                self._folder_lock.close()
+                self._folder_lock = None
 
     def _new_password(self) -> str:
         password = secrets.token_hex(24)
         write_private(self.folder / "password", password, sync=self.durable)
         return password
 
-    def _listen(self) -> None:
+    def _launch(self) -> None:
         # Another program can take the port between our look and the server's bind.
         for _ in range(5):
             self.port = _free_port(read(self.folder / "port"))
             write_private(self.folder / "port", str(self.port))
-            if self._became_ready(self._spawn(self._prepare())):
+            if self._wait_until_ready(self._spawn(self._prepare())):
                 return
             if "Address already in use" not in read(self._log):
                 break
@@ -136,7 +136,7 @@ class Server(ABC):
             open_private(self._log) as log,
         ):
             numbers = (os.getpid(), lock.fileno(), self.stop_signal.value, *self._user())
-            self._keeper = process = subprocess.Popen(
+            self._watchdog = process = subprocess.Popen(
                 [sys.executable, "-I", "-S", watchdog.__file__, *map(str, numbers), *command],
                 stdin=subprocess.PIPE,
                 stdout=subprocess.PIPE,
@@ -152,7 +152,7 @@ class Server(ABC):
         orphans.record_pid(self.folder, self.pid)
         return process
 
-    def _became_ready(self, process: subprocess.Popen[bytes]) -> bool:
+    def _wait_until_ready(self, process: subprocess.Popen[bytes]) -> bool:
         # The log, because whatever answers on the port may not be our server.
         deadline = time.monotonic() + START_SECONDS
         while process.poll() is None and time.monotonic() < deadline:
@@ -162,10 +162,10 @@ class Server(ABC):
         return False
 
     def _end_process(self) -> None:
-        if process := self._keeper:
-            self._keeper = None
+        if process := self._watchdog:
+            self._watchdog = None
             process.communicate(b"stop")
-            # If the keeper was killed, its server is still there. If the folder is gone, so be it.
+            # If the watchdog was killed, its server is still there. If the folder is gone, so be it.
             with suppress(FileNotFoundError):
                 orphans.stop_orphan(self.folder, self.stop_signal).close()
 
@@ -175,7 +175,7 @@ class Server(ABC):
 
 
 def _environment() -> dict[str, str]:
-    """Neither the daemon's secrets nor anybody's PG* settings reach a server."""
+    """A server's environment, without the daemon's secrets or anybody's PG* settings."""
     kept = {name: os.environ[name] for name in ("PATH", "LD_LIBRARY_PATH") if name in os.environ}
     return {**kept, "LC_ALL": "C", "TZ": "UTC"}
 

@@ -58,7 +58,7 @@ def leave_root(uid: int, gid: int) -> None:
 
 
 def stop_after_daemon(daemon: int, server: subprocess.Popen[bytes], stop_signal: int) -> None:
-    # A fork of the daemon may hold the pipe open, so the parent is watched as well.
+    # A fork of the daemon may keep the pipe open, so the parent is watched as well.
     while os.getppid() == daemon and not select.select([0], [], [], 1)[0]:
         pass
     server.send_signal(stop_signal)

@@ -35,7 +35,7 @@ def _round_step(highest: int) -> int:
 
 
 def bar_chart(days: Sequence[tuple[datetime, int]]) -> Chart:
-    """A day that corrections made negative has no bar, and keeps its figure."""
+    """A bar for each day. One that corrections made negative has no bar, and keeps its figure."""
     step, slot = _round_step(max(value for _, value in days)), 100 / len(days)
     bars = [
         # However little was used, it shows.
@@ -62,7 +62,7 @@ class Stacks:
 
 
 def stacked_chart(times: Sequence[datetime], values: Sequence[Mapping[str, int]]) -> Stacks:
-    """Gains are stacked above the zero line, and losses below it."""
+    """A column for each time, with gains stacked above the zero line and losses below it."""
     high = max(sum(v for v in column.values() if v > 0) for column in values)
     low = max(sum(-v for v in column.values() if v < 0) for column in values)
     step = _round_step(max(high + low, 100 * LINES))

@@ -1,4 +1,4 @@
-"""Figures and times as the pages word them. Each is a template filter."""
+"""The pages' template filters, which format numbers, money and times."""
 
 import re
 from collections.abc import Callable
@@ -16,14 +16,14 @@ from billing.plumbing.formatting import format_money, major_units
 
 _UNITS = (("d", 86_400), ("h", 3600), ("min", 60), ("s", 1))
 _GOOD = {"ok", "active", "done", "sent", "applied", "paid"}
-_UNEASY = {"warning", "past_due", "paused", "retrying", "open"}
+_WARNING = {"warning", "past_due", "paused", "retrying", "open"}
 _BAD = {"hard_limit", "parked", "failed", "uncollectible"}
 _UNDER_WAY = {"trialing", "queued", "running", "pending"}
 
 
 @dataclass(frozen=True)
 class Formatter:
-    """What depends on the reader's locale. Without one, dates have the day first."""
+    """Formats values in the reader's locale. Without one, dates have the day first."""
 
     locale: str | None
 
@@ -60,7 +60,7 @@ class Formatter:
 
 
 def sentence(text: str) -> str:
-    """With a capital first letter; unlike `capitalize`, it leaves "API calls" alone."""
+    """The text with a capital first letter; unlike `capitalize`, it leaves "API calls" alone."""
     return text[:1].upper() + text[1:]
 
 
@@ -83,7 +83,7 @@ def tone(state: str) -> str:
     """The class that colours a state."""
     tones = {
         "ok": _GOOD,
-        "warning": _UNEASY,
+        "warning": _WARNING,
         "soft_limit": {"soft_limit"},
         "hard_limit": _BAD,
         "info": _UNDER_WAY,
@@ -92,12 +92,12 @@ def tone(state: str) -> str:
 
 
 def percent(used: int, limit: int) -> int:
-    """Rounded down, so that 100% is shown only when it is reached."""
+    """The percentage used, rounded down so that 100% is shown only when it is reached."""
     return max(used, 0) * 100 // limit if limit else 100
 
 
 def event_id(cause: str) -> str | None:
-    """Of the Stripe event that caused a change, if one did."""
+    """The id of the Stripe event that caused a change, if one did."""
     found = re.search(r"\bevt_\w+", cause)
     return found[0] if found else None
 

@@ -83,7 +83,7 @@ def render(request: Request, template: str, status: int = 200, /, **values: Any)
 def render_for_customer(
     request: Request, template: str, status: int, locale: str | None, /, **values: Any
 ) -> Response:
-    """From the operator's templates. If they are broken, the built-in page is better than none."""
+    """Renders the operator's template. If it is broken, the built-in page is better than none."""
     # A form is redirected to Stripe's portal, which may be on the seller's own domain.
     policy = "form-action 'self' https:; img-src data:"
     values |= {"root": root_of(request), "locale": locale or DEFAULT_LOCALE}
@@ -99,7 +99,7 @@ def render_for_customer(
     return _page(_customer_templates(None, locale), template, status, policy, values)
 
 
-def _explained(error: Exception) -> BillingError:
+def _as_billing_error(error: Exception) -> BillingError:
     if isinstance(error, BillingError):
         return error
     if isinstance(error, RequestValidationError):
@@ -117,7 +117,7 @@ def _explained(error: Exception) -> BillingError:
 
 
 def page_route(
-    headers: dict[str, str], explain: Callable[[Request, BillingError], Response]
+    headers: dict[str, str], error_page: Callable[[Request, BillingError], Response]
 ) -> type[APIRoute]:
     """A kind of route whose faults are pages too, and whose every answer has these headers."""
 
@@ -129,7 +129,7 @@ def page_route(
                 try:
                     response = await handle(request)
                 except Exception as error:
-                    response = explain(request, _explained(error))
+                    response = error_page(request, _as_billing_error(error))
                 for name, value in (_PRIVATE | headers).items():
                     response.headers.setdefault(name, value)
                 return response

@@ -32,8 +32,8 @@ _HEADERS = {
 log = structlog.get_logger()
 
 
-def _explain(request: Request, error: BillingError) -> Response:
-    """Other faults' messages are for ops, and not for their customers."""
+def _error_page(request: Request, error: BillingError) -> Response:
+    """The customer's error page. Only a bad link is explained: other messages are for ops."""
     if isinstance(error, BadLink):
         heading = error.message.removesuffix(".")
         advice = "Open your usage from the app again to get a new one."
@@ -52,7 +52,7 @@ def _explain(request: Request, error: BillingError) -> Response:
     return render_for_customer(request, "problem.html", error.status, None, **values)
 
 
-router = APIRouter(route_class=page_route(_HEADERS, _explain), include_in_schema=False)
+router = APIRouter(route_class=page_route(_HEADERS, _error_page), include_in_schema=False)
 
 
 async def _daily_chart(ctx: Context, account_id: str, meter: str) -> Chart | None:
@@ -72,7 +72,7 @@ async def _daily_chart(ctx: Context, account_id: str, meter: str) -> Chart | Non
 async def usage_page(
     request: Request, ctx: Ctx, token: str, meter: str = "", sort: str = "", order: str = "desc"
 ) -> Response:
-    """`meter` chooses the chart. `sort` is a meter, or `@user`, which no meter can be named."""
+    """The usage page. `meter` picks the chart; `sort` is a meter, or `@user`, which none is named."""
     account = await show_account(ctx, await account_of_link(ctx, token))
     async with ctx.transaction() as tx:
         now, catalog = tx.now, tx.catalog
@@ -123,7 +123,7 @@ async def usage_page(
 
 @router.post("/usage/{token:path}")
 async def manage_plan(ctx: Ctx, token: str) -> Response:
-    """No cookie is involved, so another site can ask this only if it holds the link."""
+    """Opens Stripe's portal. No cookie is involved, so another site would need the link itself."""
     account_id = await account_of_link(ctx, token)
     portal = await portal_url(ctx.because("usage page"), account_id, usage_url(ctx, token))
     return RedirectResponse(portal, 303)

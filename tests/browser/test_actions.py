@@ -21,7 +21,7 @@ async def open_account(page, shop):
 
 
 async def double_click(page, shop, button):
-    """The server is held up, so that the second click falls while the first is under way."""
+    """The server is delayed, so that the second click falls while the first is under way."""
     box = await page.get_by_role("button", name=button).bounding_box()
     async with shop.system.db.acquire() as db, db.transaction():
         await db.execute("LOCK tallyd.form_receipts")

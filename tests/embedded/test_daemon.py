@@ -112,10 +112,10 @@ async def test_servers_end_with_a_killed_daemon_and_keep_their_data(tmp_path):
 async def test_orphans_are_ended_by_the_next_start(tmp_path):
     with daemon(tmp_path) as (process, urls):
         await visit(urls)
-        keepers = psutil.Process(process.pid).children()
-        orphans = [keeper.children()[0] for keeper in keepers]
-        for keeper in keepers:
-            keeper.kill()
+        watchdogs = psutil.Process(process.pid).children()
+        orphans = [watchdog.children()[0] for watchdog in watchdogs]
+        for watchdog in watchdogs:
+            watchdog.kill()
         process.kill()
     assert [alive(orphan) for orphan in orphans] == [True, True]
     with servers(tmp_path, durable=False) as again:
@@ -156,8 +156,8 @@ async def test_programs_and_data_may_lie_in_a_closed_home(public, prefix, name):
     before = permissions()
     with daemon("data", [*prefix, sys.executable], cwd=app) as (process, urls):
         assert await visit(urls) == (1, 1)
-        for keeper in psutil.Process(process.pid).children():
-            assert any(word.startswith(str(app.resolve())) for word in keeper.cmdline())
+        for watchdog in psutil.Process(process.pid).children():
+            assert any(word.startswith(str(app.resolve())) for word in watchdog.cmdline())
     assert permissions() == before
 
 

@@ -1,4 +1,4 @@
-"""Holding back an answer's head for its body never withholds an answer."""
+"""Buffering an answer's head for its body never withholds an answer."""
 
 import asyncio
 import socket

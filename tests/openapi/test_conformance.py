@@ -42,7 +42,7 @@ money_back_days = 14
 """
 
 
-def furnish(daemon, stripe):
+def seed(daemon, stripe):
     """Makes what `hooks.py` names."""
 
     def call(verb, path, **body):
@@ -70,7 +70,7 @@ def test_every_route_takes_and_gives_what_the_document_says(spawn, urls, tmp_pat
     with StripeStandIn() as stripe:
         paying = {"STRIPE_SECRET_KEY": stripe.api_key, "STRIPE_API_BASE": stripe.url}
         daemon = spawn("up", catalog_text("seats") + MORE, **urls, **paying)
-        furnish(daemon, stripe)
+        seed(daemon, stripe)
         # It is made on first use, which on a busy machine takes longer than schemathesis waits.
         daemon.http.get("/openapi.json", timeout=120).raise_for_status()
         options = {

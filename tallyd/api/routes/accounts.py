@@ -1,4 +1,4 @@
-"""What the app does with its accounts."""
+"""Routes that register and show accounts, with their workspaces, trials and exemptions."""
 
 from datetime import datetime
 from typing import Annotated

@@ -1,7 +1,4 @@
-"""The gate's questions and answers as JSON. The gate checks and builds them; these describe them.
-
-The gate over HTTP. Bodies are checked by the gate itself, and `gate_shapes.py` describes them.
-"""
+"""The gate over HTTP. It checks bodies and builds answers itself; the models only describe them."""
 
 from datetime import datetime
 from typing import Annotated, Any
@@ -23,6 +20,11 @@ from tallyd.web import json_response, parse_json, reject_unknown, unavailable
 from tallyd_client import AsyncGate, Decision
 from tallyd_client.events import MAX_METADATA_BYTES, MAX_METADATA_DEPTH
 from tallyd_client.requests import MAX_TTL_SECONDS, TTL_SECONDS
+
+# Longer than an app's, since this process may share its loop with a busy worker.
+TIMEOUT_SECONDS = 1.5
+
+router = APIRouter(prefix="/v1", tags=["gate"], route_class=Route)
 
 
 class Check(Body):
@@ -149,12 +151,6 @@ class EntitlementsView(BaseModel):
     warning: str | None
 
 
-# Longer than an app's, since this process may share its loop with a busy worker.
-TIMEOUT_SECONDS = 1.5
-
-router = APIRouter(prefix="/v1", tags=["gate"], route_class=Route)
-
-
 class _ProcessGate(AsyncGate):
     def __init__(self, ctx: Context) -> None:
         settings = ctx.settings
@@ -179,7 +175,7 @@ async def _gate(request: Request) -> AsyncGate:
     return ctx.service(_ProcessGate)
 
 
-def _takes(body: type[Body]) -> dict[str, Any]:
+def _route_options(body: type[Body]) -> dict[str, Any]:
     content = {"application/json": {"schema": body.model_json_schema()}}
     return {
         "responses": {status: {"model": DecisionView} for status in (200, 403, 404, 409, 429, 503)}
@@ -191,12 +187,12 @@ def _takes(body: type[Body]) -> dict[str, Any]:
     }
 
 
-_SHAPES = Check, Usage, Reserve, Settle, Release, RateLimit
-_FIELDS = {shape: dict.fromkeys(shape.model_fields) for shape in _SHAPES}
+_MODELS = Check, Usage, Reserve, Settle, Release, RateLimit
+_FIELDS = {model: dict.fromkeys(model.model_fields) for model in _MODELS}
 
 
-async def _fields(request: Request, shape: Any) -> Any:
-    body, known = parse_json(await request.body()), _FIELDS[shape]
+async def _parse_body(request: Request, model: Any) -> Any:
+    body, known = parse_json(await request.body()), _FIELDS[model]
     if not isinstance(body, dict):
         raise InvalidInput("invalid_request", "The body must be one JSON object.")
     if len(fields := known | body) > len(known):
@@ -204,27 +200,27 @@ async def _fields(request: Request, shape: Any) -> Any:
     return fields
 
 
-def _answer(decision: Decision) -> Response:
+def _response(decision: Decision) -> Response:
     return json_response(decision.to_dict(), decision.http_status, decision.headers)
 
 
-@router.post("/consume", **_takes(Usage))
+@router.post("/consume", **_route_options(Usage))
 async def consume(request: Request) -> Response:
     """Checks the quota and counts the usage in one atomic step. If it does not all fit, nothing is
     counted.
     """
     gate = await _gate(request)
-    return _answer(await gate.consume(**await _fields(request, Usage)))
+    return _response(await gate.consume(**await _parse_body(request, Usage)))
 
 
-@router.post("/reserve", **_takes(Reserve))
+@router.post("/reserve", **_route_options(Reserve))
 async def reserve(request: Request) -> Response:
     """Reserves quota if enough is left, until you settle or release it or the reservation expires."""
     gate = await _gate(request)
-    return _answer(await gate.reserve(**await _fields(request, Reserve)))
+    return _response(await gate.reserve(**await _parse_body(request, Reserve)))
 
 
-@router.post("/settle", **_takes(Settle))
+@router.post("/settle", **_route_options(Settle))
 async def settle(request: Request) -> Response:
     """Ends a reservation and counts the actual usage.
 
@@ -232,31 +228,31 @@ async def settle(request: Request) -> Response:
     expired.
     """
     gate = await _gate(request)
-    return _answer(await gate.settle(**await _fields(request, Settle)))
+    return _response(await gate.settle(**await _parse_body(request, Settle)))
 
 
-@router.post("/release", **_takes(Release))
+@router.post("/release", **_route_options(Release))
 async def release(request: Request) -> Response:
     """Cancels a reservation without counting any usage."""
     gate = await _gate(request)
-    return _answer(await gate.release(**await _fields(request, Release)))
+    return _response(await gate.release(**await _parse_body(request, Release)))
 
 
-@router.post("/check", **_takes(Check))
+@router.post("/check", **_route_options(Check))
 async def check(request: Request) -> Response:
     """Checks access without counting usage.
 
     Without `meter`, the meter with the worst status decides.
     """
     gate = await _gate(request)
-    return _answer(await gate.check(**await _fields(request, Check)))
+    return _response(await gate.check(**await _parse_body(request, Check)))
 
 
-@router.post("/rate-limit", **_takes(RateLimit))
+@router.post("/rate-limit", **_route_options(RateLimit))
 async def rate_limit(request: Request) -> Response:
     """Counts one request against the workspace's limit per minute."""
     gate = await _gate(request)
-    return _answer(await gate.rate_limit(**await _fields(request, RateLimit)))
+    return _response(await gate.rate_limit(**await _parse_body(request, RateLimit)))
 
 
 @router.get(

@@ -1,4 +1,4 @@
-"""Running any job ad hoc."""
+"""Routes that list jobs and run them ad hoc."""
 
 from typing import Annotated, Any
 

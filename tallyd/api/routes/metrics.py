@@ -41,7 +41,7 @@ def _by_job(name: str, text: str, values: Mapping[str, float]) -> Metric:
 
 
 @dataclass(eq=False)
-class Reading(Collector):
+class _Scrape(Collector):
     vitals: Health
     totals: Mapping[str, Totals]
     statuses: list[JobStatus]
@@ -88,6 +88,6 @@ async def get_metrics(ctx: Ctx) -> Response:
     drift = await drift_found(ctx)
     registry = CollectorRegistry()
     registry.register(
-        Reading(await read_health(ctx), await read_totals(ctx.redis), statuses, drift)
+        _Scrape(await read_health(ctx), await read_totals(ctx.redis), statuses, drift)
     )
     return Response(generate_latest(registry), media_type="text/plain; version=0.0.4")

@@ -1,7 +1,4 @@
-"""The catalog, for a pricing page.
-
-Revenue, for ops.
-"""
+"""Routes for the price list and the revenue report."""
 
 from typing import Annotated
 

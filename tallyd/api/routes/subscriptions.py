@@ -1,4 +1,4 @@
-"""Buying, changing and leaving a plan. Without a Stripe key, each answers 503."""
+"""Routes that buy, change and cancel a plan. Without a Stripe key, each answers 503."""
 
 from typing import Annotated, Any
 
@@ -6,8 +6,15 @@ from pydantic import BaseModel, ConfigDict
 
 from billing.accounts.overview import AccountView, show_account
 from billing.catalog.model import Interval
-from billing.purchases import addons, checkout, plan_change, previews, refunds, validation
-from billing.purchases import cancellation as cancelling
+from billing.purchases import (
+    addons,
+    cancellation,
+    checkout,
+    plan_change,
+    previews,
+    refunds,
+    validation,
+)
 from billing.purchases.checkout import portal_url
 from billing.purchases.previews import Preview
 from billing.purchases.refunds import Refund
@@ -134,14 +141,14 @@ async def set_addon(ctx: Ctx, id: str, addon: str, body: Units) -> AccountView:
 @router.post("/cancel")
 async def cancel(ctx: Ctx, id: str, body: Cancellation | None = None) -> AccountView:
     """Cancels at period end, or immediately with a credit for the unused time."""
-    await cancelling.cancel(ctx, id, immediately=bool(body and body.immediately))
+    await cancellation.cancel(ctx, id, immediately=bool(body and body.immediately))
     return await show_account(ctx, id)
 
 
 @router.post("/resume")
 async def resume(ctx: Ctx, id: str) -> AccountView:
     """Undoes a scheduled cancellation or plan change."""
-    await cancelling.resume(ctx, id)
+    await cancellation.resume(ctx, id)
     return await show_account(ctx, id)
 
 

@@ -1,15 +1,4 @@
-"""An account's invoices, and its tie to Stripe.
-
-The exceptions that ops make for an account.
-
-An account's prepaid packs.
-
-Erasing accounts, and the queue of those that are due.
-
-Why an account is as it is.
-
-Links to the usage page.
-"""
+"""Routes for supporting an account: invoices, Stripe sync, adjustments, packs and erasure."""
 
 from typing import Annotated
 

@@ -1,4 +1,4 @@
-"""Cached queries."""
+"""Routes for views: saved SQL queries with cached results."""
 
 from datetime import datetime
 from typing import Annotated, Any

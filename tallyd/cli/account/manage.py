@@ -1,9 +1,4 @@
-"""Creating accounts and looking at them.
-
-Accounts from a file.
-
-Why an account is as it is.
-"""
+"""Commands that create, import, show and explain accounts."""
 
 import json
 import shutil
@@ -24,7 +19,8 @@ from billing.imports.account_reader import AccountReader
 from billing.imports.accounts import ImportedAccount, ImportedAccounts, import_accounts
 from billing.imports.files.tables import Options
 from billing.imports.upsert import put_account
-from billing.operations import explain as explaining
+from billing.operations.explain import Explanation
+from billing.operations.explain import explain as explain_account
 from billing.plumbing.tally import Tally
 from tallyd.cli import file_import
 from tallyd.cli.account.display import AccountId, change_and_show, print_account, quota_text
@@ -32,6 +28,8 @@ from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, plain, report, say, table
 
 app = typer.Typer()
+
+_MAX_NAMED = 10
 
 
 @app.command()
@@ -135,9 +133,6 @@ def timeline(id: AccountId, as_json: AsJson = False) -> None:
     report({"rows": entries}, as_json, lambda _: table(("at", "what", "cause"), rows))
 
 
-_NAMED = 10
-
-
 @app.command("import")
 def import_file(
     path: file_import.File,
@@ -156,17 +151,17 @@ def import_file(
     Stripe's export of customers or of subscriptions.
     """
     options = Options(
-        encoding, date_order, None, timezone, file_import.renamed(column), sheet, strict
+        encoding, date_order, None, timezone, file_import.parse_columns(column), sheet, strict
     )
     # A dry run's rows wait on disk, since there may be any number of them.
     with tempfile.TemporaryFile("w+", encoding="utf-8") as rows:
 
         def keep(moved: list[ImportedAccount]) -> None:
             with file_import.writing_to(tempfile.gettempdir()):
-                rows.writelines(f"{_as_json(m) if as_json else _line(m)}\n" for m in moved)
+                rows.writelines(f"{_as_json(m) if as_json else _row_text(m)}\n" for m in moved)
 
         read = partial(AccountReader, account_key=lambda: call(_account_key))
-        with file_import.reading(path, read, options) as (reader, after_batch):
+        with file_import.open_import(path, read, options) as (reader, after_batch):
             done = call(
                 lambda ctx: import_accounts(
                     ctx.because(ctx.cause, dry_run=dry_run),
@@ -180,7 +175,7 @@ def import_file(
             _print_with_rows(done, rows)
             raise typer.Exit(bool(done.bad))
         shutil.copyfileobj(rows, sys.stdout)
-    file_import.finish(done, as_json, _show)
+    file_import.report_and_exit(done, as_json, _print_import)
 
 
 async def _account_key(ctx: Context) -> str:
@@ -198,7 +193,7 @@ def _print_with_rows(done: ImportedAccounts, rows: IO[str]) -> None:
     print("]}")
 
 
-def _line(moved: ImportedAccount) -> str:
+def _row_text(moved: ImportedAccount) -> str:
     parts = [
         moved.outcome,
         f"{moved.status}, {f'plan {moved.plan}' if moved.plan else 'no plan'}",
@@ -210,27 +205,27 @@ def _line(moved: ImportedAccount) -> str:
     return plain(f"{moved.id}: {'; '.join(filter(None, parts))}")
 
 
-def _tell(tally: Tally, what: str, advice: str = "") -> None:
+def _print_tally(tally: Tally, what: str, advice: str = "") -> None:
     if tally.count:
-        more = ", and more" if tally.count > _NAMED else ""
-        say(f"{tally.count:,} {what}: {plain(tally.first[:_NAMED])}{more}. {advice}".strip())
+        more = ", and more" if tally.count > _MAX_NAMED else ""
+        say(f"{tally.count:,} {what}: {plain(tally.first[:_MAX_NAMED])}{more}. {advice}".strip())
 
 
-def _show(done: ImportedAccounts) -> None:
+def _print_import(done: ImportedAccounts) -> None:
     say(
         f"{done.created:,} created, {done.updated:,} updated, {done.unchanged:,} unchanged, "
         f"{done.bad:,} bad line(s)."
     )
     if done.stripe_export:
         say(f"The file was read as Stripe's export of {done.stripe_export}.")
-    _tell(done.without_plan, "without a plan")
-    _tell(done.over_quota, "at or over quota")
-    _tell(
+    _print_tally(done.without_plan, "without a plan")
+    _print_tally(done.over_quota, "at or over quota")
+    _print_tally(
         done.customers_without_subscription,
         "customer(s) with no known subscription",
         "`tallyd run reconcile_subscriptions` fetches subscriptions from Stripe." * done.dry_run,
     )
-    _tell(
+    _print_tally(
         done.assigned_with_customer,
         "with both a customer and a plan",
         "An assigned plan stays when the subscription ends. Leave `plan` empty for "
@@ -240,7 +235,7 @@ def _show(done: ImportedAccounts) -> None:
         say(f"{done.stripe_error} Import the file again to read its subscriptions.")
 
 
-def _print_explanation(found: explaining.Explanation) -> None:
+def _print_explanation(found: Explanation) -> None:
     sections = {
         "Plan": found.plan,
         "Usage": found.usage,
@@ -263,4 +258,4 @@ def explain(id: AccountId, as_json: AsJson = False) -> None:
 
     Also shows any difference between tallyd and Stripe.
     """
-    report(call(explaining.explain, id), as_json, _print_explanation)
+    report(call(explain_account, id), as_json, _print_explanation)

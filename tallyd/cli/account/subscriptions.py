@@ -1,4 +1,4 @@
-"""Buying, changing and leaving a plan."""
+"""Commands that buy, change and cancel a plan."""
 
 from functools import partial
 from typing import Annotated
@@ -8,8 +8,7 @@ import typer
 from billing.catalog.model import Interval
 from billing.errors import InvalidInput
 from billing.plumbing.formatting import format_money
-from billing.purchases import addons, plan_change, previews, refunds
-from billing.purchases import cancellation as cancelling
+from billing.purchases import addons, cancellation, plan_change, previews, refunds
 from billing.purchases.checkout import checkout_url, portal_url
 from tallyd.cli.account.display import AccountId, change_and_show
 from tallyd.cli.context import call
@@ -135,13 +134,13 @@ def cancel(
 
     If the current period has not been paid for, it ends immediately.
     """
-    change_and_show(id, as_json, lambda ctx: cancelling.cancel(ctx, id, immediately=immediately))
+    change_and_show(id, as_json, lambda ctx: cancellation.cancel(ctx, id, immediately=immediately))
 
 
 @app.command()
 def resume(id: AccountId, as_json: AsJson = False) -> None:
     """Undo a scheduled cancellation or plan change."""
-    change_and_show(id, as_json, lambda ctx: cancelling.resume(ctx, id))
+    change_and_show(id, as_json, lambda ctx: cancellation.resume(ctx, id))
 
 
 @app.command()

@@ -1,13 +1,4 @@
-"""An account's invoices, and its tie to Stripe.
-
-The exceptions that ops make for an account.
-
-An account's prepaid packs.
-
-Links to the usage page.
-
-Erasing accounts, and the queue of those that are due.
-"""
+"""Commands for supporting an account: invoices, Stripe sync, adjustments, packs and erasure."""
 
 from typing import Annotated
 
@@ -28,6 +19,8 @@ from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 
 app = typer.Typer()
+
+_HEADERS = ("pack", "meter", "quantity", "spent", "remaining", "expired", "taken back", "expires")
 
 
 @app.command()
@@ -153,9 +146,6 @@ def exempt(
     Its usage is still counted. If it costs credits, they are still charged and can run out.
     """
     change_and_show(id, as_json, lambda ctx: adjustments.set_exemption(ctx, id, meter, not off))
-
-
-_HEADERS = ("pack", "meter", "quantity", "spent", "remaining", "expired", "taken back", "expires")
 
 
 def _print_packs(packs: list[PackView]) -> None:

@@ -1,1 +1,1 @@
-"""TODO"""
+"""The ops console, under `/console`."""

@@ -1,6 +1,6 @@
-"""The console's view of accounts.
+"""The console's account pages, and the forms of the actions on an account.
 
-The forms of the console's actions: a reason, a confirmation for money, and one effect.
+An action needs a reason, is confirmed if it moves money, and takes effect once.
 """
 
 import hashlib
@@ -42,12 +42,12 @@ async def search(
     )
 
 
-# The id is in the query, since one may hold slashes or be "..".
+# The id is in the query, since one may have slashes or be "..".
 @router.get("/account")
 async def account(
     request: Request, ctx: Ops, id: str, receipt: str = "", compare: bool = False
 ) -> Response:
-    """Stripe is asked only on request, since it rations reads."""
+    """An account's page. Stripe is asked only on request, since it rations reads."""
     has_key = ctx.settings.stripe_secret_key is not None
     why, catalog = await explain(ctx, id, ask_stripe=compare or not has_key), await ctx.catalog()
     actions = (kind(ctx, why.account, catalog) for kind in ACTIONS.values())
@@ -69,7 +69,7 @@ async def account(
 
 @router.get("/usage")
 async def usage_page(request: Request, ctx: Ops, id: str) -> Response:
-    """By the address that ops came in on, which need not be the public one."""
+    """Opens the usage page at the address that ops came in on, which need not be the public one."""
     link = await make_link(ctx, id, parse_duration(DEFAULT_LIFE))
     return redirect(request, link.url.removeprefix(f"{ctx.settings.outside_url}/"))
 
@@ -103,7 +103,7 @@ async def action_form(request: Request, ctx: Ops, key: str, id: str) -> Response
 
 @router.post("/account/{key}")
 async def act(request: Request, ctx: Ops, key: str, id: str, form: Form) -> Response:
-    """`ticket` is new each time the form is shown, so a repeat of it is the same click."""
+    """Performs an action once. Each form shown has a new `ticket`, so a repeat is the same click."""
     action = await _action(ctx, key, id)
     names = [*(field.name for field in action.fields()), "reason"]
     values = {name: form.get(name, "").strip() for name in names}

@@ -17,7 +17,7 @@ from billing.subscriptions.sync.accounts import sync_account
 from tallyd.pages.filters import Formatter, sentence
 
 Values = Mapping[str, str]
-_WORDS = Formatter(None)
+_FORMAT = Formatter(None)
 
 
 @dataclass(frozen=True)
@@ -30,7 +30,7 @@ class Field:
     required: bool = True
 
 
-def _whole(values: Values, name: str) -> int:
+def _integer(values: Values, name: str) -> int:
     if not re.fullmatch(r"[0-9]{1,18}|[0-9]{1,3}(,[0-9]{3}){1,5}", text := values[name]):
         raise InvalidInput("invalid_request", f"{name} must be a whole number, not {text[:40]!r}.")
     return int(text.replace(",", ""))
@@ -58,7 +58,7 @@ class Action:
         return []
 
     async def consequence(self, values: Values) -> tuple[str, str]:
-        """If it moves money: what will happen, and the words of the button that confirms it."""
+        """What an action that moves money will do, and the label of the button that confirms it."""
         raise NotImplementedError
 
     async def perform(self, values: Values) -> str:
@@ -68,8 +68,11 @@ class Action:
         return {name: sentence(self.catalog.meter_label(name)) for name in self.catalog.meters}
 
     def _is_billed(self) -> bool:
-        held = self.account.subscription
-        is_running = held is not None and held.status not in ("canceled", "incomplete_expired")
+        subscription = self.account.subscription
+        is_running = subscription is not None and subscription.status not in (
+            "canceled",
+            "incomplete_expired",
+        )
         return is_running and self.ctx.settings.stripe_secret_key is not None
 
 
@@ -86,9 +89,9 @@ class ExtendTrial(Action):
         return [Field("days", "Days")]
 
     async def perform(self, values: Values) -> str:
-        days = _whole(values, "days")
+        days = _integer(values, "days")
         await adjustments.extend_trial(self.ctx, self.account.id, days, values["reason"])
-        return f"The trial was extended by {_WORDS.counted(days, 'day')}."
+        return f"The trial was extended by {_FORMAT.counted(days, 'day')}."
 
 
 class Grant(Action):
@@ -102,7 +105,7 @@ class Grant(Action):
         return [Field("meter", "Meter", choices=self._meters()), Field("quantity", "Quantity")]
 
     async def perform(self, values: Values) -> str:
-        meter, quantity = values["meter"], _whole(values, "quantity")
+        meter, quantity = values["meter"], _integer(values, "quantity")
         await adjustments.grant_units(self.ctx, self.account.id, meter, quantity, values["reason"])
         return f"Granted {quantity:,} {self.catalog.meter_label(meter)}."
 
@@ -175,7 +178,7 @@ class Override(Action):
         if not values["limit"]:
             await adjustments.remove_override(self.ctx, id, meter, reason)
             return f"The override was removed. The plan's limit of {label} applies again."
-        limit = None if values["limit"].lower() == "unlimited" else _whole(values, "limit")
+        limit = None if values["limit"].lower() == "unlimited" else _integer(values, "limit")
         await adjustments.override_quota(self.ctx, id, meter, limit, reason)
         return f"The limit of {label} is now {'unlimited' if limit is None else f'{limit:,}'}."
 
@@ -192,7 +195,7 @@ class Sync(Action):
 
     async def perform(self, values: Values) -> str:
         found = await sync_account(self.ctx, self.account.id)
-        what = f"Synced with Stripe, with {_WORDS.counted(len(found), 'correction')}"
+        what = f"Synced with Stripe, with {_FORMAT.counted(len(found), 'correction')}"
         await audit_reason(self.ctx, self.account.id, "synced", what, values["reason"])
         return f"{what}."
 
@@ -227,7 +230,7 @@ class Cancel(Action):
                 "Cancel now",
             )
         end = self.account.subscription and self.account.subscription.current_period_end
-        when = f"on {_WORDS.date(end)}" if end else "at the end of its billing period"
+        when = f"on {_FORMAT.date(end)}" if end else "at the end of its billing period"
         return f"The subscription ends {when} and will not renew.", "Cancel at period end"
 
     async def perform(self, values: Values) -> str:

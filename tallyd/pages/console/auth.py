@@ -1,7 +1,4 @@
-"""The limit on wrong keys at the console. It is counted in Redis, so all processes share it.
-
-Who may use the console, and telling its own forms from another site's.
-"""
+"""The console's sessions, its CSRF checks, and the rate limit on wrong keys."""
 
 import hashlib
 import hmac
@@ -19,6 +16,7 @@ from tallyd.web import ApiKeys, HttpError, bearer_key
 from tallyd_client.keys import PREFIX
 from tallyd_client.scripts import Script
 
+# Counted in Redis, so that all processes share the limit.
 FAILURES = PREFIX + "console:failures"
 SECONDS = 60
 PER_ADDRESS = 10
@@ -40,19 +38,18 @@ _ATTEMPT = Script(f"""
     return 0
 """)
 
+COOKIE = "tallyd_console"
+# On the wall clock, like every signature: moving the test clock signs nobody out.
+SESSION_SECONDS = 12 * 3600
+
 
 async def throttle_sign_in(request: Request, *, failed: bool) -> None:
-    """Past the limit the right key is refused too, or the answer would still tell a guess apart."""
+    """Counts wrong keys. Past the limit the right one fails too, or a guess could be told apart."""
     address = f"from {request.client.host if request.client else ''}"
     if wait := await run_script(request.app.state.ctx.redis, _ATTEMPT, address, int(failed)):
         seconds = -(-wait // 1000)
         message = f"Too many failed sign-ins. Try again in {seconds} s."
         raise HttpError(429, "too_many_attempts", message, {"Retry-After": str(seconds)})
-
-
-COOKIE = "tallyd_console"
-# On the wall clock, like every signature: moving the test clock signs nobody out.
-SESSION_SECONDS = 12 * 3600
 
 
 def _settings(request: Request) -> Settings:
@@ -77,7 +74,7 @@ Form = Annotated[dict[str, str], Depends(_form)]
 
 
 def require_same_origin(request: Request) -> None:
-    """A client that sends neither header is no browser, so no other site can be steering it."""
+    """Rejects a cross-site request. A client with neither header is no browser, so it passes."""
     if site := request.headers.get("sec-fetch-site"):
         ours = site in ("same-origin", "none")
     elif origin := request.headers.get("origin"):
@@ -97,7 +94,7 @@ def _set_cookie(request: Request, response: Response, value: str, seconds: int) 
 
 
 async def open_session(request: Request, response: Response, key: str) -> bool:
-    """False if the key is not the admin key."""
+    """Sets the session cookie, or returns False if the key is not the admin key."""
     signer = _signer(request)
     role = ApiKeys(_settings(request)).role_of(key.strip().encode())
     await throttle_sign_in(request, failed=role != "admin")
@@ -111,8 +108,8 @@ def close_session(request: Request, response: Response) -> None:
     _set_cookie(request, response, "", 0)
 
 
-async def _session_token(request: Request) -> str | None:
-    """The token that this session's forms carry. A caller with the key itself needs none."""
+async def _authenticate(request: Request) -> str | None:
+    """Requires a session or the admin key. Returns the session's CSRF token; a key needs none."""
     signer = _signer(request)
     try:
         return signer.unsign(request.cookies.get(COOKIE, ""), SESSION_SECONDS).decode()
@@ -126,8 +123,8 @@ async def _session_token(request: Request) -> str | None:
     return None
 
 
-async def _admitted(request: Request, form: Form) -> Context:
-    token = request.state.csrf = await _session_token(request)
+async def _signed_in(request: Request, form: Form) -> Context:
+    token = request.state.csrf = await _authenticate(request)
     if request.method == "POST":
         require_same_origin(request)
         if token and not hmac.compare_digest(form.get("csrf", "").encode(), token.encode()):
@@ -137,5 +134,5 @@ async def _admitted(request: Request, form: Form) -> Context:
     return ctx.because("console")
 
 
-SIGNED_IN = Depends(_admitted)
+SIGNED_IN = Depends(_signed_in)
 Ops = Annotated[Context, SIGNED_IN]

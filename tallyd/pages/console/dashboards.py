@@ -1,9 +1,4 @@
-"""The console's view of the work: queues, jobs, what is parked, and alerts.
-
-The console's view of revenue.
-
-The console's view of what came in from Stripe, and of the mail that goes out.
-"""
+"""The console's pages on the whole deployment: jobs, parked work, revenue, webhooks and mail."""
 
 from datetime import UTC, datetime
 
@@ -25,6 +20,16 @@ router = console_router()
 
 # Most jobs end within this, so the page that follows "Run now" has the result.
 WAIT_SECONDS = 1.5
+
+# A young business's charts start with its first revenue, but are no narrower than this.
+FEWEST_MONTHS = 6
+
+# Operators write their own templates, so a mail gets no script, no origin and no remote image, even
+# when it is opened outside its frame.
+_MAIL_POLICY = (
+    "sandbox allow-popups allow-popups-to-escape-sandbox; "
+    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'self'"
+)
 
 
 def _needs_no_arguments(job: str) -> bool:
@@ -80,10 +85,6 @@ async def dismiss(request: Request, ctx: Ops, form: Form) -> Response:
     return redirect(request, "console?done=dismissed")
 
 
-# A young business's charts start with its first revenue, but are no narrower than this.
-FEWEST_MONTHS = 6
-
-
 @router.get("/revenue")
 async def revenue_page(
     request: Request, ctx: Ops, currency: str = "", months: int = 12
@@ -105,14 +106,6 @@ async def revenue_page(
         totals=stacked_chart(dates, [{"mrr": month.mrr} for month in shown]),
         moves=stacked_chart(dates, moves),
     )
-
-
-# Operators write their own templates, so a mail gets no script, no origin and no remote image, even
-# when it is opened outside its frame.
-_MAIL_POLICY = (
-    "sandbox allow-popups allow-popups-to-escape-sandbox; "
-    "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'self'"
-)
 
 
 @router.get("/webhooks")

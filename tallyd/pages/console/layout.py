@@ -1,4 +1,4 @@
-"""What the console's pages share, and its way in and out."""
+"""What the console's pages share: their router, frame and error pages, and signing in and out."""
 
 import re
 from typing import Any
@@ -31,7 +31,7 @@ def _sign_in_page(request: Request, wanted: str, fault: str | None = None) -> Re
     return response
 
 
-def _explain(request: Request, error: BillingError) -> Response:
+def _error_page(request: Request, error: BillingError) -> Response:
     if error.code == "unauthorized":
         here = f"{quote(request.scope['path'][1:])}?{request.url.query}".removesuffix("?")
         return _sign_in_page(request, here if request.method == "GET" else "console")
@@ -52,7 +52,7 @@ def _explain(request: Request, error: BillingError) -> Response:
 def console_router(*, open_to_all: bool = False) -> APIRouter:
     return APIRouter(
         prefix="/console",
-        route_class=page_route(_HEADERS, _explain),
+        route_class=page_route(_HEADERS, _error_page),
         dependencies=[] if open_to_all else [auth.SIGNED_IN],
         include_in_schema=False,
     )
