@@ -1,6 +1,7 @@
 """`tallyd clock`: the test clock."""
 
 from datetime import UTC, datetime
+from typing import Annotated
 
 import typer
 
@@ -25,7 +26,10 @@ def show(context: typer.Context, as_json: AsJson = False) -> None:
 
 
 @app.command("set")
-def set_clock(time: str, as_json: AsJson = False) -> None:
+def set_clock(
+    time: Annotated[str, typer.Argument(help="Such as 2027-01-05T10:00:00Z.")],
+    as_json: AsJson = False,
+) -> None:
     """Set the test clock to an ISO 8601 time.
 
     A time without an offset is in UTC. Needs TALLYD_TEST_CLOCK=true.
@@ -40,7 +44,9 @@ def set_clock(time: str, as_json: AsJson = False) -> None:
 
 
 @app.command()
-def advance(span: str, as_json: AsJson = False) -> None:
+def advance(
+    span: Annotated[str, typer.Argument(help="How far, such as 31d.")], as_json: AsJson = False
+) -> None:
     """Advance the test clock, such as by 31d or 1h30m.
 
     Needs TALLYD_TEST_CLOCK=true.

@@ -40,7 +40,7 @@ def list_mail(
 
 @app.command()
 def show(
-    id: str,
+    id: Annotated[str, typer.Argument(help="An id from `tallyd emails`.")],
     html: Annotated[bool, typer.Option("--html", help="Print only the HTML.")] = False,
     as_json: AsJson = False,
 ) -> None:
@@ -62,7 +62,9 @@ def _print_mail(mail: Email) -> None:
 
 
 @app.command()
-def templates(folder: Path, as_json: AsJson = False) -> None:
+def templates(
+    folder: Annotated[Path, typer.Argument(help="Where to copy them.")], as_json: AsJson = False
+) -> None:
     """Copy the templates to a folder, to customize them.
 
     These are the templates for emails and the usage page. Existing files are not overwritten.

@@ -16,6 +16,8 @@ from tallyd_client import Decision, Gate
 from tallyd_client.requests import TTL_SECONDS
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
+Workspace = Annotated[str, typer.Argument(help="The workspace's id.")]
+Meter = Annotated[str, typer.Argument(help="A meter from the catalog.")]
 
 Id = Annotated[str, typer.Option(help="The reservation's id, which is also its idempotency key.")]
 User = Annotated[
@@ -45,9 +47,13 @@ def _call_gate(request: Callable[[Gate], Decision], as_json: bool) -> None:
 
 @app.command()
 def check(
-    workspace: str,
-    meter: Annotated[str | None, typer.Argument()] = None,
-    quantity: Annotated[int | None, typer.Argument()] = None,
+    workspace: Workspace,
+    meter: Annotated[
+        str | None, typer.Argument(help="Default: the one with the worst status.")
+    ] = None,
+    quantity: Annotated[
+        int | None, typer.Argument(help="Check whether this many more fit.")
+    ] = None,
     user: User = None,
     as_json: AsJson = False,
 ) -> None:
@@ -60,9 +66,9 @@ def check(
 
 @app.command()
 def reserve(
-    workspace: str,
-    meter: str,
-    quantity: int,
+    workspace: Workspace,
+    meter: Meter,
+    quantity: Annotated[int, typer.Argument(help="How many units to reserve.")],
     id: Id,
     ttl_seconds: Annotated[
         int, typer.Option(help="Seconds until the reservation expires.")
@@ -84,13 +90,18 @@ def reserve(
 
 @app.command()
 def settle(
-    workspace: str, meter: str, quantity: int, id: Id, user: User = None, as_json: AsJson = False
+    workspace: Workspace,
+    meter: Meter,
+    quantity: Annotated[int, typer.Argument(help="How many units were used.")],
+    id: Id,
+    user: User = None,
+    as_json: AsJson = False,
 ) -> None:
     """End a reservation and count the actual usage."""
     _call_gate(lambda gate: gate.settle(workspace, meter, quantity, id=id, user=user), as_json)
 
 
 @app.command()
-def release(workspace: str, meter: str, id: Id, as_json: AsJson = False) -> None:
+def release(workspace: Workspace, meter: Meter, id: Id, as_json: AsJson = False) -> None:
     """Cancel a reservation without counting any usage."""
     _call_gate(lambda gate: gate.release(workspace, meter, id=id), as_json)

@@ -146,7 +146,9 @@ def show_alerts(context: typer.Context, as_json: AsJson = False) -> None:
 
 
 @alerts_app.command()
-def dismiss(key: str, as_json: AsJson = False) -> None:
+def dismiss(
+    key: Annotated[str, typer.Argument(help="A key from `tallyd alerts`.")], as_json: AsJson = False
+) -> None:
     """Dismiss an alert. It reappears if the problem happens again."""
     if not call(dismiss_alert, key):
         raise NotFound("unknown_alert", f"There is no alert {key[:80]!r}. See `tallyd alerts`.")

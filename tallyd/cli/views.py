@@ -16,11 +16,12 @@ from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 
 app = typer.Typer(no_args_is_help=True)
+Name = Annotated[str, typer.Argument(help="The view's name.")]
 
 
 @app.command()
 def create(
-    name: str,
+    name: Name,
     sql: Annotated[
         str | None, typer.Argument(metavar="[QUERY]", help="One SELECT statement.")
     ] = None,
@@ -46,7 +47,7 @@ def create(
 
 
 @app.command()
-def show(name: str, as_json: AsJson = False) -> None:
+def show(name: Name, as_json: AsJson = False) -> None:
     """Show a view's cached rows."""
     _print(call(read_view, name), as_json)
 
@@ -63,7 +64,7 @@ def list_views(as_json: AsJson = False) -> None:
 
 
 @app.command()
-def refresh(name: str, as_json: AsJson = False) -> None:
+def refresh(name: Name, as_json: AsJson = False) -> None:
     """Run a view's query again now."""
 
     async def refreshed(ctx: Context) -> bytes:
@@ -75,7 +76,7 @@ def refresh(name: str, as_json: AsJson = False) -> None:
 
 
 @app.command()
-def drop(name: str, as_json: AsJson = False) -> None:
+def drop(name: Name, as_json: AsJson = False) -> None:
     """Remove a view."""
     call(registry.drop_view, name)
     report({"dropped": name}, as_json, lambda _: say(f"Dropped {name}."))

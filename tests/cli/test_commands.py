@@ -127,12 +127,21 @@ def test_a_postgres_whose_unix_socket_is_gone_is_an_outage(tmp_path):
     assert "Cannot reach Postgres or Redis. Postgres: its Unix socket does not exist." in said
 
 
-def test_every_command_that_reports_takes_json():
-    def leaves(command):
-        children = getattr(command, "commands", {}).values()
-        return [leaf for child in children for leaf in leaves(child)] or [command]
+def leaves(command):
+    children = getattr(command, "commands", {}).values()
+    return [leaf for child in children for leaf in leaves(child)] or [command]
 
-    found = [leaf for name in COMMANDS for leaf in leaves(_load(name))]
+
+def every_command():
+    return [leaf for name in COMMANDS for leaf in leaves(_load(name))]
+
+
+def test_every_argument_and_option_has_a_help_text():
+    assert [(c.name, p.name) for c in every_command() for p in c.params if not p.help] == []
+
+
+def test_every_command_that_reports_takes_json():
+    found = every_command()
     silent = {c.name for c in found if not any("--json" in param.opts for param in c.params)}
     assert silent <= {"up", "worker", "receiver", "api", "export"}
 

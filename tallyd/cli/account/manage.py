@@ -28,6 +28,7 @@ from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, plain, report, say, table
 
 app = typer.Typer()
+Workspace = Annotated[str, typer.Argument(help="The workspace's id.")]
 
 _MAX_NAMED = 10
 
@@ -108,13 +109,13 @@ def list_accounts(
 
 
 @app.command()
-def add_workspace(id: AccountId, workspace: str, as_json: AsJson = False) -> None:
+def add_workspace(id: AccountId, workspace: Workspace, as_json: AsJson = False) -> None:
     """Add a workspace, which shares the account's quotas."""
     change_and_show(id, as_json, lambda ctx: registration.add_workspace(ctx, id, workspace))
 
 
 @app.command()
-def remove_workspace(id: AccountId, workspace: str, as_json: AsJson = False) -> None:
+def remove_workspace(id: AccountId, workspace: Workspace, as_json: AsJson = False) -> None:
     """Remove a workspace. Its past usage stays with the account."""
     change_and_show(id, as_json, lambda ctx: registration.remove_workspace(ctx, id, workspace))
 

@@ -19,6 +19,7 @@ from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, say, table
 
 app = typer.Typer()
+Meter = Annotated[str, typer.Argument(help="A meter from the catalog.")]
 
 _HEADERS = ("pack", "meter", "quantity", "spent", "remaining", "expired", "taken back", "expires")
 
@@ -89,7 +90,12 @@ def extend_trial(
 
 
 @app.command()
-def assign_plan(id: AccountId, plan: str, reason: Reason, as_json: AsJson = False) -> None:
+def assign_plan(
+    id: AccountId,
+    plan: Annotated[str, typer.Argument(help="The plan's key in the catalog.")],
+    reason: Reason,
+    as_json: AsJson = False,
+) -> None:
     """Assign a plan by hand, without Stripe.
 
     Use it for a custom contract. Stripe keeps charging any existing subscription.
@@ -121,14 +127,23 @@ def override(
 
 
 @app.command()
-def remove_override(id: AccountId, meter: str, reason: Reason, as_json: AsJson = False) -> None:
+def remove_override(
+    id: AccountId,
+    meter: Annotated[str, typer.Argument(help="A meter, or a limit such as seats.")],
+    reason: Reason,
+    as_json: AsJson = False,
+) -> None:
     """Remove a custom quota or limit."""
     change_and_show(id, as_json, lambda ctx: adjustments.remove_override(ctx, id, meter, reason))
 
 
 @app.command()
 def grant(
-    id: AccountId, meter: str, quantity: int, reason: Reason, as_json: AsJson = False
+    id: AccountId,
+    meter: Meter,
+    quantity: Annotated[int, typer.Argument(help="How many units to grant.")],
+    reason: Reason,
+    as_json: AsJson = False,
 ) -> None:
     """Grant free units, which last until the quota resets."""
     change_and_show(id, as_json, lambda c: adjustments.grant_units(c, id, meter, quantity, reason))
@@ -137,7 +152,7 @@ def grant(
 @app.command()
 def exempt(
     id: AccountId,
-    meter: str,
+    meter: Meter,
     off: Annotated[bool, typer.Option("--off", help="End the exemption.")] = False,
     as_json: AsJson = False,
 ) -> None:
