@@ -10,13 +10,13 @@ from billing.errors import InvalidInput
 from billing.operations.clock import move_clock
 from billing.plumbing.formatting import parse_duration
 from tallyd.cli.context import call
-from tallyd.cli.output import AsJson, plain, report, say
+from tallyd.cli.output import AsJson, plain, report_text
 
 app = typer.Typer()
 
 
 def _print(now: datetime, as_json: bool) -> None:
-    report({"now": now.replace(microsecond=0)}, as_json, lambda _: say(plain(now)))
+    report_text({"now": now.replace(microsecond=0)}, as_json, plain(now))
 
 
 @app.callback(invoke_without_command=True)

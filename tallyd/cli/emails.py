@@ -9,7 +9,7 @@ from billing.errors import InvalidInput
 from billing.journal import MailKind
 from billing.notices.outbox import Email, State, get_email, list_emails
 from tallyd.cli.context import call
-from tallyd.cli.output import AsJson, report, say, table
+from tallyd.cli.output import AsJson, report, report_table, report_text, say, table
 
 app = typer.Typer()
 
@@ -35,7 +35,7 @@ def list_mail(
     found = found[:limit][::-1]
     rows = ((m.id, m.created_at, m.account, m.kind, m.state, m.to, m.subject) for m in found)
     headers = ("id", "written", "account", "kind", "state", "to", "subject")
-    report(found, as_json, lambda _: table(headers, rows, "No emails."))
+    report_table(found, as_json, headers, rows, "No emails.")
 
 
 @app.command()
@@ -75,4 +75,4 @@ def templates(
 
     written = copy_missing(mail.BUILT_IN, folder) + copy_missing(pages.BUILT_IN, folder / pages.OWN)
     hint = f"Wrote {len(written)} files. Use them with TALLYD_TEMPLATES={folder.resolve()}"
-    report({"written": written}, as_json, lambda _: say(hint))
+    report_text({"written": written}, as_json, hint)

@@ -10,7 +10,7 @@ from billing.errors import BillingError, InvalidInput, NotFound
 from billing.journal import dismiss_alert, list_alerts
 from jobs import load_own_jobs
 from tallyd.cli.context import call
-from tallyd.cli.output import AsJson, fields, report, say, table
+from tallyd.cli.output import AsJson, fields, report, report_table, report_text, say, table
 from tallyd.instance import current_settings
 from worker import parked, runs, status
 from worker.runs import Run
@@ -92,7 +92,7 @@ def jobs(
     recent = call(status.recent_runs, job, limit)
     rows = ((r.id, r.finished_at, r.trigger, r.state, r.error or r.result) for r in recent)
     headers = ("run", "ended", "trigger", "state", "result")
-    report(recent, as_json, lambda _: table(headers, rows, "It has not run yet."))
+    report_table(recent, as_json, headers, rows, "It has not run yet.")
 
 
 def _print_statuses(statuses: list[JobStatus]) -> None:
@@ -110,7 +110,7 @@ def wait(timeout: Timeout = 60, as_json: AsJson = False) -> None:
     """Wait until all queued and due work has finished, including retries."""
     _load_own_jobs()
     call(status.wait_until_idle, timeout)
-    report({"idle": True}, as_json, lambda _: say("Nothing is waiting."))
+    report_text({"idle": True}, as_json, "Nothing is waiting.")
 
 
 @failed_app.callback(invoke_without_command=True)
@@ -119,21 +119,21 @@ def list_parked(context: typer.Context, as_json: AsJson = False) -> None:
         found = call(parked.list_parked)
         rows = ((p.id, p.job, p.arguments, p.parked_at, p.reason) for p in found)
         headers = ("id", "job", "arguments", "parked", "reason")
-        report(found, as_json, lambda _: table(headers, rows, "Nothing is parked."))
+        report_table(found, as_json, headers, rows, "Nothing is parked.")
 
 
 @failed_app.command()
 def retry(ids: Ids, as_json: AsJson = False) -> None:
     """Retry parked jobs or emails."""
     call(parked.retry, ids)
-    report({"retried": ids}, as_json, lambda _: say(f"Queued again: {', '.join(ids)}."))
+    report_text({"retried": ids}, as_json, f"Queued again: {', '.join(ids)}.")
 
 
 @failed_app.command()
 def drop(ids: Ids, as_json: AsJson = False) -> None:
     """Discard parked jobs or emails without retrying."""
     call(parked.drop, ids)
-    report({"dropped": ids}, as_json, lambda _: say(f"Dropped: {', '.join(ids)}."))
+    report_text({"dropped": ids}, as_json, f"Dropped: {', '.join(ids)}.")
 
 
 @alerts_app.callback(invoke_without_command=True)
@@ -142,7 +142,7 @@ def show_alerts(context: typer.Context, as_json: AsJson = False) -> None:
         found = call(list_alerts)
         rows = ((a.key, a.account_id, a.last_at, a.times, a.message) for a in found)
         headers = ("key", "account", "last", "times", "message")
-        report(found, as_json, lambda _: table(headers, rows, "No alerts."))
+        report_table(found, as_json, headers, rows, "No alerts.")
 
 
 @alerts_app.command()
@@ -152,4 +152,4 @@ def dismiss(
     """Dismiss an alert. It reappears if the problem happens again."""
     if not call(dismiss_alert, key):
         raise NotFound("unknown_alert", f"There is no alert {key[:80]!r}. See `tallyd alerts`.")
-    report({"dismissed": key}, as_json, lambda _: say(f"Dismissed {key}."))
+    report_text({"dismissed": key}, as_json, f"Dismissed {key}.")

@@ -13,6 +13,8 @@ from rich.table import Table
 from rich.text import Text
 
 T = TypeVar("T")
+Headers = Sequence[str] | None
+Rows = Iterable[Sequence[object]]
 AsJson = Annotated[bool, typer.Option("--json", help="Print only JSON.")]
 
 # Control characters would let stored text steer the terminal; these others would reorder it.
@@ -54,7 +56,7 @@ def say(text: str) -> None:
     print(plain(text, lines=True))
 
 
-def table(headers: Sequence[str] | None, rows: Iterable[Sequence[object]], empty: str = "") -> None:
+def table(headers: Headers, rows: Rows, empty: str = "") -> None:
     grid = Table(box=None, show_header=headers is not None, pad_edge=False)
     for row in rows:
         if not grid.columns:
@@ -81,3 +83,13 @@ def report(value: T, as_json: bool, for_people: Callable[[T], object] = fields) 
         print(json.dumps(to_jsonable_python(value), indent=2))
     else:
         for_people(value)
+
+
+def report_text(value: object, as_json: bool, text: str) -> None:
+    report(value, as_json, lambda _: say(text))
+
+
+def report_table(
+    value: object, as_json: bool, headers: Headers, rows: Rows, empty: str = ""
+) -> None:
+    report(value, as_json, lambda _: table(headers, rows, empty))

@@ -11,7 +11,7 @@ import uvloop
 
 from billing.plumbing.concurrency import background_task
 from billing.plumbing.settings import Settings, environment, misspelt
-from tallyd.cli.output import AsJson, report, say
+from tallyd.cli.output import AsJson, report_text
 from tallyd.http_server import bind, serve, stop_on_signal, tune_gc
 from tallyd.instance import current_settings
 from tallyd.logs import configure_logs
@@ -114,4 +114,4 @@ def migrate(as_json: AsJson = False, take_over: TakeOverRedis = False) -> None:
     settings = _init_process("warning")
     applied = uvloop.run(main(settings))
     text = f"Applied {len(applied)} migration(s), and deployed {catalog_path(settings)}."
-    report({"applied": applied}, as_json, lambda _: say(text))
+    report_text({"applied": applied}, as_json, text)

@@ -17,7 +17,7 @@ from billing.purchases.provisioned import catalog_with_prices
 from tallyd import catalog_file
 from tallyd.catalog_file import read_catalog
 from tallyd.cli.context import call
-from tallyd.cli.output import AsJson, report, say, table
+from tallyd.cli.output import AsJson, report, report_table, report_text, say, table
 from tallyd.instance import current_settings, shared_variables
 from tallyd.logs import configure_logs
 
@@ -37,7 +37,7 @@ def init(
         f"Wrote {path}. Put your plans in it, then run `tallyd up`, or `tallyd migrate` if "
         "tallyd is already running."
     )
-    report({"catalog": str(path)}, as_json, lambda _: say(text))
+    report_text({"catalog": str(path)}, as_json, text)
 
 
 def env(as_json: AsJson = False) -> None:
@@ -71,7 +71,7 @@ def plans(as_json: AsJson = False) -> None:
         (a.key, f"{a.name} (add-on)", a.quotas, a.limits, None, a.features) for a in listed.addons
     ]
     headers = ("plan", "name", "quotas", "limits", "per minute", "features")
-    report(listed, as_json, lambda _: table(headers, [*rows, *extras]))
+    report_table(listed, as_json, headers, [*rows, *extras])
     further: dict[tuple[str, ...], list[tuple[object, ...]]] = {
         ("meter", "each unit also counts as"): [
             (name, meter.costs) for name, meter in listed.meters.items() if meter.costs
@@ -144,6 +144,6 @@ def doctor(as_json: AsJson = False) -> None:
         rows.append((finding.level, finding.check, finding.message))
         if finding.fix:
             rows.append(("", "", f"Fix: {finding.fix}"))
-    report(found, as_json, lambda _: table(None, rows))
+    report_table(found, as_json, None, rows)
     if any(finding.level == "fault" for finding in found):
         raise typer.Exit(1)

@@ -24,7 +24,7 @@ from billing.usage.quarantine import (
 )
 from tallyd.cli import file_import
 from tallyd.cli.context import call
-from tallyd.cli.output import AsJson, plain, report, say, table
+from tallyd.cli.output import AsJson, plain, report, report_text, say, table
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 
@@ -151,7 +151,7 @@ def rejected(
         report(call(replay_rejected), as_json)
     elif discard:
         done = call(discard_quarantined, *chosen)
-        report(done, as_json, lambda _: say(f"{done.discarded:,} event(s) discarded."))
+        report_text(done, as_json, f"{done.discarded:,} event(s) discarded.")
     else:
         report(call(list_quarantined, most, *chosen), as_json, show)
 

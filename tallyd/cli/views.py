@@ -13,7 +13,7 @@ from billing.plumbing.config_files import read_text
 from billing.views import registry
 from billing.views.cache import read_view
 from tallyd.cli.context import call
-from tallyd.cli.output import AsJson, report, say, table
+from tallyd.cli.output import AsJson, report_table, report_text, say, table
 
 app = typer.Typer(no_args_is_help=True)
 Name = Annotated[str, typer.Argument(help="The view's name.")]
@@ -60,7 +60,7 @@ def list_views(as_json: AsJson = False) -> None:
         (v.name, v.refresh, v.row_count, v.refreshed_at, v.next_refresh_at, v.error) for v in found
     )
     headers = ("view", "refresh", "rows", "refreshed", "next", "error")
-    report(found, as_json, lambda _: table(headers, rows, "No views."))
+    report_table(found, as_json, headers, rows, "No views.")
 
 
 @app.command()
@@ -79,7 +79,7 @@ def refresh(name: Name, as_json: AsJson = False) -> None:
 def drop(name: Name, as_json: AsJson = False) -> None:
     """Remove a view."""
     call(registry.drop_view, name)
-    report({"dropped": name}, as_json, lambda _: say(f"Dropped {name}."))
+    report_text({"dropped": name}, as_json, f"Dropped {name}.")
 
 
 def _print(body: bytes, as_json: bool) -> None:

@@ -8,7 +8,7 @@ import typer
 from billing.subscriptions.webhooks import event_log, file_import, processing
 from billing.subscriptions.webhooks.event_log import State
 from tallyd.cli.context import call
-from tallyd.cli.output import AsJson, report, say, table
+from tallyd.cli.output import AsJson, report, report_table, say
 
 app = typer.Typer(no_args_is_help=True)
 
@@ -27,7 +27,7 @@ def list_events(
     found = call(event_log.list_events, account=account, type=type, state=state, limit=limit)
     rows = ((e.id, e.type, e.received_at, e.account, e.state, e.note) for e in found)
     headers = ("event", "type", "received", "account", "state", "note")
-    report(found, as_json, lambda _: table(headers, rows, "No events."))
+    report_table(found, as_json, headers, rows, "No events.")
 
 
 def _print_counts(done: file_import.Imported) -> None:

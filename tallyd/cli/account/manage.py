@@ -25,7 +25,7 @@ from billing.plumbing.tally import Tally
 from tallyd.cli import file_import
 from tallyd.cli.account.display import AccountId, change_and_show, print_account, quota_text
 from tallyd.cli.context import call
-from tallyd.cli.output import AsJson, plain, report, say, table
+from tallyd.cli.output import AsJson, plain, report, report_table, say, table
 
 app = typer.Typer()
 Workspace = Annotated[str, typer.Argument(help="The workspace's id.")]
@@ -105,7 +105,7 @@ def list_accounts(
         for a in found
     )
     headers = ("account", "email", "status", "plan", "usage")
-    report(found, as_json, lambda _: table(headers, rows, "No accounts."))
+    report_table(found, as_json, headers, rows, "No accounts.")
 
 
 @app.command()
@@ -131,7 +131,7 @@ def timeline(id: AccountId, as_json: AsJson = False) -> None:
     """Show the account's history (its audit log)."""
     entries = call(overview.timeline, id)
     rows = ((entry.at, entry.message, entry.cause) for entry in entries)
-    report({"rows": entries}, as_json, lambda _: table(("at", "what", "cause"), rows))
+    report_table({"rows": entries}, as_json, ("at", "what", "cause"), rows)
 
 
 @app.command("import")

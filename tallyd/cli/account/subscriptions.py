@@ -12,7 +12,7 @@ from billing.purchases import addons, cancellation, plan_change, previews, refun
 from billing.purchases.checkout import checkout_url, portal_url
 from tallyd.cli.account.display import AccountId, change_and_show
 from tallyd.cli.context import call
-from tallyd.cli.output import AsJson, plain, report, say, table
+from tallyd.cli.output import AsJson, plain, report, report_text, say, table
 
 app = typer.Typer()
 
@@ -54,14 +54,14 @@ def checkout(
             raise InvalidInput("invalid_metadata", f"--metadata takes KEY=VALUE, not {pair!r}.")
     start = partial(checkout_url, pack=pack, quantity=quantity)
     url = call(start, id, plan, interval, success_url, cancel_url, pairs)
-    report({"url": url}, as_json, lambda _: say(url))
+    report_text({"url": url}, as_json, url)
 
 
 @app.command()
 def portal(id: AccountId, return_url: Page = None, as_json: AsJson = False) -> None:
     """Print a link to Stripe's customer portal."""
     url = call(portal_url, id, return_url)
-    report({"url": url}, as_json, lambda _: say(url))
+    report_text({"url": url}, as_json, url)
 
 
 @app.command()

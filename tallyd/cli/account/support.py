@@ -16,7 +16,7 @@ from billing.subscriptions.mirror.rows import Difference
 from billing.subscriptions.sync.accounts import link_account, sync_account
 from tallyd.cli.account.display import AccountId, Reason, change_and_show
 from tallyd.cli.context import call
-from tallyd.cli.output import AsJson, report, say, table
+from tallyd.cli.output import AsJson, report, report_table, say, table
 
 app = typer.Typer()
 Meter = Annotated[str, typer.Argument(help="A meter from the catalog.")]
@@ -36,7 +36,7 @@ def invoices(
         (i.id, i.created_at, i.status, format_money(i.total, i.currency), i.attempts) for i in found
     )
     headers = ("invoice", "created", "status", "total", "attempts")
-    report({"rows": found}, as_json, lambda _: table(headers, rows, "No invoices."))
+    report_table({"rows": found}, as_json, headers, rows, "No invoices.")
 
 
 @app.command()
@@ -72,7 +72,7 @@ def sync(
     found = call(action)
     rows = ((each.subject, each.field, each.ours, each.stripe) for each in found)
     headers = ("object", "field", "tallyd had", "Stripe has")
-    report({"rows": found}, as_json, lambda _: table(headers, rows, "No difference from Stripe."))
+    report_table({"rows": found}, as_json, headers, rows, "No difference from Stripe.")
 
 
 @app.command()
@@ -232,4 +232,4 @@ def deletion_queue(as_json: AsJson = False) -> None:
     found = call(deletion.deletion_queue)
     rows = ((a.id, a.email, a.warned_at, a.delete_after) for a in found)
     headers = ("account", "email", "warned", "delete after")
-    report(found, as_json, lambda _: table(headers, rows, "No account is due for deletion."))
+    report_table(found, as_json, headers, rows, "No account is due for deletion.")
