@@ -1,1 +1,1 @@
-"""The outbox: mail to customers, and events for the app."""
+"""Delivering notices from the outbox: emails to customers, and events for the app's webhook."""

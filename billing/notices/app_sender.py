@@ -1,4 +1,4 @@
-"""Telling the app, through its own webhook, in the Standard Webhooks format."""
+"""Sending the outbox's due events to the app's webhook."""
 
 import asyncio
 from time import monotonic
@@ -17,13 +17,29 @@ from billing.notices.outbox import (
     record_outcomes,
 )
 
-AT_ONCE = 16
+CONCURRENCY = 16
 # While a slow call is out, newly due events are looked for this often.
 POLL_SECONDS = 0.25
+_CLAIM = f"""
+    WITH taken AS (
+        UPDATE tallyd.notices
+        SET {TAKE_LEASE}, delivery_key = coalesce(delivery_key, gen_random_uuid())
+        WHERE id = ANY ((ARRAY(
+            SELECT id FROM tallyd.notices WHERE channel = 'app' AND {LEASE_EXPIRED}
+            ORDER BY leased_until LIMIT $1::int FOR UPDATE SKIP LOCKED
+        ) || ARRAY(
+            SELECT id FROM tallyd.notices WHERE channel = 'app' AND leased_until IS NULL AND {DUE}
+            ORDER BY next_try_at, id LIMIT $1::int FOR UPDATE SKIP LOCKED
+        ))[:$1::int])
+        RETURNING id, account_id, kind, delivery_key, created_at, data, tries,
+                  statement_timestamp() - unsure_since AS failing_for
+    )
+    SELECT * FROM taken ORDER BY id
+"""
 
 
 async def send_app_events(ctx: Context) -> DeliveryCounts:
-    """A dry run counts as sent what would be sent."""
+    """Sends the events that are due. A dry run counts as sent what would be sent."""
     progress = DeliveryCounts()
     if not ctx.settings.notify_url:
         await finish_due_notices(ctx, "app", "skipped", None, progress.skipped)
@@ -43,8 +59,8 @@ async def send_app_events(ctx: Context) -> DeliveryCounts:
     calls: set[asyncio.Task[Outcome]] = set()
     try:
         while True:
-            if len(calls) < AT_ONCE and monotonic() < deadline:
-                for row in await ctx.pool.fetch(_CLAIM, AT_ONCE - len(calls)):
+            if len(calls) < CONCURRENCY and monotonic() < deadline:
+                for row in await ctx.pool.fetch(_CLAIM, CONCURRENCY - len(calls)):
                     event = Event(Notice(*row[:3]), *row[3:])
                     calls.add(asyncio.create_task(webhook.deliver(event)))
             if not calls:
@@ -59,21 +75,3 @@ async def send_app_events(ctx: Context) -> DeliveryCounts:
     finally:
         for call in calls:
             call.cancel()
-
-
-_CLAIM = f"""
-    WITH taken AS (
-        UPDATE tallyd.notices
-        SET {TAKE_LEASE}, delivery_key = coalesce(delivery_key, gen_random_uuid())
-        WHERE id = ANY ((ARRAY(
-            SELECT id FROM tallyd.notices WHERE channel = 'app' AND {LEASE_EXPIRED}
-            ORDER BY leased_until LIMIT $1::int FOR UPDATE SKIP LOCKED
-        ) || ARRAY(
-            SELECT id FROM tallyd.notices WHERE channel = 'app' AND leased_until IS NULL AND {DUE}
-            ORDER BY next_try_at, id LIMIT $1::int FOR UPDATE SKIP LOCKED
-        ))[:$1::int])
-        RETURNING id, account_id, kind, delivery_key, created_at, data, tries,
-                  statement_timestamp() - unsure_since AS failing_for
-    )
-    SELECT * FROM taken ORDER BY id
-"""

@@ -1,4 +1,4 @@
-"""The adapter for the app's webhook: one signed call, and what its answer means."""
+"""The adapter for the app's webhook: one call in the Standard Webhooks format, and its outcome."""
 
 import asyncio
 import base64
@@ -39,7 +39,7 @@ class Event:
 
 
 def signing_keys(settings: Settings) -> list[bytes]:
-    """Several while rotating: each signs every call."""
+    """The keys in TALLYD_NOTIFY_SECRET. There are several while rotating, and each signs every call."""
     keys = []
     for secret in settings.notify_secrets or [""]:
         # The library passes over what is not base64, and would sign with whatever is left.

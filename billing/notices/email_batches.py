@@ -1,4 +1,4 @@
-"""Mail goes out in batches. Members, payload and key are committed before the first call.
+"""Claiming a batch of emails, and recording its result. Members, text and key commit before the call.
 
 A batch is the pending mails that share a `delivery_key`, in the order of their ids. Until it may
 have arrived, it is checked and rendered afresh for each try, under a new key.
@@ -24,12 +24,12 @@ from billing.notices.outbox import (
 )
 from billing.plumbing.retry import backoff
 
-SIZE = 100
+BATCH_SIZE = 100
 # Resend keeps a key for 24 hours.
 KEY_LIFE = timedelta(hours=23)
 QUOTA_WAIT_SECONDS = 900
 EMAIL_DUE = f"channel = 'email' AND {DUE}"
-_YOUR_CALL = (
+_ADVICE = (
     "Check your email provider's log. `tallyd failed retry` sends it again, and `tallyd "
     "failed drop` discards it."
 )
@@ -62,7 +62,7 @@ class Batch:
 
 @dataclass(frozen=True)
 class Accepted:
-    """By place in the batch: Resend's id for each mail it took, and why it refused the others."""
+    """A provider's answer, by index in the batch: the ids of emails it took, and why it refused others."""
 
     ids: dict[int, str | None]
     refused: dict[int, str]
@@ -87,15 +87,15 @@ class Failure:
     retry_after: float = 0
 
 
-async def _one_at_a_time(tx: Transaction) -> None:
-    """Row locks alone would let two workers each take a part of one batch."""
+async def _lock_batches(tx: Transaction) -> None:
+    """Takes an advisory lock. Row locks alone would let two workers each take a part of one batch."""
     await tx.db.execute("SELECT pg_advisory_xact_lock(hashtext('tallyd.mail_batches'))")
 
 
-async def claim_batch(ctx: Context, size: int = SIZE) -> Batch | None:
-    """A dead worker's batch, or else that of the mail due longest, formed now if it has none."""
+async def claim_batch(ctx: Context, size: int = BATCH_SIZE) -> Batch | None:
+    """Leases a dead worker's batch, or else that of the email due longest, forming it if need be."""
     async with ctx.transaction() as tx:
-        await _one_at_a_time(tx)
+        await _lock_batches(tx)
         if not (members := await _next_members(tx, size)):
             return None
         notices = [Notice(*row[:3]) for row in members]
@@ -157,11 +157,11 @@ async def record_batch_result(
     ctx: Context, batch: Batch, answer: Accepted | Failure
 ) -> list[Outcome]:
     async with ctx.transaction() as tx:
-        await _one_at_a_time(tx)
+        await _lock_batches(tx)
         if isinstance(answer, Accepted):
-            outcomes = await _accepted(tx, batch, answer)
+            outcomes = await _handle_accepted(tx, batch, answer)
         elif await _still_leased(tx, batch):
-            outcomes = await _failed(ctx, tx, batch, answer)
+            outcomes = await _handle_failure(ctx, tx, batch, answer)
         else:
             return []
         await record_outcomes(tx, outcomes)
@@ -179,7 +179,7 @@ async def _still_leased(tx: Transaction, batch: Batch) -> bool:
     )
 
 
-async def _accepted(tx: Transaction, batch: Batch, answer: Accepted) -> list[Outcome]:
+async def _handle_accepted(tx: Transaction, batch: Batch, answer: Accepted) -> list[Outcome]:
     # Whatever else still has this key has not gone out, or the key would have been refused.
     await tx.db.execute(
         """UPDATE tallyd.notices SET delivery_key = NULL, unsure_since = NULL
@@ -195,11 +195,13 @@ async def _accepted(tx: Transaction, batch: Batch, answer: Accepted) -> list[Out
     ]
 
 
-async def _failed(ctx: Context, tx: Transaction, batch: Batch, failure: Failure) -> list[Outcome]:
+async def _handle_failure(
+    ctx: Context, tx: Transaction, batch: Batch, failure: Failure
+) -> list[Outcome]:
     fault, why = failure.fault, failure.reason
     notices = [mail.notice for mail in batch.mails]
 
-    async def change(assignments: str) -> None:
+    async def update(assignments: str) -> None:
         await tx.db.execute(
             f"UPDATE tallyd.notices SET {assignments} WHERE id = ANY ($1::bigint[])",
             [notice.id for notice in notices],
@@ -207,7 +209,7 @@ async def _failed(ctx: Context, tx: Transaction, batch: Batch, failure: Failure)
 
     if fault in (Fault.KEY_USED, Fault.KEY_EXPIRED):
         # The key guards nothing now, so a retry by ops is a new mail.
-        await change("unsure_since = NULL")
+        await update("unsure_since = NULL")
         why = (
             (
                 "It has probably been sent: Resend has seen its batch's idempotency key, "
@@ -219,16 +221,16 @@ async def _failed(ctx: Context, tx: Transaction, batch: Batch, failure: Failure)
                 "could send it twice."
             )
         )
-        return [Outcome(notice, "parked", f"{why} {_YOUR_CALL}") for notice in notices]
+        return [Outcome(notice, "parked", f"{why} {_ADVICE}") for notice in notices]
 
     unsure = fault in (Fault.UNKNOWN, Fault.BROKEN) or bool(batch.unsure_for)
     if not unsure:
-        await change("unsure_since = NULL, unanswered = false")
+        await update("unsure_since = NULL, unanswered = false")
     elif fault is not Fault.UNKNOWN and not batch.unanswered:
-        await change("unanswered = false")
+        await update("unanswered = false")
     if fault is Fault.INVALID and len(notices) > 1 and not unsure:
         # Refused as a whole: each goes alone, so that only the one at fault is parked.
-        await change("delivery_key = gen_random_uuid()")
+        await update("delivery_key = gen_random_uuid()")
         return [Outcome(notice, "pending", why) for notice in notices]
     if fault in (Fault.INVALID, Fault.DENIED):
         return [Outcome(notice, "parked", why) for notice in notices]

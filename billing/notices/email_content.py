@@ -1,7 +1,4 @@
-"""Rendering mail, and storing it.
-
-Whether a mail is still true. It may have waited for days, so this is asked before each try.
-"""
+"""What an email says. It may have waited for days, so before each try it is rechecked and rendered."""
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -27,12 +24,30 @@ from billing.quotas.figures import Figures, load_figures
 from billing.quotas.thresholds import highest_crossed
 
 CHUNK = 100
+# `repeated`: a later mail says the same of the same meter, invoice or trial.
+_CURRENT_FACTS = """
+    SELECT n.id, n.account_id, n.kind, n.data,
+           (SELECT status FROM tallyd.invoices WHERE id = n.data ->> 'invoice') AS invoice_status,
+           (SELECT s.cancel_at IS NULL OR s.cancel_at > a.trial_ends_at
+            FROM tallyd.accounts a JOIN tallyd.subscriptions s ON s.id = a.subscription_id
+            WHERE a.id = n.account_id) AS renews,
+           (SELECT true FROM tallyd.notices later
+            WHERE later.account_id = n.account_id AND later.channel = 'email'
+              AND later.kind = n.kind AND later.state IN ('pending', 'sent')
+              AND (coalesce((later.data ->> 'attempt')::int, 0), later.id)
+                > (coalesce((n.data ->> 'attempt')::int, 0), n.id)
+              AND later.data @> jsonb_strip_nulls(jsonb_build_object(
+                      'meter', n.data -> 'meter', 'threshold', n.data -> 'threshold',
+                      'invoice', n.data -> 'invoice'))
+            LIMIT 1) AS repeated
+    FROM tallyd.notices n WHERE n.id = ANY ($1::bigint[]) ORDER BY n.id
+"""
 
 
 async def recheck_and_render(
     ctx: Context, tx: Transaction, notices: Sequence[Notice], *, may_have_arrived: bool = False
 ) -> list[Outcome]:
-    """Ends the mails that are no longer true or cannot be sent, and renders the others afresh.
+    """Renders emails afresh, and returns outcomes for those no longer true or unable to be sent.
 
     Those that may have arrived keep their text, so that their idempotency key still covers them.
     """
@@ -44,13 +59,13 @@ async def recheck_and_render(
             ended.append(Outcome(notice, "dropped", f"No longer true: {verdict}.{doubt}"))
         else:
             facts[notice] = verdict
-    return ended if may_have_arrived else ended + await _render(ctx, tx, facts)
+    return ended if may_have_arrived else ended + await _render_and_store(ctx, tx, facts)
 
 
 async def render_without_sending(
     ctx: Context, progress: DeliveryCounts, after: int = 0
 ) -> int | None:
-    """For mail that will not be sent: renders a chunk past the id `after`, and returns its last id."""
+    """Renders a chunk of the emails past the id `after` that will not be sent. Returns its last id."""
     async with ctx.transaction() as tx:
         rows = await tx.db.fetch(
             f"""SELECT id, account_id, kind, data
@@ -62,7 +77,7 @@ async def render_without_sending(
             return None
         facts = {Notice(*row[:3]): row["data"] for row in rows}
         if not ctx.settings.mail_service:
-            ended = await _render(ctx, tx, facts)
+            ended = await _render_and_store(ctx, tx, facts)
         else:
             ended = await recheck_and_render(ctx, tx, list(facts))
         rendered = facts.keys() - {outcome.notice for outcome in ended}
@@ -76,8 +91,10 @@ async def render_without_sending(
     return last
 
 
-async def _render(ctx: Context, tx: Transaction, facts: Mapping[Notice, Data]) -> list[Outcome]:
-    """Returns the outcomes of those that could not be rendered."""
+async def _render_and_store(
+    ctx: Context, tx: Transaction, facts: Mapping[Notice, Data]
+) -> list[Outcome]:
+    """Stores each email's rendered text. Returns outcomes for those that could not be rendered."""
     # Jinja2 is loaded only by a worker that has mail to write.
     from billing.notices.rendering import BrokenTemplate, render
 
@@ -122,28 +139,8 @@ async def _render(ctx: Context, tx: Transaction, facts: Mapping[Notice, Data]) -
     return ended
 
 
-# `repeated`: a later mail says the same of the same meter, invoice or trial.
-_CASES = """
-    SELECT n.id, n.account_id, n.kind, n.data,
-           (SELECT status FROM tallyd.invoices WHERE id = n.data ->> 'invoice') AS invoice_status,
-           (SELECT s.cancel_at IS NULL OR s.cancel_at > a.trial_ends_at
-            FROM tallyd.accounts a JOIN tallyd.subscriptions s ON s.id = a.subscription_id
-            WHERE a.id = n.account_id) AS renews,
-           (SELECT true FROM tallyd.notices later
-            WHERE later.account_id = n.account_id AND later.channel = 'email'
-              AND later.kind = n.kind AND later.state IN ('pending', 'sent')
-              AND (coalesce((later.data ->> 'attempt')::int, 0), later.id)
-                > (coalesce((n.data ->> 'attempt')::int, 0), n.id)
-              AND later.data @> jsonb_strip_nulls(jsonb_build_object(
-                      'meter', n.data -> 'meter', 'threshold', n.data -> 'threshold',
-                      'invoice', n.data -> 'invoice'))
-            LIMIT 1) AS repeated
-    FROM tallyd.notices n WHERE n.id = ANY ($1::bigint[]) ORDER BY n.id
-"""
-
-
 class Outdated(Exception):
-    """Its text says what has happened since. `rearms` is set if the news may become true again."""
+    """Why an email is no longer true. `rearms` is set if its news may become true again."""
 
     def __init__(self, reason: str, *, rearms: bool = False) -> None:
         super().__init__(reason)
@@ -151,7 +148,7 @@ class Outdated(Exception):
 
 
 @dataclass(frozen=True)
-class _Case:
+class _PendingEmail:
     tx: Transaction
     figures: Figures
     account: Account
@@ -164,7 +161,7 @@ class _Case:
 
 async def check_relevance(tx: Transaction, ids: Sequence[int]) -> dict[int, Data | Outdated]:
     """For each mail, its facts as they are now, or why it must not be sent."""
-    rows = await tx.db.fetch(_CASES, ids)
+    rows = await tx.db.fetch(_CURRENT_FACTS, ids)
     figures = {f.account.id: f for f in await load_figures(tx, {row[1] for row in rows})}
     verdicts: dict[int, Data | Outdated] = {}
     for row in rows:
@@ -173,8 +170,8 @@ async def check_relevance(tx: Transaction, ids: Sequence[int]) -> dict[int, Data
         try:
             if row["repeated"]:
                 raise Outdated("a later email replaces it")
-            case = _Case(tx, own, own.account.as_of(tx.now, tx.catalog), data, row)
-            verdicts[id] = data | to_jsonable_python(RELEVANCE_CHECKS[kind](case))
+            email = _PendingEmail(tx, own, own.account.as_of(tx.now, tx.catalog), data, row)
+            verdicts[id] = data | to_jsonable_python(RELEVANCE_CHECKS[kind](email))
         except Outdated as outdated:
             verdicts[id] = outdated
             if outdated.rearms:
@@ -182,10 +179,10 @@ async def check_relevance(tx: Transaction, ids: Sequence[int]) -> dict[int, Data
     return verdicts
 
 
-def _quota(case: _Case) -> Data:
-    catalog, now, account = case.tx.catalog, case.tx.now, case.account
-    meter, threshold = case.data["meter"], case.data["threshold"]
-    quota = case.figures.quotas(catalog, now).get(meter)
+def _quota(email: _PendingEmail) -> Data:
+    catalog, now, account = email.tx.catalog, email.tx.now, email.account
+    meter, threshold = email.data["meter"], email.data["threshold"]
+    quota = email.figures.quotas(catalog, now).get(meter)
     if account.plan is None:
         raise Outdated("the account has no plan now", rearms=True)
     if quota is None or quota.limit is None:
@@ -193,42 +190,42 @@ def _quota(case: _Case) -> Data:
     window = account.window(catalog, now)
     reached = highest_crossed(quota.used, quota.limit, [threshold, *catalog.alerts.thresholds]) or 0
     if reached < threshold:
-        if case.data["resets_at"] and case.time("resets_at") <= now:
+        if email.data["resets_at"] and email.time("resets_at") <= now:
             raise Outdated("the quota has reset")
         raise Outdated(f"usage is now {quota.used:,} of {quota.limit:,}", rearms=True)
     if reached > threshold:
         raise Outdated(f"usage has since reached {reached}% of the quota")
     facts = quota_facts(catalog, account.plan, meter, window, quota)
-    return {**facts, **quota_email_facts(case.tx, case.figures, meter)}
+    return {**facts, **quota_email_facts(email.tx, email.figures, meter)}
 
 
-def _trial_ending(case: _Case) -> Data:
-    account, ends = case.account, case.time("trial_ends_at")
-    if account.status != "trialing" or ends <= case.tx.now:
+def _trial_ending(email: _PendingEmail) -> Data:
+    account, ends = email.account, email.time("trial_ends_at")
+    if account.status != "trialing" or ends <= email.tx.now:
         raise Outdated("the trial is over")
     if account.trial_ends_at != ends:
         raise Outdated("the trial's end has moved")
-    facts: dict[str, object] = {"trial_plan": account.plan or case.data["trial_plan"]}
+    facts: dict[str, object] = {"trial_plan": account.plan or email.data["trial_plan"]}
     if account.subscription_id:
-        facts |= {"subscription": account.subscription_id, "renews": case.row["renews"]}
+        facts |= {"subscription": account.subscription_id, "renews": email.row["renews"]}
     return facts
 
 
-def _trial_expired(case: _Case) -> Data:
-    if case.account.status == "trialing":
+def _trial_expired(email: _PendingEmail) -> Data:
+    if email.account.status == "trialing":
         raise Outdated("the account is on trial again")
-    if case.account.status != "expired":
+    if email.account.status != "expired":
         raise Outdated("the account has since subscribed, or been given a plan")
-    return {"plan": case.account.plan}
+    return {"plan": email.account.plan}
 
 
-def _payment_failed(case: _Case) -> Data:
-    status, account = case.row["invoice_status"], case.account
+def _payment_failed(email: _PendingEmail) -> Data:
+    status, account = email.row["invoice_status"], email.account
     if status == "paid":
         raise Outdated("the invoice has been paid")
-    if status == "void" and not case.data.get("voided"):
+    if status == "void" and not email.data.get("voided"):
         raise Outdated("the invoice has been voided")
-    if case.data.get("access") == "ended":
+    if email.data.get("access") == "ended":
         if account.status != "canceled":
             raise Outdated("the account has a plan again")
     elif not account.payment_failed:
@@ -236,14 +233,14 @@ def _payment_failed(case: _Case) -> Data:
     return {}
 
 
-def _deletion_warning(case: _Case) -> Data:
-    if case.account.delete_after != case.time("delete_after"):
+def _deletion_warning(email: _PendingEmail) -> Data:
+    if email.account.delete_after != email.time("delete_after"):
         raise Outdated("the account is no longer due for deletion on that date")
     return {}
 
 
 # Each returns the facts that may have changed, or raises Outdated.
-RELEVANCE_CHECKS: dict[MailKind, Callable[[_Case], Data]] = {
+RELEVANCE_CHECKS: dict[MailKind, Callable[[_PendingEmail], Data]] = {
     "quota_warning": _quota,
     "quota_exceeded": _quota,
     "trial_ending": _trial_ending,

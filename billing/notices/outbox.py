@@ -1,7 +1,4 @@
-"""What mail and the app's events share: leases, backoff, outcomes, and parked notices.
-
-Reading the outbox.
-"""
+"""The outbox, `tallyd.notices`: leases, outcomes, parked notices, and the list of emails."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -38,6 +35,12 @@ TAKE_LEASE = f"""tries = tries + 1,
     unsure_since = coalesce(unsure_since, statement_timestamp())"""
 
 log = structlog.get_logger()
+_EMAILS = """
+    SELECT id, account_id AS account, kind, recipient AS "to", subject, state, text_body AS text,
+           html_body AS html, created_at, CASE state WHEN 'sent' THEN finished_at END AS sent_at,
+           CASE state WHEN 'pending' THEN next_try_at END AS next_try_at, tries, error, resend_id
+    FROM tallyd.notices WHERE channel = 'email'
+"""
 
 
 @dataclass(frozen=True)
@@ -86,12 +89,12 @@ def retry_after(header: str | None) -> float:
 
 
 def redact_error(ctx: Context, text: str) -> str:
-    """Another service's words, made fit to store and show."""
+    """Another service's error text, without secrets and fit to store and show."""
     return storable(ctx.settings.redact(text))[:1000]
 
 
 async def record_outcomes(tx: Transaction, outcomes: Sequence[Outcome]) -> None:
-    """Ends the lease. A late failure never undoes what another worker has delivered."""
+    """Stores outcomes and ends the leases. A late failure never undoes another worker's delivery."""
     await tx.db.execute(
         """UPDATE tallyd.notices n
            SET state = o.state, error = o.error, resend_id = o.resend_id, leased_until = NULL,
@@ -134,7 +137,7 @@ async def finish_due_notices(
 
 
 async def retry_notice(tx: Transaction, id: int) -> bool:
-    """A mail is rendered afresh, unless it may have arrived: then its key has to cover it."""
+    """Requeues a parked notice. An email that may have arrived keeps its text, for its key to cover."""
     found = await tx.db.fetchrow(
         """UPDATE tallyd.notices
            SET state = 'pending', next_try_at = $2, finished_at = NULL, tries = 0, error = NULL,
@@ -166,7 +169,7 @@ async def drop_notice(tx: Transaction, id: int) -> bool:
 
 
 class Email(BaseModel):
-    """`to`, `subject`, `text` and `html` are None until the mail is rendered."""
+    """An email in the outbox. `to`, `subject`, `text` and `html` are None until it is rendered."""
 
     id: int
     account: str
@@ -184,14 +187,6 @@ class Email(BaseModel):
     resend_id: str | None
 
 
-_EMAILS = """
-    SELECT id, account_id AS account, kind, recipient AS "to", subject, state, text_body AS text,
-           html_body AS html, created_at, CASE state WHEN 'sent' THEN finished_at END AS sent_at,
-           CASE state WHEN 'pending' THEN next_try_at END AS next_try_at, tries, error, resend_id
-    FROM tallyd.notices WHERE channel = 'email'
-"""
-
-
 async def list_emails(
     ctx: Context,
     account: str | None = None,
@@ -200,7 +195,7 @@ async def list_emails(
     state: State | None = None,
     kind: MailKind | None = None,
 ) -> list[Email]:
-    """Newest first."""
+    """The emails in the outbox, newest first."""
     given = {"account_id": account, "state": state, "kind": kind}
     filters = {column: value for column, value in given.items() if value is not None}
     where = "".join(f" AND {column} = ${i}" for i, column in enumerate(filters, 2))

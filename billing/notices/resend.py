@@ -16,7 +16,7 @@ CALL_SECONDS = 15
 
 
 def _never_connected(error: BaseException | None) -> bool:
-    """The SDK wraps the HTTP client's error twice."""
+    """Whether the request failed before connecting. The SDK wraps the HTTP client's error twice."""
     while error and not isinstance(error, httpx.TransportError):
         error = error.__cause__ or error.__context__
     return isinstance(error, (httpx.ConnectError, httpx.ConnectTimeout))
@@ -64,7 +64,10 @@ class Resend:
             return Failure(Fault.UNKNOWN, "Resend's reply could not be read.")
 
     def _configure(self) -> None:
-        """The SDK keeps these in globals, and reads them before it first waits."""
+        """Sets the SDK's key, URL and client.
+
+        They are globals, which it reads before it first waits.
+        """
         settings = self._ctx.settings
         key = settings.resend_api_key
         resend.api_key = key.get_secret_value() if key else None

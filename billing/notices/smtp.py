@@ -23,12 +23,12 @@ CALL_SECONDS = 20
 _FAULTS = (aiosmtplib.SMTPException, OSError, ValueError)
 
 
-class _Unsafe(aiosmtplib.SMTPException):
+class _NoTls(aiosmtplib.SMTPException):
     pass
 
 
-def _envelope(address: str) -> str:
-    """A domain outside ASCII has a spelling that every server takes."""
+def _envelope_address(address: str) -> str:
+    """The address with its domain in IDNA, the spelling that every server takes."""
     local, _, domain = address.rpartition("@")
     return f"{local}@{domain.encode('idna').decode()}"
 
@@ -78,7 +78,7 @@ class Smtp:
         await client.connect()
         if server.user:
             if server.needs_tls and not client.get_transport_info("ssl_object"):
-                raise _Unsafe(
+                raise _NoTls(
                     "The server offers no TLS, so the password was not sent. "
                     "To send it in the clear, add ?starttls=off"
                 )
@@ -99,7 +99,10 @@ class Smtp:
             return Failure(Fault.INVALID, "It is part of a batch that was made for Resend.")
         [mail] = mails
         try:
-            sender, recipient = _envelope(parseaddr(mail.sender)[1]), _envelope(mail.recipient)
+            sender, recipient = (
+                _envelope_address(parseaddr(mail.sender)[1]),
+                _envelope_address(mail.recipient),
+            )
             message = _message(mail, sender, recipient)
         except (ValueError, IndexError, MessageError) as error:
             return Failure(

@@ -1,10 +1,11 @@
-"""One action at a time for each account, across all processes.
+"""The account lock: one Stripe action at a time for each account, across all processes.
+
+The lock is a lease in `tallyd.turns`, because it spans calls to Stripe, and no transaction may.
+Within a transaction, an account's row is locked by `Change.lock` in `billing/changes.py`.
 
 An action reads Stripe, decides, and writes a state ("this price", "ends then"). So a repeat finds
-nothing left to do, and needs no help from Stripe's replay of a key. Keys last one turn: a retry
-within it is replayed, while a deliberate repeat, or one after a stored 500, is a new request.
-
-Each write to Stripe during a turn first renews the turn's lock, and is not sent if that fails.
+nothing left to do, and needs no help from Stripe's replay. Idempotency keys last as long as the lock:
+a retry within it is replayed, while a deliberate repeat, or one after a stored 500, is a new request.
 """
 
 import asyncio
@@ -30,7 +31,7 @@ LEASE = timedelta(seconds=15)
 # Longer than the lease, so that a caller outwaits a process that was killed.
 WAIT_SECONDS = 25
 
-_TAKE = """
+_ACQUIRE = """
     INSERT INTO tallyd.turns AS old
     SELECT id, $2, clock_timestamp() + $3 FROM tallyd.accounts WHERE id = $1 FOR KEY SHARE
     ON CONFLICT (account_id) DO UPDATE SET holder = $2, until = excluded.until
@@ -51,7 +52,7 @@ class LockedAccount:
     catalog: Catalog
     id: UUID
 
-    def key(self, step: str) -> str:
+    def idempotency_key(self, step: str) -> str:
         return f"tallyd-{self.id}-{step}"
 
     async def audit(self, kind: str, message: str, data: Data | None = None) -> None:
@@ -62,46 +63,47 @@ class LockedAccount:
 
 @asynccontextmanager
 async def lock_account(ctx: Context, account_id: str) -> AsyncIterator[LockedAccount]:
-    stripe, holder = ctx.service(Stripe), uuid4()
+    """Locks the account. Each write to Stripe first renews the lease, and is not sent if that fails."""
+    stripe, token = ctx.service(Stripe), uuid4()
     deadline = monotonic() + WAIT_SECONDS
     while True:
         async with ctx.transaction() as tx:
             account = await get_account(tx, account_id)
-            if await tx.db.fetchval(_TAKE, account_id, holder, LEASE):
+            if await tx.db.fetchval(_ACQUIRE, account_id, token, LEASE):
                 break
         if monotonic() > deadline:
             message = f"Another change to {account_id!r} is under way. Try again shortly."
             raise PassingFault("account_busy", message, retry_after=5)
         await asyncio.sleep(0.1)
-    lease = _Lease(ctx, account_id, holder)
+    lease = _Lease(ctx, account_id, token)
     try:
-        with background_task(lease.keep()), before_each_write(lease.confirm):
+        with background_task(lease.keep_renewing()), before_each_write(lease.confirm):
             yield LockedAccount(
-                ctx, stripe, account, await catalog_with_prices(ctx, tx.catalog), holder
+                ctx, stripe, account, await catalog_with_prices(ctx, tx.catalog), token
             )
     finally:
         # If this fails the lease runs out, and the action's own outcome matters more.
         with suppress(Exception):
             await ctx.pool.execute(
-                "DELETE FROM tallyd.turns WHERE account_id = $1 AND holder = $2", account_id, holder
+                "DELETE FROM tallyd.turns WHERE account_id = $1 AND holder = $2", account_id, token
             )
 
 
 class _Lease:
-    """A turn's lock on its account, which another process may take once it has run out."""
+    """The lease behind an account lock, which another process may take once it has expired."""
 
-    def __init__(self, ctx: Context, account_id: str, holder: UUID) -> None:
-        self._pool, self._account_id, self._holder = ctx.pool, account_id, holder
+    def __init__(self, ctx: Context, account_id: str, token: UUID) -> None:
+        self._pool, self._account_id, self._token = ctx.pool, account_id, token
         self._has_written = False
 
-    async def keep(self) -> None:
+    async def keep_renewing(self) -> None:
         while True:
             await asyncio.sleep(LEASE.total_seconds() / 4)
             with suppress(Exception):
                 await self._renew()
 
     async def confirm(self) -> None:
-        """Raises unless the lock is still this turn's, with most of a lease to go."""
+        """Raises unless the lock is still ours, with most of a lease to go."""
         try:
             async with asyncio.timeout(LEASE.total_seconds() / 3):
                 trouble = None if await self._renew() else "it lost its lock on the account"
@@ -120,5 +122,5 @@ class _Lease:
         self._has_written = True
 
     async def _renew(self) -> bool:
-        """Whoever takes the lock replaces the holder, so a lease that merely ran out is still good."""
-        return bool(await self._pool.fetchval(_RENEW, self._account_id, self._holder, LEASE))
+        """Extends the lease. One that merely expired is still good: a takeover replaces the token."""
+        return bool(await self._pool.fetchval(_RENEW, self._account_id, self._token, LEASE))

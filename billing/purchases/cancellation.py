@@ -1,4 +1,4 @@
-"""Cancelling and resuming."""
+"""Cancelling and resuming an account's subscriptions."""
 
 from billing.changes import changing
 from billing.context import Context
@@ -16,83 +16,83 @@ from billing.subscriptions.sync.subscriptions import sync_subscription
 
 
 async def cancel(ctx: Context, account_id: str, *, immediately: bool = False) -> None:
-    """All of its subscriptions. One that gives no access, or whose period is unpaid, ends at once."""
-    async with lock_account(ctx, account_id) as turn:
+    """Cancels all of the account's subscriptions. Any without access or paid time ends at once."""
+    async with lock_account(ctx, account_id) as locked:
         if immediately:
-            await finish_refund(turn)
-        if not (everything := await sync_account_subscriptions(turn)):
-            raise no_subscription(turn)
-        for held in everything:
-            if held.has_ended:
+            await finish_refund(locked)
+        if not (subs := await sync_account_subscriptions(locked)):
+            raise no_subscription(locked)
+        for sub in subs:
+            if sub.has_ended:
                 continue
-            if immediately or _has_no_paid_time(held):
-                credited = await _end_now(turn, held)
+            if immediately or _has_no_paid_time(sub):
+                credited = await _end_now(locked, sub)
                 when = f"at once, with {'a' if credited else 'no'} credit for the unused time"
-            elif held.has_unpaid_upgrade or not held.ends_with_period:
-                await (await edit_subscription(turn, held.id)).schedule_cancellation()
+            elif sub.has_unpaid_upgrade or not sub.ends_with_period:
+                await (await edit_subscription(locked, sub.id)).schedule_cancellation()
                 when = "at the period's end"
             else:
                 continue
-            message = f"Asked to cancel {held.id} {when}."
-            await turn.audit("cancellation_requested", message, {"subscription": held.id})
-            await sync_subscription(ctx, held.id)
+            message = f"Asked to cancel {sub.id} {when}."
+            await locked.audit("cancellation_requested", message, {"subscription": sub.id})
+            await sync_subscription(ctx, sub.id)
 
 
-def _has_no_paid_time(held: CurrentSubscription) -> bool:
-    return not held.is_live or held.period_is_unpaid
+def _has_no_paid_time(sub: CurrentSubscription) -> bool:
+    return not sub.is_live or sub.period_is_unpaid
 
 
 async def ending_early(ctx: Context, account_id: str) -> list[str]:
-    """The subscriptions that `cancel` would end at once, even if asked for the period's end."""
-    async with lock_account(ctx, account_id) as turn:
+    """Syncs with Stripe, and lists the subscriptions that `cancel` would always end at once."""
+    async with lock_account(ctx, account_id) as locked:
         return [
             h.id
-            for h in await sync_account_subscriptions(turn)
+            for h in await sync_account_subscriptions(locked)
             if not h.has_ended and _has_no_paid_time(h)
         ]
 
 
-async def _end_now(turn: LockedAccount, held: CurrentSubscription) -> bool:
-    """Whether it gave a credit, which only money that was received and kept earns."""
-    editor = await edit_subscription(turn, held.id)
+async def _end_now(locked: LockedAccount, sub: CurrentSubscription) -> bool:
+    """Ends a subscription, and says whether with a credit: only money received and kept earns one."""
+    editor = await edit_subscription(locked, sub.id)
     await editor.before_ending()
     found = (
-        None if held.owes or editor.status != "active" else await period_funds(turn.stripe, held.id)
+        None if sub.owes or editor.status != "active" else await period_funds(locked.stripe, sub.id)
     )
     awaited = found and found.awaited
-    is_on_its_way = awaited and "processing" in await payment_statuses(turn.stripe, awaited)
+    is_processing = awaited and "processing" in await payment_statuses(locked.stripe, awaited)
     await editor.end_now(credit=(credit := bool(found and found.is_whole)))
-    if is_on_its_way:
-        async with changing(turn.ctx) as change:
+    if is_processing:
+        async with changing(locked.ctx) as change:
             message = (
-                f"{held.id} was canceled with no credit, while a bank debit for "
+                f"{sub.id} was canceled with no credit, while a bank debit for "
                 f"{awaited} was still processing. If that money arrives, refund the "
                 "unused time in Stripe."
             )
-            change.journal.alert_ops(f"debit:{awaited}", message, turn.account.id)
+            change.journal.alert_ops(f"debit:{awaited}", message, locked.account.id)
     return credit
 
 
 async def resume(ctx: Context, account_id: str) -> None:
-    """Of the plans, only the one that counts is resumed, so that nobody goes on paying twice."""
-    async with lock_account(ctx, account_id) as turn:
-        everything = await sync_account_subscriptions(turn)
-        main = plan_subscription(everything)
-        if not (live := [h for h in everything if h is main or (h.is_live and not h.row.plan)]):
-            raise no_subscription(turn)
-        for held in live:
-            await _carry_on(turn, held)
+    """Resumes the add-ons and the one plan that counts, so that nobody goes on paying twice."""
+    async with lock_account(ctx, account_id) as locked:
+        subs = await sync_account_subscriptions(locked)
+        main = plan_subscription(subs)
+        if not (live := [h for h in subs if h is main or (h.is_live and not h.row.plan)]):
+            raise no_subscription(locked)
+        for sub in live:
+            await _resume_subscription(locked, sub)
 
 
-async def _carry_on(turn: LockedAccount, held: CurrentSubscription) -> None:
+async def _resume_subscription(locked: LockedAccount, sub: CurrentSubscription) -> None:
     """Revokes a cancellation and a pending change."""
-    row = held.row
-    is_changing = row.pending_plan if row.plan else held.next_terms
-    if not (row.cancel_at or is_changing or held.has_unpaid_upgrade):
+    row = sub.row
+    is_changing = row.pending_plan if row.plan else sub.next_terms
+    if not (row.cancel_at or is_changing or sub.has_unpaid_upgrade):
         return
-    editor = await edit_subscription(turn, held.id)
+    editor = await edit_subscription(locked, sub.id)
     await editor.release_schedule()
     await editor.undo_cancellation()
     what = "cancellation" if row.cancel_at else "pending change"
-    await turn.audit("resumed", f"The {what} was revoked.", {"subscription": held.id})
-    await sync_subscription(turn.ctx, held.id)
+    await locked.audit("resumed", f"The {what} was revoked.", {"subscription": sub.id})
+    await sync_subscription(locked.ctx, sub.id)

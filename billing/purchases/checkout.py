@@ -1,7 +1,4 @@
-"""Starting a subscription, or buying a pack, through Stripe Checkout.
-
-A link to Stripe's customer portal.
-"""
+"""Links to Stripe's hosted pages: Checkout, for a subscription or a pack, and the customer portal."""
 
 from collections.abc import Mapping
 from hashlib import sha256
@@ -48,7 +45,7 @@ from billing.subscriptions.sync.customers import customers_of, link_customer
 from billing.subscriptions.sync.subscriptions import sync_subscription
 
 # An open Checkout is handed out again while it has this long to live.
-_ENOUGH_SECONDS = 3600
+_MIN_SECONDS_LEFT = 3600
 
 
 async def checkout_url(
@@ -63,9 +60,9 @@ async def checkout_url(
     pack: str | None = None,
     quantity: int | None = None,
 ) -> str:
-    """An account has one open Checkout for a plan at most, so it cannot pay for two."""
-    async with lock_account(ctx, account_id) as turn:
-        catalog, home = turn.catalog, ctx.settings.app_url
+    """A Checkout link. An account has at most one open for a plan, so it cannot pay for two."""
+    async with lock_account(ctx, account_id) as locked:
+        catalog, home = locked.catalog, ctx.settings.app_url
         choice: PlanChoice | PackChoice
         if pack is not None and plan is None and interval is None:
             choice = choose_pack(catalog, pack, quantity)
@@ -85,128 +82,132 @@ async def checkout_url(
         if order.success_url is None:
             raise InvalidInput("invalid_url", "Give a success_url, or set APP_URL.")
         if isinstance(choice, PackChoice):
-            return await _sell_pack(turn, choice, order)
-        usable = await usable_customers(turn)
+            return await _pack_checkout_url(locked, choice, order)
+        usable = await usable_customers(locked)
         # Before subscriptions are read: a Checkout paid until this moment then shows as one.
-        same = await expire_checkouts(turn, usable, keep=order)
+        same = await expire_checkouts(locked, usable, keep=order)
         try:
-            await _make_way(turn)
+            await _refuse_or_end_existing(locked)
         except Conflict:
             if same:
-                await expire_checkout(turn.stripe, turn.key(same.id), same.id)
+                await expire_checkout(locked.stripe, locked.idempotency_key(same.id), same.id)
             raise
         if same and same.url:
             return same.url
         if not usable:
-            usable = [await _new_customer(turn)]
+            usable = [await _find_or_create_customer(locked)]
             # One that was found may have a subscription of which no event has come yet.
-            await _make_way(turn)
-        url = await _open(turn, usable[0], choice, order)
+            await _refuse_or_end_existing(locked)
+        url = await _create_session(locked, usable[0], choice, order)
         data = {"plan": choice.plan, "interval": choice.interval}
-        await turn.audit("checkout_started", f"Checkout for {choice} started.", data)
+        await locked.audit("checkout_started", f"Checkout for {choice} started.", data)
         return url
 
 
-async def _sell_pack(turn: LockedAccount, choice: PackChoice, order: CheckoutOptions) -> str:
-    """It leaves the subscription and other Checkouts alone, since each pack is paid for apart."""
-    customer = next(iter(await usable_customers(turn)), None) or await _new_customer(turn)
-    url = await _open(turn, customer, choice, order)
+async def _pack_checkout_url(
+    locked: LockedAccount, choice: PackChoice, order: CheckoutOptions
+) -> str:
+    """A pack's Checkout leaves subscriptions and other Checkouts alone: each is paid for apart."""
+    customer = next(iter(await usable_customers(locked)), None) or await _find_or_create_customer(
+        locked
+    )
+    url = await _create_session(locked, customer, choice, order)
     data = {"pack": choice.key, "quantity": choice.quantity}
-    await turn.audit("checkout_started", f"Checkout for the pack {choice.key} started.", data)
+    await locked.audit("checkout_started", f"Checkout for the pack {choice.key} started.", data)
     return url
 
 
-async def _open(
-    turn: LockedAccount, customer: str, choice: PlanChoice | PackChoice, order: CheckoutOptions
+async def _create_session(
+    locked: LockedAccount, customer: str, choice: PlanChoice | PackChoice, order: CheckoutOptions
 ) -> str:
-    key, account_id = turn.key("checkout"), turn.account.id
+    key, account_id = locked.idempotency_key("checkout"), locked.account.id
     return await create_checkout(
-        turn.stripe, key, account_id, customer, choice.price, choice.quantity, order
+        locked.stripe, key, account_id, customer, choice.price, choice.quantity, order
     )
 
 
-async def usable_customers(turn: LockedAccount) -> list[str]:
-    """Those that Stripe still has."""
-    found = [(id, await reads.customer(turn.ctx, id)) for id in await linked_customers(turn)]
+async def usable_customers(locked: LockedAccount) -> list[str]:
+    """The ids of the account's customers that Stripe still has."""
+    found = [(id, await reads.customer(locked.ctx, id)) for id in await linked_customers(locked)]
     return [id for id, known in found if known and not known[1]]
 
 
 async def expire_checkouts(
-    turn: LockedAccount, of: list[str], keep: CheckoutOptions | None = None
+    locked: LockedAccount, customer_ids: list[str], keep: CheckoutOptions | None = None
 ) -> OpenCheckout | None:
-    """The account's own. Its customers may have others open, for another account or product.
+    """Expires the account's open Checkouts, but not its customers' for another account or product.
 
-    With a subscription's order to `keep`, those for packs stay too.
+    With a subscription's order to `keep`, a Checkout for it stays and is returned. Packs' stay too.
     """
     kept = None
-    for customer in of:
-        for each in await open_checkouts(turn.stripe, customer):
-            if not _is_its_own(turn, each.order) or (keep and each.order.is_one_off):
+    for customer in customer_ids:
+        for each in await open_checkouts(locked.stripe, customer):
+            if not _is_for_account(locked, each.order) or (keep and each.order.is_one_off):
                 continue
             # Stripe expires it by the real clock.
-            if not kept and each.order == keep and each.expires_at > time() + _ENOUGH_SECONDS:
+            if not kept and each.order == keep and each.expires_at > time() + _MIN_SECONDS_LEFT:
                 kept = each
             else:
-                await expire_checkout(turn.stripe, turn.key(each.id), each.id)
+                await expire_checkout(locked.stripe, locked.idempotency_key(each.id), each.id)
     return kept
 
 
-def _is_its_own(turn: LockedAccount, order: CheckoutOptions) -> bool:
-    catalog, tags = turn.catalog, order.metadata
+def _is_for_account(locked: LockedAccount, order: CheckoutOptions) -> bool:
+    catalog, tags = locked.catalog, order.metadata
     sells_plan = catalog.find_plan(tags.get(PLAN_KEY, "")) is not None
     is_ours = PACK_KEY in tags if order.is_one_off else sells_plan
-    return is_ours and tags.get(catalog.stripe.account_key) == turn.account.id
+    return is_ours and tags.get(catalog.stripe.account_key) == locked.account.id
 
 
-async def _make_way(turn: LockedAccount) -> None:
+async def _refuse_or_end_existing(locked: LockedAccount) -> None:
     """Refuses an account that pays. Ends what would bill beside the new subscription."""
     running = [
-        held
-        for held in await sync_account_subscriptions(turn)
-        if held.row.plan and not held.has_ended
+        sub
+        for sub in await sync_account_subscriptions(locked)
+        if sub.row.plan and not sub.has_ended
     ]
-    if any(held.is_live and not held.cannot_be_paid for held in running):
-        raise _already_subscribed(turn)
-    if any([await _payment_may_come(turn, held) for held in running]):
+    if any(sub.is_live and not sub.cannot_be_paid for sub in running):
+        raise _already_subscribed(locked)
+    if any([await _payment_may_come(locked, sub) for sub in running]):
         message = (
-            f"The account {turn.account.id!r} has a payment that is still processing. "
+            f"The account {locked.account.id!r} has a payment that is still processing. "
             "Wait for it, or cancel first."
         )
         raise Conflict("payment_pending", message)
-    for held in running:
-        editor = await edit_subscription(turn, held.id)
+    for sub in running:
+        editor = await edit_subscription(locked, sub.id)
         # It has been paid for since it was read.
-        if editor.status in LIVE_STATUSES and editor.status != held.row.status:
-            raise _already_subscribed(turn)
+        if editor.status in LIVE_STATUSES and editor.status != sub.row.status:
+            raise _already_subscribed(locked)
         await editor.end_now(credit=False)
-        was = "unpaid" if held.owes else held.row.status
-        message = f"Ended {held.id}, which was {was}, to make way for a new Checkout."
-        await turn.audit("cancellation_requested", message, {"subscription": held.id})
-        await sync_subscription(turn.ctx, held.id)
+        was = "unpaid" if sub.owes else sub.row.status
+        message = f"Ended {sub.id}, which was {was}, to make way for a new Checkout."
+        await locked.audit("cancellation_requested", message, {"subscription": sub.id})
+        await sync_subscription(locked.ctx, sub.id)
 
 
-async def _payment_may_come(turn: LockedAccount, held: CurrentSubscription) -> bool:
-    """A bank debit or a voucher counts as an attempt long before it has an outcome."""
-    if (invoice := held.latest_invoice) is None or not invoice.attempts:
-        return held.row.status == "incomplete"
-    statuses = await payment_statuses(turn.stripe, invoice.id)
+async def _payment_may_come(locked: LockedAccount, sub: CurrentSubscription) -> bool:
+    """Whether a payment is in progress. A bank debit or voucher is an attempt long before it ends."""
+    if (invoice := sub.latest_invoice) is None or not invoice.attempts:
+        return sub.row.status == "incomplete"
+    statuses = await payment_statuses(locked.stripe, invoice.id)
     return "processing" in statuses or (
-        held.row.status == "incomplete" and "requires_action" in statuses
+        sub.row.status == "incomplete" and "requires_action" in statuses
     )
 
 
-def _already_subscribed(turn: LockedAccount) -> Conflict:
-    who = f"The account {turn.account.id!r}"
+def _already_subscribed(locked: LockedAccount) -> Conflict:
+    who = f"The account {locked.account.id!r}"
     message = f"{who} has a subscription already. Use change-plan, or the portal."
     return Conflict("already_subscribed", message)
 
 
-async def _new_customer(turn: LockedAccount) -> str:
-    account, pool = turn.account, turn.ctx.pool
-    tags = {turn.catalog.stripe.account_key: account.id}
+async def _find_or_create_customer(locked: LockedAccount) -> str:
+    account, pool = locked.account, locked.ctx.pool
+    tags = {locked.catalog.stripe.account_key: account.id}
 
     async def find() -> str | None:
-        found = await find_customers(turn.stripe, account.email, tags) if account.email else []
+        found = await find_customers(locked.stripe, account.email, tags) if account.email else []
         free: str | None = await pool.fetchval(
             """SELECT found FROM unnest($1::text[]) WITH ORDINALITY f (found, n)
                WHERE NOT EXISTS (SELECT FROM tallyd.erased
@@ -230,15 +231,15 @@ async def _new_customer(turn: LockedAccount) -> str:
     )
     digest = sha256(repr((*map(str, facts), tags, account.email)).encode()).hexdigest()
     customer = await create_customer(
-        turn.stripe, f"tallyd-customer-{digest}", account.email, tags, find
+        locked.stripe, f"tallyd-customer-{digest}", account.email, tags, find
     )
-    async with changing(turn.ctx) as change:
+    async with changing(locked.ctx) as change:
         await link_customer(change, customer, account.id)
     return customer
 
 
 async def portal_url(ctx: Context, account_id: str, return_url: str | None = None) -> str:
-    """Each call gives a new link, since one lasts only minutes."""
+    """A link to the customer portal. Each call gives a new one, since it lasts only minutes."""
     stripe = ctx.service(Stripe)
     back = checked_return_url("return_url", return_url, ctx.settings.app_url)
     async with ctx.transaction() as tx:

@@ -1,4 +1,4 @@
-"""What an account has at Stripe right now. Every action finds its subscriptions here."""
+"""An account's subscriptions, fresh from Stripe. Every action finds its subscriptions here."""
 
 from dataclasses import dataclass
 
@@ -25,7 +25,7 @@ class CurrentSubscription:
     has_lapsed: bool
     has_unpaid_upgrade: bool
     latest_invoice: Invoice | None
-    # Those of its schedule's next phase.
+    # The next phase of its subscription schedule.
     next_terms: PricedItems | None
 
     @property
@@ -58,38 +58,39 @@ class CurrentSubscription:
 
     @property
     def cannot_be_paid(self) -> bool:
-        """As after a failed bank debit, whose invoice Stripe voids."""
+        """Whether its debt has no payable invoice, as when Stripe voids a failed bank debit's."""
         return self.arrears is not None and not self.arrears.can_be_paid
 
 
-async def linked_customers(turn: LockedAccount) -> list[str]:
-    async with turn.ctx.transaction() as tx:
-        return await customers_of(tx, turn.account.id)
+async def linked_customers(locked: LockedAccount) -> list[str]:
+    async with locked.ctx.transaction() as tx:
+        return await customers_of(tx, locked.account.id)
 
 
-async def sync_account_subscriptions(turn: LockedAccount) -> list[CurrentSubscription]:
-    """The account's subscriptions, the one that counts first.
+async def sync_account_subscriptions(locked: LockedAccount) -> list[CurrentSubscription]:
+    """Fetches the account's subscriptions from Stripe, writes them to the mirror, and returns them.
 
-    The mirror takes in all that its customers have, and says which of them are the account's.
+    The mirror stores all that its customers have, and says which of them are the account's.
+    The one that gives the plan comes first.
     """
-    readings: dict[str | None, FetchedSubscription] = {}
-    for customer in await linked_customers(turn):
+    fetched_by_id: dict[str | None, FetchedSubscription] = {}
+    for customer in await linked_customers(locked):
         try:
-            async for page in reads.subscriptions(turn.ctx, customer):
-                for reading in page:
-                    await save_subscription(turn.ctx, reading)
-                    readings[reading.id] = reading
+            async for page in reads.subscriptions(locked.ctx, customer):
+                for fetched in page:
+                    await save_subscription(locked.ctx, fetched)
+                    fetched_by_id[fetched.id] = fetched
         except StripeRefusal as refusal:
             # A customer that was deleted, or that belongs to the other mode.
             if refusal.stripe_code != "resource_missing":
                 raise
     found = []
-    async with turn.ctx.transaction() as tx:
-        bills = await load_invoice_rows(tx, [turn.account.id])
-        for id, row in (await load_subscription_rows(tx, list(readings))).items():
-            if row.account_id == turn.account.id:
+    async with locked.ctx.transaction() as tx:
+        bills = await load_invoice_rows(tx, [locked.account.id])
+        for id, row in (await load_subscription_rows(tx, list(fetched_by_id))).items():
+            if row.account_id == locked.account.id:
                 own = [bill for bill in bills if bill.invoice.subscription == id]
-                owed, read = find_arrears(row, own, tx.catalog, tx.now), readings[id]
+                owed, read = find_arrears(row, own, tx.catalog, tx.now), fetched_by_id[id]
                 has_lapsed = owed is not None and owed.has_lapsed(tx.now)
                 coming = read.subscription(tx.catalog).next_terms
                 found.append(
@@ -103,40 +104,40 @@ async def sync_account_subscriptions(turn: LockedAccount) -> list[CurrentSubscri
                     )
                 )
 
-    def weight(held: CurrentSubscription) -> tuple[object, ...]:
-        row = held.row
-        return held.is_live, turn.catalog.rank(row.plan), row.status == "active", row.created_at
+    def priority(sub: CurrentSubscription) -> tuple[object, ...]:
+        row = sub.row
+        return sub.is_live, locked.catalog.rank(row.plan), row.status == "active", row.created_at
 
-    return sorted(found, key=weight, reverse=True)
-
-
-def plan_subscription(everything: list[CurrentSubscription]) -> CurrentSubscription | None:
-    return next((held for held in everything if held.is_live and held.row.plan), None)
+    return sorted(found, key=priority, reverse=True)
 
 
-def no_subscription(turn: LockedAccount) -> Conflict:
+def plan_subscription(subs: list[CurrentSubscription]) -> CurrentSubscription | None:
+    return next((sub for sub in subs if sub.is_live and sub.row.plan), None)
+
+
+def no_subscription(locked: LockedAccount) -> Conflict:
     message = (
-        f"The account {turn.account.id!r} has no active subscription. Start one with Checkout."
+        f"The account {locked.account.id!r} has no active subscription. Start one with Checkout."
     )
     return Conflict("no_subscription", message)
 
 
-async def owns_subscription(turn: LockedAccount, subscription_id: str) -> bool:
+async def owns_subscription(locked: LockedAccount, subscription_id: str) -> bool:
     query = "SELECT true FROM tallyd.subscriptions WHERE id = $1 AND account_id = $2"
-    return bool(await turn.ctx.pool.fetchval(query, subscription_id, turn.account.id))
+    return bool(await locked.ctx.pool.fetchval(query, subscription_id, locked.account.id))
 
 
-async def edit_subscription(turn: LockedAccount, subscription_id: str) -> SubscriptionEditor:
-    """The only way to write to a subscription."""
-    if not await owns_subscription(turn, subscription_id):
-        raise no_subscription(turn)
-    return await SubscriptionEditor.open(turn.stripe, turn.key, subscription_id)
+async def edit_subscription(locked: LockedAccount, subscription_id: str) -> SubscriptionEditor:
+    """Opens one of the account's subscriptions for writing. Every write to one starts here."""
+    if not await owns_subscription(locked, subscription_id):
+        raise no_subscription(locked)
+    return await SubscriptionEditor.open(locked.stripe, locked.idempotency_key, subscription_id)
 
 
-async def sync_after_write(turn: LockedAccount, editor: SubscriptionEditor) -> None:
-    """After a change that stands, and may have been charged, even if Stripe is now out of reach."""
-    began = await redis_micros(turn.ctx)
+async def sync_after_write(locked: LockedAccount, editor: SubscriptionEditor) -> None:
+    """Mirrors a change that stands, and may have been charged, even if Stripe is now out of reach."""
+    began = await redis_micros(locked.ctx)
     try:
-        await sync_subscription(turn.ctx, editor.id)
+        await sync_subscription(locked.ctx, editor.id)
     except PassingFault:
-        await save_subscription(turn.ctx, FetchedSubscription(began, editor.body))
+        await save_subscription(locked.ctx, FetchedSubscription(began, editor.body))

@@ -1,4 +1,4 @@
-"""What a subscription bills for, and what a request makes of that. More is at once; less waits."""
+"""A subscription's line items, and how a request changes them: upgrades now, downgrades later."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -38,8 +38,8 @@ class Phases:
     later: LineItems
 
     @property
-    def has_no_scheduled_change(self) -> bool:
-        return same_items(self.now, self.later)
+    def differ(self) -> bool:
+        return not same_items(self.now, self.later)
 
 
 def same_items(one: LineItems, other: LineItems) -> bool:
@@ -47,7 +47,7 @@ def same_items(one: LineItems, other: LineItems) -> bool:
 
 
 def to_line_items(terms: PricedItems, catalog: Catalog) -> LineItems:
-    """In the order of the items."""
+    """The line items for a subscription's prices, in Stripe's order."""
     main, named, lines = plan_price(terms, catalog), matching_plans(terms, catalog), []
     for price in terms.prices:
         if addon := addon_of(price, terms, catalog):
@@ -82,26 +82,26 @@ def describe_items(lines: LineItems, catalog: Catalog) -> str:
         if line.kind == "addon":
             return f"{catalog.addon_name(line.key or line.price)} (quantity {line.quantity:,})"
         seats = f", {line.quantity:,} seat{'s' * (line.quantity != 1)}"
-        terms = f"{line.interval}{seats if catalog.per_seat(line.key) else ''}"
-        return f"{catalog.plan_name(line.key or line.price)} ({terms})"
+        detail = f"{line.interval}{seats if catalog.per_seat(line.key) else ''}"
+        return f"{catalog.plan_name(line.key or line.price)} ({detail})"
 
     return " and ".join(words(line) for line in lines if line.kind != "other")
 
 
 def _is_upgrade(catalog: Catalog, old: LineItem, new: LineItem) -> bool:
-    """A higher plan, or the same one for longer. From an unknown plan, any known one."""
+    """An upgrade is to a higher plan, to a longer interval, or from an unknown plan to a known one."""
 
-    def worth(line: LineItem) -> tuple[int, int]:
+    def rank(line: LineItem) -> tuple[int, int]:
         return catalog.rank(line.key), line.months or 13
 
-    return worth(new) > worth(old)
+    return rank(new) > rank(old)
 
 
 def chosen_plan(
     catalog: Catalog, had: Phases, plan: str | None, interval: Interval | None, quantity: int | None
 ) -> LineItem | None:
-    """None for a change of seats alone, which may name the current plan without its interval."""
-    current = _plan_of(had.now)
+    """The plan item asked for. None for seats alone, which may name the plan without its interval."""
+    current = _require_plan_line(had.now)
     if plan is None and interval is None:
         return None
     if (plan := plan or current.key) is None:
@@ -124,8 +124,8 @@ def chosen_plan(
 def with_plan(
     catalog: Catalog, had: Phases, chosen: LineItem | None, quantity: int | None
 ) -> Phases:
-    """What is not asked for stays as it was, a pending change too."""
-    current = _plan_of(had.now)
+    """The phases with a new plan or seats. What is not asked for stays, a pending change too."""
+    current = _require_plan_line(had.now)
     coming = plan_line(had.later) or current
     later = chosen or coming
     now = chosen if chosen and _is_upgrade(catalog, current, chosen) else current
@@ -140,25 +140,25 @@ def with_plan(
         now = replace(now, quantity=max(current.quantity, quantity or 0))
     elif now is not current:
         now = later
-    then = _replanned(catalog, had, had.later, later)
+    then = _replace_plan(catalog, had, had.later, later)
     # A new interval ends the period, so what waited for that happens now.
     if now.interval != current.interval:
         return Phases(then, then)
-    return Phases(_replanned(catalog, had, had.now, now), then)
+    return Phases(_replace_plan(catalog, had, had.now, now), then)
 
 
-def _plan_of(lines: LineItems) -> LineItem:
+def _require_plan_line(lines: LineItems) -> LineItem:
     if line := plan_line(lines):
         return line
     message = "None of the subscription's prices is in the catalog, so none can be replaced."
     raise Conflict("unknown_price", message)
 
 
-def _replanned(catalog: Catalog, had: Phases, lines: LineItems, plan: LineItem) -> LineItems:
-    """Its add-ons follow the plan's interval."""
+def _replace_plan(catalog: Catalog, had: Phases, lines: LineItems, plan: LineItem) -> LineItems:
+    """The items with another plan. Add-ons follow the plan's interval."""
     old = plan_line(lines)
 
-    def followed(line: LineItem) -> LineItem:
+    def at_plan_interval(line: LineItem) -> LineItem:
         if line.kind != "addon" or (old and old.interval == plan.interval):
             return plan if line.kind == "plan" else line
         if found := addon_line(catalog, had.now, str(line.key), plan.interval, line.quantity):
@@ -166,7 +166,7 @@ def _replanned(catalog: Catalog, had: Phases, lines: LineItems, plan: LineItem) 
         message = f"The add-on {line.key!r} has no {plan.interval} price. Remove it first."
         raise Conflict("addon_not_for_sale", message)
 
-    return (*map(followed, lines), *([] if old else [plan]))
+    return (*map(at_plan_interval, lines), *([] if old else [plan]))
 
 
 def addon_line(
@@ -176,7 +176,7 @@ def addon_line(
     interval: BillingInterval | None,
     quantity: int,
 ) -> LineItem | None:
-    """At a price that the subscription already has, or else at the one that is sold."""
+    """An add-on's item, at a price that the subscription already has, or else at the one on sale."""
     for line in known:
         if (line.kind, line.key, line.interval) == ("addon", key, interval):
             return replace(line, quantity=quantity)
@@ -187,7 +187,7 @@ def addon_line(
 
 
 def with_addon(catalog: Catalog, had: Phases, key: str, quantity: int) -> Phases | None:
-    """None if the add-on is not sold at this subscription's interval, or at its next."""
+    """The phases with an add-on's new quantity. None if it is not sold at the interval of either."""
 
     def set_to(lines: LineItems, wanted: int) -> LineItems | None:
         if wanted == addon_quantity(lines, key):

@@ -1,6 +1,7 @@
-"""Taking a subscription from one course to another. A preview reads the same `SubscriptionChange`.
+"""Changing a subscription's plan, seats or add-ons: up at once, down at the period's end.
 
-Changing plan or seats: up at once, down at the period's end.
+`prepare_change` decides, with `proration_behavior`. `apply_change` writes the result to Stripe, and
+a preview prices the same `SubscriptionChange`.
 """
 
 from dataclasses import dataclass, replace
@@ -45,18 +46,18 @@ PREVIEW_VALID_FOR = timedelta(hours=24)
 
 @dataclass(frozen=True)
 class EditableSubscription:
-    """A subscription as it stands."""
+    """A subscription before a change, with its phases and the editor that writes to it."""
 
-    turn: LockedAccount
-    held: CurrentSubscription
+    locked: LockedAccount
+    sub: CurrentSubscription
     editor: SubscriptionEditor
-    course: Phases
+    phases: Phases
 
     def items(self, lines: LineItems) -> tuple[Item, ...]:
-        """Each line goes on in the item that has its price, or else its plan or add-on."""
+        """Stripe's items for `lines`, reusing those of the same price, or else plan or add-on."""
         body = self.editor.body
         present = to_line_items(
-            models.subscription(body, self.turn.catalog).terms, self.turn.catalog
+            models.subscription(body, self.locked.catalog).terms, self.locked.catalog
         )
         free = dict(zip((item.id for item in current_items(body)), present, strict=True))
 
@@ -74,8 +75,8 @@ class EditableSubscription:
 
 @dataclass(frozen=True)
 class SubscriptionChange:
-    of: EditableSubscription
-    course: Phases
+    target: EditableSubscription
+    phases: Phases
     # What happens at once, if anything does.
     update: Update | None
     # Whether it revokes a cancellation.
@@ -83,114 +84,112 @@ class SubscriptionChange:
 
     @property
     def stays_canceled(self) -> bool:
-        return self.of.held.ends_with_period and not self.resumes
+        return self.target.sub.ends_with_period and not self.resumes
 
     @property
     def ends_now(self) -> bool:
-        """Nothing is left of it, and its period was not paid for."""
-        return not self.course.later and self.of.held.period_is_unpaid
+        """Whether the subscription ends at once: no item is left, and its period is unpaid."""
+        return not self.phases.later and self.target.sub.period_is_unpaid
 
     @property
     def digest(self) -> str:
-        facts = self.of.editor.period, self.of.course.now, self.course.now
+        facts = self.target.editor.period, self.target.phases.now, self.phases.now
         return sha256(repr(facts).encode()).hexdigest()
 
 
-async def open_for_change(turn: LockedAccount, held: CurrentSubscription) -> EditableSubscription:
-    editor, catalog = await edit_subscription(turn, held.id), turn.catalog
-    state = replace(models.subscription(editor.body, catalog), next_terms=held.next_terms)
+async def open_for_change(locked: LockedAccount, sub: CurrentSubscription) -> EditableSubscription:
+    editor, catalog = await edit_subscription(locked, sub.id), locked.catalog
+    state = replace(models.subscription(editor.body, catalog), next_terms=sub.next_terms)
     now, coming = to_line_items(state.terms, catalog), next_phase_items(state)
     later = to_line_items(coming, catalog) if coming else now
     # A phase may leave out the metadata that names the plan.
     known = {line.price: line for line in now}
     later = tuple(replace(known.get(line.price, line), quantity=line.quantity) for line in later)
-    return EditableSubscription(turn, held, editor, Phases(now, later))
+    return EditableSubscription(locked, sub, editor, Phases(now, later))
 
 
 async def prepare_change(
-    of: EditableSubscription, course: Phases, *, resumes: bool
+    target: EditableSubscription, phases: Phases, *, resumes: bool
 ) -> SubscriptionChange:
-    """It only reads. Raises if the change cannot be made."""
-    held, editor, turn = of.held, of.editor, of.turn
-    if held.ends_with_period and not resumes:
-        course = Phases(course.now, course.now)
-    elif held.row.cancel_at and not resumes and not course.has_no_scheduled_change:
+    """Decides how to reach `phases`, and writes nothing. Raises if the change cannot be made."""
+    sub, editor, locked = target.sub, target.editor, target.locked
+    if sub.ends_with_period and not resumes:
+        phases = Phases(phases.now, phases.now)
+    elif sub.row.cancel_at and not resumes and phases.differ:
         message = (
-            f"{held.id} is scheduled to cancel, and scheduling a change would undo that. "
+            f"{sub.id} is scheduled to cancel, and scheduling a change would undo that. "
             "Resume it first."
         )
         raise Conflict("cancellation_pending", message)
-    amendment = SubscriptionChange(of, course, None, resumes)
-    if same_items(course.now, of.course.now):
-        return amendment
-    if held.owes or editor.status == "past_due":
+    change = SubscriptionChange(target, phases, None, resumes)
+    if same_items(phases.now, target.phases.now):
+        return change
+    if sub.owes or editor.status == "past_due":
         way = (
             "Start a new Checkout."
-            if held.cannot_be_paid
+            if sub.cannot_be_paid
             else "Pay it first, for example in the customer portal."
         )
-        message = f"The account {turn.account.id!r} has an unpaid invoice. {way}"
+        message = f"The account {locked.account.id!r} has an unpaid invoice. {way}"
         raise Conflict("payment_overdue", message)
-    proration, new_period = await proration_behavior(amendment)
+    proration, new_period = await proration_behavior(change)
     if new_period:
-        course = Phases(course.later, course.later)
-    update = Update(of.items(course.now), proration, new_period)
-    if update.is_billed_now and await supports_pending_updates(turn.stripe, editor.body):
+        phases = Phases(phases.later, phases.later)
+    update = Update(target.items(phases.now), proration, new_period)
+    if update.is_billed_now and await supports_pending_updates(locked.stripe, editor.body):
         # A pending update cannot remove an item, and a schedule's next phase would undo it.
         kept = {item.id for item in update.items}
-        can_wait = course.has_no_scheduled_change and all(
-            item.id in kept for item in current_items(editor.body)
-        )
+        can_wait = not phases.differ and all(item.id in kept for item in current_items(editor.body))
         update = replace(update, if_declined=f"{'pending' if can_wait else 'error'}_if_incomplete")
-    return SubscriptionChange(of, course, update, resumes)
+    return SubscriptionChange(target, phases, update, resumes)
 
 
-async def proration_behavior(amendment: SubscriptionChange) -> tuple[str, bool]:
-    """How it is prorated, and whether it starts a new period.
+async def proration_behavior(change: SubscriptionChange) -> tuple[str, bool]:
+    """Stripe's `proration_behavior` for a change, and whether the change starts a new period.
 
     Stripe credits the old price's unused time whether or not its money came, or has stayed.
     """
-    of, turn, editor = amendment.of, amendment.of.turn, amendment.of.editor
+    target, locked, editor = change.target, change.target.locked, change.target.editor
     # A subscription that ends has no next invoice to take the prorations.
-    usual = "always_invoice" if amendment.stays_canceled else turn.catalog.stripe.upgrade_proration
-    old, new = plan_line(of.course.now), plan_line(amendment.course.now)
+    default = "always_invoice" if change.stays_canceled else locked.catalog.stripe.upgrade_proration
+    old, new = plan_line(target.phases.now), plan_line(change.phases.now)
     if not (old and new) or old.price == new.price or editor.status == "trialing":
-        return usual, False
+        return default, False
     waiting = id_of(editor.body["latest_invoice"]) if editor.body.get("pending_update") else None
-    found, (start, end) = await period_funds(turn.stripe, editor.id, waiting), editor.period
+    found, (start, end) = await period_funds(locked.stripe, editor.id, waiting), editor.period
     # Within one interval the credit only lowers a charge. Across two it could become a balance.
     if found.awaited and old.interval != new.interval:
         message = f"The interval cannot change until the invoice {found.awaited} is paid."
         raise Conflict("payment_pending", message)
-    if not found.covers((end - (await turn.ctx.now()).timestamp()) / max(end - start, 1)):
+    if not found.covers((end - (await locked.ctx.now()).timestamp()) / max(end - start, 1)):
         return "none", True
     # In flexible billing mode, the default, a new interval neither starts nor bills a period.
-    return ("always_invoice", True) if old.interval != new.interval else (usual, False)
+    return ("always_invoice", True) if old.interval != new.interval else (default, False)
 
 
-async def apply_change(amendment: SubscriptionChange) -> None:
-    """Each step writes a state, so a repeat finishes an attempt that was cut short."""
-    of, course, update = amendment.of, amendment.course, amendment.update
-    turn, editor, row = of.turn, of.editor, of.held.row
+async def apply_change(change: SubscriptionChange) -> None:
+    """Writes a change to Stripe. Each step writes a state, so a repeat finishes a cut-off attempt."""
+    target, phases, update = change.target, change.phases, change.update
+    locked, editor, row = target.locked, target.editor, target.sub.row
     if update and update.is_awaited(editor.body):
         return
-    revokes = bool(amendment.resumes and row.cancel_at)
-    moves = not same_items(course.later, of.course.later)
-    if not (update or revokes or moves or of.held.has_unpaid_upgrade):
+    revokes = bool(change.resumes and row.cancel_at)
+    moves = not same_items(phases.later, target.phases.later)
+    if not (update or revokes or moves or target.sub.has_unpaid_upgrade):
         return
     # A schedule's next phase would undo the change. One that ends the subscription is left to.
-    if course.has_no_scheduled_change and (amendment.resumes or not row.cancel_at):
+    if not phases.differ and (change.resumes or not row.cancel_at):
         await editor.release_schedule()
-    await (editor.undo_cancellation() if amendment.resumes else editor.void_pending_update())
+    await (editor.undo_cancellation() if change.resumes else editor.void_pending_update())
     if update:
-        await _change_now(amendment, update)
-    if not course.has_no_scheduled_change:
+        await _change_now(change, update)
+    if phases.differ:
         try:
-            await _change_later(amendment)
+            await _change_at_period_end(change)
         except PassingFault as fault:
             if not update:
                 raise
-            await sync_after_write(turn, editor)
+            await sync_after_write(locked, editor)
             message = (
                 f"The upgrade was made, but what follows the period's end was not. {fault.message} "
                 "Ask again: nothing is charged twice."
@@ -198,55 +197,63 @@ async def apply_change(amendment: SubscriptionChange) -> None:
             raise PassingFault(fault.code, message, fault.retry_after) from None
     elif not update:
         what = "cancellation" if revokes else "pending change"
-        await turn.audit("resumed", f"The {what} was revoked.", {"subscription": row.id})
-    await (sync_after_write(turn, editor) if update else sync_subscription(turn.ctx, row.id))
+        await locked.audit("resumed", f"The {what} was revoked.", {"subscription": row.id})
+    await (sync_after_write(locked, editor) if update else sync_subscription(locked.ctx, row.id))
 
 
-async def _change_now(amendment: SubscriptionChange, update: Update) -> None:
-    of, lines = amendment.of, amendment.course.now
-    turn, editor = of.turn, of.editor
-    previewed = await turn.ctx.pool.fetchval(
+async def _change_now(change: SubscriptionChange, update: Update) -> None:
+    target, lines = change.target, change.phases.now
+    locked, editor = target.locked, target.editor
+    previewed = await locked.ctx.pool.fetchval(
         "SELECT at FROM tallyd.previews WHERE subscription_id = $1 AND digest = $2 AND at > $3",
         editor.id,
-        amendment.digest,
-        await turn.ctx.now() - PREVIEW_VALID_FOR,
+        change.digest,
+        await locked.ctx.now() - PREVIEW_VALID_FOR,
     )
     if previewed:
         update = update.at(int(previewed.timestamp()), editor.body)
-    await editor.change_now(update, _tags(of, lines, of.course.now))
-    await turn.ctx.pool.execute("DELETE FROM tallyd.previews WHERE subscription_id = $1", editor.id)
+    await editor.change_now(update, _plan_metadata(target, lines, target.phases.now))
+    await locked.ctx.pool.execute(
+        "DELETE FROM tallyd.previews WHERE subscription_id = $1", editor.id
+    )
     waits, plan = update.is_awaited(editor.body), plan_line(lines)
-    message = f"Asked for an upgrade to {describe_items(lines, turn.catalog)}"
+    message = f"Asked for an upgrade to {describe_items(lines, locked.catalog)}"
     message += ", which awaits payment." if waits else "."
     data = {"plan": plan and plan.key, "awaits_payment": waits}
-    await turn.audit("upgrade_requested", message, data)
+    await locked.audit("upgrade_requested", message, data)
 
 
-async def _change_later(amendment: SubscriptionChange) -> None:
-    of, course = amendment.of, amendment.course
-    if not course.later:
-        now_ends = amendment.ends_now
-        await (of.editor.end_now(credit=False) if now_ends else of.editor.schedule_cancellation())
+async def _change_at_period_end(change: SubscriptionChange) -> None:
+    target, phases = change.target, change.phases
+    locked, editor = target.locked, target.editor
+    if not phases.later:
+        now_ends = change.ends_now
+        await (editor.end_now(credit=False) if now_ends else editor.schedule_cancellation())
         when = "at once, with no credit" if now_ends else "at the period's end"
-        message = f"Asked to cancel {of.held.id} {when}."
-        await of.turn.audit("cancellation_requested", message, {"subscription": of.held.id})
+        message = f"Asked to cancel {target.sub.id} {when}."
+        await locked.audit("cancellation_requested", message, {"subscription": target.sub.id})
         return
-    now, later = plan_line(course.now), plan_line(course.later)
+    now, later = plan_line(phases.now), plan_line(phases.later)
     months = later.months if now and later and now.interval != later.interval else None
-    tags = _tags(of, course.later, course.now)
-    await of.editor.schedule_change(of.items(course.later), months, tags)
-    message = f"Asked for a change to {describe_items(course.later, of.turn.catalog)} at the period's end."
-    data = {"plan": later and later.key, "at": of.held.row.current_period_end}
-    await of.turn.audit("downgrade_requested", message, data)
+    tags = _plan_metadata(target, phases.later, phases.now)
+    await editor.schedule_change(target.items(phases.later), months, tags)
+    items = describe_items(phases.later, locked.catalog)
+    message = f"Asked for a change to {items} at the period's end."
+    data = {"plan": later and later.key, "at": target.sub.row.current_period_end}
+    await locked.audit("downgrade_requested", message, data)
 
 
-def _tags(of: EditableSubscription, lines: LineItems, before: LineItems) -> dict[str, str]:
-    """The metadata names the plan, so it changes with the plan's price."""
+def _plan_metadata(
+    target: EditableSubscription, lines: LineItems, before: LineItems
+) -> dict[str, str]:
+    """The metadata to update. It names the plan, so it changes with the plan's price."""
     new, old = plan_line(lines), plan_line(before)
     if not (new and new.key) or (old and old.price == new.price):
         return {}
     interval: Interval = next((name for name in MONTHS if name == new.interval), "monthly")
-    return models.own_metadata(of.turn.catalog, of.turn.account.id, new.key, interval, new.price)
+    return models.own_metadata(
+        target.locked.catalog, target.locked.account.id, new.key, interval, new.price
+    )
 
 
 async def change_plan(
@@ -256,31 +263,31 @@ async def change_plan(
     interval: Interval | None = None,
     quantity: int | None = None,
 ) -> None:
-    """Choosing a plan replaces a pending one, and revokes a cancellation. Seats alone do neither."""
-    async with lock_account(ctx, account_id) as turn:
-        check_plan_request(turn, plan, interval, quantity)
-        await finish_refund(turn)
-        await apply_change(await prepare_plan_change(turn, plan, interval, quantity))
+    """Changes plan or seats. Only choosing a plan replaces a pending one and revokes a cancellation."""
+    async with lock_account(ctx, account_id) as locked:
+        check_plan_request(locked, plan, interval, quantity)
+        await finish_refund(locked)
+        await apply_change(await prepare_plan_change(locked, plan, interval, quantity))
 
 
 def check_plan_request(
-    turn: LockedAccount, plan: str | None, interval: Interval | None, quantity: int | None
+    locked: LockedAccount, plan: str | None, interval: Interval | None, quantity: int | None
 ) -> None:
     if (plan, interval, quantity) == (None, None, None):
         raise InvalidInput("invalid_request", "Give a plan, a quantity, or both.")
     check_quantity(quantity)
     if plan is not None and quantity is None:
-        choose_plan(turn.catalog, plan, interval)
+        choose_plan(locked.catalog, plan, interval)
     elif plan is not None:
-        turn.catalog.require_plan(plan)
+        locked.catalog.require_plan(plan)
 
 
 async def prepare_plan_change(
-    turn: LockedAccount, plan: str | None, interval: Interval | None, quantity: int | None
+    locked: LockedAccount, plan: str | None, interval: Interval | None, quantity: int | None
 ) -> SubscriptionChange:
-    if (held := plan_subscription(await sync_account_subscriptions(turn))) is None:
-        raise no_subscription(turn)
-    opened = await open_for_change(turn, held)
-    chosen = chosen_plan(turn.catalog, opened.course, plan, interval, quantity)
-    course = with_plan(turn.catalog, opened.course, chosen, quantity)
-    return await prepare_change(opened, course, resumes=chosen is not None)
+    if (sub := plan_subscription(await sync_account_subscriptions(locked))) is None:
+        raise no_subscription(locked)
+    target = await open_for_change(locked, sub)
+    chosen = chosen_plan(locked.catalog, target.phases, plan, interval, quantity)
+    phases = with_plan(locked.catalog, target.phases, chosen, quantity)
+    return await prepare_change(target, phases, resumes=chosen is not None)

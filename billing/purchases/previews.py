@@ -42,49 +42,51 @@ async def preview(
     quantity: int | None = None,
     addon: str | None = None,
 ) -> Preview:
-    """Of `change_plan` with these arguments, or with an `addon` of `set_addon`."""
-    async with lock_account(ctx, account_id) as turn:
+    """Prices `change_plan`, or with an `addon` `set_addon`, and saves the date to prorate it from."""
+    async with lock_account(ctx, account_id) as locked:
         now = (await ctx.now()).replace(microsecond=0)
         if addon is None:
-            check_plan_request(turn, plan, interval, quantity)
-            return await _of_amendment(
-                await prepare_plan_change(turn, plan, interval, quantity), now
+            check_plan_request(locked, plan, interval, quantity)
+            return await _preview_change(
+                await prepare_plan_change(locked, plan, interval, quantity), now
             )
         if plan or interval or quantity is None:
             raise InvalidInput("invalid_request", "With addon, give a quantity and no plan.")
         check_quantity(quantity, least=0)
-        steps = await prepare_addon_changes(turn, turn.catalog.require_addon(addon), quantity)
+        steps = await prepare_addon_changes(locked, locked.catalog.require_addon(addon), quantity)
         if not steps:
             raise Conflict("no_subscription", f"The account does not have the add-on {addon!r}.")
         if isinstance(first := steps[0], SeparateSubscription):
-            return await _of_beside(turn, first, now)
-        return await _of_amendment(first, now)
+            return await _preview_separate(locked, first, now)
+        return await _preview_change(first, now)
 
 
-async def _of_beside(turn: LockedAccount, step: SeparateSubscription, now: datetime) -> Preview:
+async def _preview_separate(
+    locked: LockedAccount, step: SeparateSubscription, now: datetime
+) -> Preview:
     first = await subscriptions.preview_new_subscription(
-        turn.stripe, step.of.editor.body, step.item
+        locked.stripe, step.parent.editor.body, step.item
     )
     renewal = add_months(now, MONTHS[step.interval])
-    return _figures(first, first.total, first.total - first.extras, renewal, now)
+    return _after_balance(first, first.total, first.total - first.extras, renewal, now)
 
 
-async def _of_amendment(amendment: SubscriptionChange, now: datetime) -> Preview:
-    of, course, update = amendment.of, amendment.course, amendment.update
-    stripe, body, plan = of.turn.stripe, of.editor.body, plan_line(course.now)
-    renews_at = period_end = datetime.fromtimestamp(of.editor.period[1], UTC)
+async def _preview_change(change: SubscriptionChange, now: datetime) -> Preview:
+    target, phases, update = change.target, change.phases, change.update
+    stripe, body, plan = target.locked.stripe, target.editor.body, plan_line(phases.now)
+    renews_at = period_end = datetime.fromtimestamp(target.editor.period[1], UTC)
     if update and update.new_period and plan:
         renews_at = add_months(now, plan.months or 1)
-    is_billed = bool(update and update.is_billed_now and of.editor.status != "trialing")
+    is_billed = bool(update and update.is_billed_now and target.editor.status != "trialing")
     lasting = [
         each["id"]
-        for each in of.held.row.discounts
+        for each in target.sub.row.discounts
         if not (each["ends_at"] and datetime.fromisoformat(each["ends_at"]) <= renews_at)
         and not (is_billed and each.get("duration") == "once")
     ]
-    renewal = await _renewal(amendment, course.later or course.now, lasting)
+    renewal = await _preview_renewal(change, phases.later or phases.now, lasting)
     due, coming = 0, renewal.total
-    if update and of.editor.status != "trialing":
+    if update and target.editor.status != "trialing":
         changed = await subscriptions.preview_update(
             stripe, body, update.at(int(now.timestamp()), body)
         )
@@ -94,31 +96,33 @@ async def _of_amendment(amendment: SubscriptionChange, now: datetime) -> Preview
             due = changed.total - renewal.extras
         else:
             due, coming = changed.total, coming - renewal.extras
-        await _remember(amendment, now)
-    if amendment.stays_canceled or not course.later:
-        return _figures(
-            renewal, due, None, None, now if update or amendment.ends_now else period_end
+        await _save_proration_date(change, now)
+    if change.stays_canceled or not phases.later:
+        return _after_balance(
+            renewal, due, None, None, now if update or change.ends_now else period_end
         )
-    waits = not update and not course.has_no_scheduled_change
-    return _figures(renewal, due, coming, renews_at, period_end if waits else now)
+    waits = not update and phases.differ
+    return _after_balance(renewal, due, coming, renews_at, period_end if waits else now)
 
 
-async def _renewal(
-    amendment: SubscriptionChange, lines: LineItems, discounts: list[str]
+async def _preview_renewal(
+    change: SubscriptionChange, lines: LineItems, discounts: list[str]
 ) -> InvoicePreview:
-    """A whole period of these lines, with the prorations that are waiting already."""
-    of = amendment.of
-    update = Update(of.items(lines), "none")
+    """The invoice for a whole period of these items, with the prorations already pending."""
+    target = change.target
+    update = Update(target.items(lines), "none")
     # The next invoice would show the schedule's next phase, so one is asked for that starts now.
-    if not same_items(of.course.later, lines) and not of.course.has_no_scheduled_change:
-        update = replace(update, new_period=True, ends_trial=of.editor.status == "trialing")
-    return await subscriptions.preview_update(of.turn.stripe, of.editor.body, update, discounts)
+    if not same_items(target.phases.later, lines) and target.phases.differ:
+        update = replace(update, new_period=True, ends_trial=target.editor.status == "trialing")
+    return await subscriptions.preview_update(
+        target.locked.stripe, target.editor.body, update, discounts
+    )
 
 
-def _figures(
+def _after_balance(
     seen: InvoicePreview, due: int, coming: int | None, at: datetime | None, effective_at: datetime
 ) -> Preview:
-    """An invoice takes from the customer's balance, and a negative one adds to it."""
+    """The preview after the customer's balance: an invoice takes from it, a negative one adds."""
     balance = min(seen.balance + due, 0) if due else seen.balance
     return Preview(
         amount_due_now=max(due + seen.balance, 0) if due else 0,
@@ -129,15 +133,15 @@ def _figures(
     )
 
 
-async def _remember(amendment: SubscriptionChange, now: datetime) -> None:
-    await amendment.of.turn.ctx.pool.execute(
+async def _save_proration_date(change: SubscriptionChange, now: datetime) -> None:
+    await change.target.locked.ctx.pool.execute(
         """WITH old AS (
                DELETE FROM tallyd.previews WHERE subscription_id = $1 AND digest <> $2 AND at < $4
            )
            INSERT INTO tallyd.previews VALUES ($1, $2, $3)
            ON CONFLICT (subscription_id, digest) DO UPDATE SET at = $3""",
-        amendment.of.held.id,
-        amendment.digest,
+        change.target.sub.id,
+        change.digest,
         now,
         now - PREVIEW_VALID_FOR,
     )

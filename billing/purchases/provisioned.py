@@ -1,4 +1,4 @@
-"""The ids of what `tallyd stripe setup` has made, kept so that selling needs no look-up."""
+"""The ids of what `tallyd stripe setup` has created, stored so that selling needs no look-up."""
 
 from billing.catalog.model import Catalog
 from billing.catalog.products import with_prices
@@ -8,7 +8,7 @@ PORTAL = "portal"
 
 
 async def provisioned_ids(ctx: Context) -> dict[str, str]:
-    """Those of the key's mode. A process without a key prefers live ones."""
+    """Stripe's ids by key, in the API key's mode. A process without a key prefers live ones."""
     rows = await ctx.pool.fetch(
         "SELECT key, id FROM tallyd.stripe_setup WHERE livemode = coalesce($1, livemode) ORDER BY livemode",
         ctx.settings.live_mode,
@@ -27,5 +27,5 @@ async def save_provisioned_id(ctx: Context, key: str, id: str) -> None:
 
 
 async def catalog_with_prices(ctx: Context, catalog: Catalog | None = None) -> Catalog:
-    """The catalog, by default the deployed one, with the prices that were made for it."""
+    """The catalog, by default the deployed one, with the prices that were provisioned for it."""
     return with_prices(catalog or await ctx.catalog(), await provisioned_ids(ctx))

@@ -1,7 +1,4 @@
-"""How much a refund gives back, and from which payments.
-
-Gathering what the refund rules need to know.
-"""
+"""The refund policy: how much a refund gives back, and from which payments."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -31,7 +28,7 @@ class Payment:
     amount: int
     # By anyone and by any route: a refund, a dispute or a credit note.
     refunded: int
-    # What of `amount` bought the current period: a renewal can also settle the last one's upgrade.
+    # What of `amount` bought the current period: a renewal can also pay for the last one's upgrade.
     for_period: int
     # The period's start, or the moment of an upgrade within it.
     covers_from: datetime
@@ -63,7 +60,7 @@ def not_refundable(message: str) -> Conflict:
 
 
 def money_back(last: Sequence[Payment], bought_at: datetime, days: int, now: datetime) -> Quote:
-    """`last` paid the last invoice. `bought_at` is the purchase, or the latest upgrade."""
+    """Quotes a refund of `last`, the last invoice's payments, counting days from `bought_at`."""
     if not days:
         raise not_refundable(
             "Plans of less than a year are not refunded: refunds.money_back_days is 0."
@@ -80,7 +77,7 @@ def money_back(last: Sequence[Payment], bought_at: datetime, days: int, now: dat
 
 
 def unused_months(payments: Sequence[Payment], year: Window, now: datetime) -> Quote:
-    """A month that has begun is used. Amounts are rounded down."""
+    """Quotes an annual plan's unused months. A month that has begun is used. Amounts round down."""
     months = sum(add_months(year.start, month) >= now for month in range(12))
     if not months:
         raise not_refundable("No whole unused month is left in the annual plan.")
@@ -110,28 +107,28 @@ def _quote(rule: Rule, amounts: dict[Payment, int], explanation: str) -> Quote:
 
 
 async def quote_refund(
-    turn: LockedAccount, held: CurrentSubscription, policy: Refunds
+    locked: LockedAccount, sub: CurrentSubscription, policy: Refunds
 ) -> tuple[Quote, str]:
-    """And its currency."""
-    invoices = await paid_invoices(turn.stripe, held.id)
+    """The refund that the policy allows for a subscription, and its currency."""
+    invoices = await paid_invoices(locked.stripe, sub.id)
     if not invoices:
-        raise not_refundable(f"No payment has been made for {held.id}.")
-    period, now = await current_period(turn.stripe, held.id), await turn.ctx.now()
-    # By the period's length, which holds for a price that the catalog does not know.
+        raise not_refundable(f"No payment has been made for {sub.id}.")
+    period, now = await current_period(locked.stripe, sub.id), await locked.ctx.now()
+    # By the period's length, which also works for a price that the catalog does not know.
     if (period.end - period.start).days > 360:
         if not policy.prorate_annual:
             raise not_refundable("Annual plans are not refunded: refunds.prorate_annual is false.")
         # By its lines, since Stripe can date an invoice a second before the period that it opens.
         this_year = [i for i in invoices if any(until >= period.end for _, until in i.lines)]
-        payments = [p for each in this_year for p in await _payments(turn, each, period)]
+        payments = [p for each in this_year for p in await _payments(locked, each, period)]
         return unused_months(payments, period, now), invoices[0].currency
 
-    if await turn.ctx.pool.fetchval(
+    if await locked.ctx.pool.fetchval(
         "SELECT true FROM tallyd.refunds WHERE account_id = $1 AND rule = 'money_back'",
-        turn.account.id,
+        locked.account.id,
     ):
         raise not_refundable(
-            f"The account {turn.account.id!r} has already had its one money-back refund."
+            f"The account {locked.account.id!r} has already had its one money-back refund."
         )
     for_plan = next((n for n, each in enumerate(invoices) if not each.only_adds), 0)
     if _bought_longer_than(invoices[for_plan], period):
@@ -140,8 +137,8 @@ async def quote_refund(
             "into a Stripe credit."
         )
     purchase = invoices[-1].created_at
-    bought_at = max(purchase, await _last_upgrade(turn) or purchase)
-    last = [p for each in invoices[: for_plan + 1] for p in await _payments(turn, each, period)]
+    bought_at = max(purchase, await _last_upgrade(locked) or purchase)
+    last = [p for each in invoices[: for_plan + 1] for p in await _payments(locked, each, period)]
     days = policy.money_back_days
     return money_back(last, bought_at, days, now), invoices[0].currency
 
@@ -152,31 +149,31 @@ def _bought_longer_than(invoice: PaidInvoice, period: Window) -> bool:
     return any(amount > 0 and until > limit for amount, until in invoice.lines)
 
 
-async def _payments(turn: LockedAccount, invoice: PaidInvoice, period: Window) -> list[Payment]:
+async def _payments(locked: LockedAccount, invoice: PaidInvoice, period: Window) -> list[Payment]:
     billed = sum(amount for amount, _ in invoice.lines)
     current = sum(amount for amount, until in invoice.lines if until > period.start)
     return [
         Payment(
             id,
             amount,
-            (await amount_reversed(turn.stripe, id, invoice.id)).amount,
+            (await amount_reversed(locked.stripe, id, invoice.id)).amount,
             amount * max(current, 0) // billed if current < billed and billed > 0 else amount,
             invoice.created_at if invoice.mid_period else period.start,
             invoice.id,
         )
-        for id, amount in (await invoice_payments(turn.stripe, invoice.id)).items()
+        for id, amount in (await invoice_payments(locked.stripe, invoice.id)).items()
     ]
 
 
-async def _last_upgrade(turn: LockedAccount) -> datetime | None:
-    """From the timeline, since an upgrade that is prorated later leaves no invoice."""
-    at: datetime | None = await turn.ctx.pool.fetchval(
+async def _last_upgrade(locked: LockedAccount) -> datetime | None:
+    """When the plan was last upgraded, by the audit log: one prorated later leaves no invoice."""
+    at: datetime | None = await locked.ctx.pool.fetchval(
         """SELECT max(at) FROM tallyd.audit
            WHERE account_id = $1 AND kind = 'standing_changed'
              AND data ->> 'interval' IS NOT NULL AND data #>> '{previous,interval}' IS NOT NULL
              AND array_position($2::text[], data ->> 'plan')
                  > array_position($2::text[], data #>> '{previous,plan}')""",
-        turn.account.id,
-        list(turn.catalog.plans),
+        locked.account.id,
+        list(locked.catalog.plans),
     )
     return at

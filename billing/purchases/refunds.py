@@ -1,4 +1,4 @@
-"""Refunds. Each is written down first, and then carried out as often as it takes."""
+"""Refunds. Each is recorded in Postgres first, and then retried at Stripe until it is complete."""
 
 from dataclasses import dataclass, field
 from datetime import timedelta
@@ -26,7 +26,7 @@ from billing.stripe.payments import refund_up_to
 from billing.subscriptions.sync.subscriptions import sync_subscription
 
 # Stripe may yet carry out a request that it answered with 500, so a new key has to wait.
-_KEY_RESTS = timedelta(hours=1)
+_NEW_KEY_AFTER = timedelta(hours=1)
 
 
 class Refund(BaseModel):
@@ -42,58 +42,63 @@ async def refund(
     ctx: Context, account_id: str, reason: str | None = None, *, dry_run: bool = False
 ) -> Refund:
     reason = None if reason is None else checked_reason(reason)
-    async with lock_account(ctx, account_id) as turn:
-        row = await _unfinished(turn) or await _write_down(turn, reason, dry_run)
+    async with lock_account(ctx, account_id) as locked:
+        row = await _unfinished_or_drop_foreign(locked) or await _record_refund(
+            locked, reason, dry_run
+        )
         amount = sum(part["amount"] for part in row["parts"])
         return Refund(
             subscription=row["subscription_id"],
             rule=row["rule"],
-            amount=amount if dry_run else await _carry_out(turn, row),
+            amount=amount if dry_run else await _complete_refund(locked, row),
             currency=row["currency"],
             explanation=row["explanation"],
             dry_run=dry_run,
         )
 
 
-async def _unfinished(turn: LockedAccount) -> Any:
-    """One whose subscription is not the account's, as 0.1.0 could record, is left to ops."""
-    row = await turn.ctx.pool.fetchrow(
+async def _unfinished_or_drop_foreign(locked: LockedAccount) -> Any:
+    """The account's unfinished refund, if any.
+
+    One for a subscription that is not the account's, as 0.1.0 could record, is deleted and left to ops.
+    """
+    row = await locked.ctx.pool.fetchrow(
         "SELECT * FROM tallyd.refunds WHERE account_id = $1 AND finished_at IS NULL",
-        turn.account.id,
+        locked.account.id,
     )
-    if row is None or await owns_subscription(turn, row["subscription_id"]):
+    if row is None or await owns_subscription(locked, row["subscription_id"]):
         return row
-    async with changing(turn.ctx) as change:
-        await change.lock_one(turn.account.id)
+    async with changing(locked.ctx) as change:
+        await change.lock_one(locked.account.id)
         await change.db.execute("DELETE FROM tallyd.refunds WHERE id = $1", row["id"])
         message = (
             f"The refund for {row['subscription_id']} was stopped, because that subscription is "
             "not this account's. Check in Stripe whether any of it was made."
         )
-        change.journal.alert_ops(f"refund:{row['id']}", message, turn.account.id)
+        change.journal.alert_ops(f"refund:{row['id']}", message, locked.account.id)
     return None
 
 
-async def _write_down(turn: LockedAccount, reason: str | None, dry_run: bool) -> Any:
-    ctx, account_id = turn.ctx, turn.account.id
-    if (policy := turn.catalog.refunds) is None:
+async def _record_refund(locked: LockedAccount, reason: str | None, dry_run: bool) -> Any:
+    ctx, account_id = locked.ctx, locked.account.id
+    if (policy := locked.catalog.refunds) is None:
         raise Conflict("no_refunds", "The catalog has no [refunds] section.")
-    held = plan_subscription(await sync_account_subscriptions(turn))
-    if held is None:
+    sub = plan_subscription(await sync_account_subscriptions(locked))
+    if sub is None:
         if last := await ctx.pool.fetchval(
             "SELECT max(finished_at) FROM tallyd.refunds WHERE account_id = $1", account_id
         ):
             message = f"The account {account_id!r} was refunded on {last:%Y-%m-%d}."
             raise Conflict("already_refunded", message)
         raise not_refundable(f"The account {account_id!r} has no active subscription.")
-    found, currency = await quote_refund(turn, held, policy)
+    found, currency = await quote_refund(locked, sub, policy)
     async with ctx.because(ctx.cause, dry_run=dry_run).transaction() as tx:
         return await tx.db.fetchrow(
             """INSERT INTO tallyd.refunds (account_id, subscription_id, rule, currency, parts,
                                            explanation, reason, requested_at)
                VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING *""",
             account_id,
-            held.id,
+            sub.id,
             found.rule,
             currency,
             found.parts,
@@ -103,17 +108,17 @@ async def _write_down(turn: LockedAccount, reason: str | None, dry_run: bool) ->
         )
 
 
-async def _carry_out(turn: LockedAccount, row: Any) -> int:
-    ctx, subscription = turn.ctx, row["subscription_id"]
+async def _complete_refund(locked: LockedAccount, row: Any) -> int:
+    ctx, subscription = locked.ctx, row["subscription_id"]
     try:
-        amount, trouble = await _give_back(turn, row)
-        await (await edit_subscription(turn, subscription)).end_now(credit=False)
+        amount, trouble = await _refund_payments(locked, row)
+        await (await edit_subscription(locked, subscription)).end_now(credit=False)
         await sync_subscription(ctx, subscription)
     except PassingFault as fault:
         message = f"{fault.message} The refund is recorded, and finish_refunds will complete it."
         raise PassingFault(fault.code, message, fault.retry_after) from None
     async with changing(ctx) as change:
-        await change.lock_one(account_id := turn.account.id)
+        await change.lock_one(account_id := locked.account.id)
         if await change.db.fetchval(
             """UPDATE tallyd.refunds SET finished_at = $2 WHERE id = $1 AND finished_at IS NULL
                RETURNING true""",
@@ -133,15 +138,15 @@ async def _carry_out(turn: LockedAccount, row: Any) -> int:
     return amount
 
 
-async def _give_back(turn: LockedAccount, row: Any) -> tuple[int, str | None]:
-    """The amount, and why a part of it was refused."""
-    spare_keys = max((await turn.ctx.now() - row["requested_at"]) // _KEY_RESTS, 0)
+async def _refund_payments(locked: LockedAccount, row: Any) -> tuple[int, str | None]:
+    """Makes the refunds at Stripe. Returns the amount, and why a part was refused, if one was."""
+    spare_keys = max((await locked.ctx.now() - row["requested_at"]) // _NEW_KEY_AFTER, 0)
     amount, refusal = 0, None
     for part in (RefundPart(**each) for each in row["parts"]):
         total = part.refunded_before + part.amount
         try:
             amount += await refund_up_to(
-                turn.stripe, str(row["id"]), part.payment, part.invoice, total, spare_keys
+                locked.stripe, str(row["id"]), part.payment, part.invoice, total, spare_keys
             )
         except StripeRefusal as error:
             # A key that Stripe turns away says nothing of what an earlier attempt did.
@@ -150,19 +155,19 @@ async def _give_back(turn: LockedAccount, row: Any) -> tuple[int, str | None]:
             refusal = error
     if refusal and not amount:
         # No money has moved, as with a disputed payment, so the subscription stays.
-        async with changing(turn.ctx) as change:
-            await change.lock_one(turn.account.id)
+        async with changing(locked.ctx) as change:
+            await change.lock_one(locked.account.id)
             await change.db.execute("DELETE FROM tallyd.refunds WHERE id = $1", row["id"])
             message = f"The refund for {row['subscription_id']} was not made. {refusal.message}"
-            change.journal.alert_ops(f"refund:{row['id']}", message, turn.account.id)
+            change.journal.alert_ops(f"refund:{row['id']}", message, locked.account.id)
         raise refusal
     return amount, refusal.message if refusal else None
 
 
-async def finish_refund(turn: LockedAccount) -> None:
-    """If the account has one that was cut short. Call it before anything else moves money."""
-    if row := await _unfinished(turn):
-        await _carry_out(turn, row)
+async def finish_refund(locked: LockedAccount) -> None:
+    """Completes the account's unfinished refund, if any. Call it before anything else moves money."""
+    if row := await _unfinished_or_drop_foreign(locked):
+        await _complete_refund(locked, row)
 
 
 @dataclass
@@ -180,16 +185,16 @@ async def finish_refunds(ctx: Context) -> FinishedRefunds:
     for id, account_id in rows:
         try:
             if not ctx.dry_run:
-                async with lock_account(ctx, account_id) as turn:
-                    await finish_refund(turn)
+                async with lock_account(ctx, account_id) as locked:
+                    await finish_refund(locked)
             done.finished.add([account_id])
         except BillingError as error:
             done.failed.add([account_id])
-            await _tell_ops(ctx, f"refund:{id}", account_id, error)
+            await _alert_unfinished(ctx, f"refund:{id}", account_id, error)
     return done
 
 
-async def _tell_ops(ctx: Context, key: str, account_id: str, error: BillingError) -> None:
+async def _alert_unfinished(ctx: Context, key: str, account_id: str, error: BillingError) -> None:
     async with changing(ctx) as change:
         if await change.lock([account_id]):
             change.journal.alert_ops(

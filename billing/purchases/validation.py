@@ -1,4 +1,4 @@
-"""Checking what a caller asks for, before Stripe is called."""
+"""Validation of the plan, pack, quantity, metadata and URLs of a purchase, before Stripe is called."""
 
 import re
 from collections.abc import Mapping
@@ -89,7 +89,7 @@ def choose_pack(catalog: Catalog, key: str, quantity: int | None) -> PackChoice:
 
 
 def with_metadata(own: dict[str, str], given: Mapping[str, str]) -> dict[str, str]:
-    """Empty values are left out, as Stripe does."""
+    """tallyd's metadata plus the caller's, validated. Empty values are left out, as Stripe does."""
     if len(given) > (room := MAX_KEYS - len(own)):
         raise InvalidInput("invalid_metadata", f"metadata has {len(given)} keys; {room} fit.")
     for key, value in given.items():

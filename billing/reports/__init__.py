@@ -1,4 +1,4 @@
-"""Usage as people read it: a summary, a history, a breakdown, and the raw events."""
+"""Reports: an account's usage, the export of its raw events, and revenue."""
 
 from billing.reports.usage import (
     Breakdown,

@@ -1,4 +1,4 @@
-"""Exact figures for any span of time, from the coarsest summaries that fit inside it."""
+"""Exact usage for any span of time, from the coarsest summaries that fit inside it."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
@@ -65,7 +65,7 @@ def next_start(period: str, start: datetime) -> datetime:
     return start + timedelta(hours=1 if period == "hour" else 24)
 
 
-def _pieces(
+def _split_span(
     since: datetime, until: datetime, periods: Sequence[str] = ("month", "day", "hour")
 ) -> Iterator[tuple[str, datetime, datetime]]:
     if since >= until:
@@ -78,17 +78,17 @@ def _pieces(
     if first < since:
         first = next_start(period, first)
     if first >= last:
-        yield from _pieces(since, until, finer)
+        yield from _split_span(since, until, finer)
         return
-    yield from _pieces(since, first, finer)
+    yield from _split_span(since, first, finer)
     yield period, first, last
-    yield from _pieces(last, until, finer)
+    yield from _split_span(last, until, finer)
 
 
 async def aggregate_spans(
     tx: Transaction, account_id: str, spans: Sequence[Window], workspace: str | None = None
 ) -> list[SpanUsage]:
-    pieces = ((n, *piece) for n, span in enumerate(spans) for piece in _pieces(*span))
+    pieces = ((n, *piece) for n, span in enumerate(spans) for piece in _split_span(*span))
     found = [SpanUsage() for _ in spans]
     for n, place, meter, total, reading in await tx.db.fetch(
         _AMOUNTS, account_id, workspace, *columns(pieces, 4), tx.catalog.meters_of("latest")
@@ -132,7 +132,7 @@ async def workspace_departures(tx: Transaction, account_id: str) -> dict[str, da
 def gauges_still_owned(
     readings: Amounts, left: dict[str, datetime | None], until: datetime
 ) -> Amounts:
-    """The readings of the workspaces that the account still had at `until`."""
+    """The gauge values of the workspaces that the account still had at `until`."""
     return {
         key: value
         for key, value in readings.items()

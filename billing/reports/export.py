@@ -33,7 +33,7 @@ async def export(
     end: Bound = None,
     workspace: str | None = None,
 ) -> AsyncIterator[str]:
-    """Oldest first, a page at a time. No transaction stays open while the consumer is slow."""
+    """Yields events a page at a time, oldest first. No transaction stays open for a slow consumer."""
     since, until = bounds(start, end)
     async with ctx.transaction() as tx:
         await get_account(tx, account_id)

@@ -1,4 +1,4 @@
-"""What a report is asked for, checked once for the API and the command line."""
+"""A report's parameters, validated once for the API and the command line."""
 
 import re
 from collections.abc import Collection
@@ -27,7 +27,7 @@ def check_limit(limit: int, most: int) -> None:
 
 
 def bounds(start: Bound, end: Bound) -> tuple[datetime | None, datetime | None]:
-    """As [since, until). An `end` that is a plain date includes that day."""
+    """Parses `start` and `end` as [since, until). An `end` that is a plain date includes that day."""
     since, until = _moment("start", start), _moment("end", end)
     if since and until and until <= since:
         raise invalid("end", "must be after start.")
@@ -59,7 +59,7 @@ def _parse(text: str) -> date:
 
 
 async def check_workspace(tx: Transaction, account_id: str, workspace: str | None) -> None:
-    """A workspace that has left keeps its past with the account."""
+    """Raises unless the workspace is or was the account's: its past usage stays with the account."""
     if workspace is None or await tx.db.fetchval(
         """SELECT EXISTS (SELECT FROM tallyd.workspaces WHERE id = $2 AND account_id = $1)
                OR EXISTS (SELECT FROM tallyd.tenures WHERE workspace = $2 AND account_id = $1)

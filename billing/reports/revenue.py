@@ -122,7 +122,7 @@ class Revenue(CurrencyRevenue):
 
 
 async def revenue(ctx: Context, currency: str | None = None, months: int = 12) -> Revenue:
-    """In the catalog's currency, unless another is named. The last month is the present one."""
+    """The revenue report up to the present month, in the catalog's currency unless one is named."""
     if not 1 <= months <= MAX_MONTHS:
         raise InvalidInput("invalid_request", f"months must be between 1 and {MAX_MONTHS}.")
     if currency and not (len(currency) == 3 and currency.isascii() and currency.isalpha()):
@@ -131,7 +131,7 @@ async def revenue(ctx: Context, currency: str | None = None, months: int = 12) -
         currency = (currency or tx.catalog.currency).lower()
         this_month = tx.now.replace(day=1, hour=0, minute=0, second=0, microsecond=0)
         starts = [add_months(this_month, n + 1 - months) for n in range(months)]
-        history = await _months(tx, starts, currency)
+        history = await _monthly_movements(tx, starts, currency)
         totals = await tx.db.fetch(
             """SELECT currency, plan, grouping(plan) = 1 AS is_total, sum(mrr) AS mrr,
                       count(DISTINCT account_id) AS paying_accounts
@@ -165,7 +165,7 @@ async def revenue(ctx: Context, currency: str | None = None, months: int = 12) -
     )
 
 
-async def _months(tx: Transaction, starts: list[datetime], currency: str) -> list[Month]:
+async def _monthly_movements(tx: Transaction, starts: list[datetime], currency: str) -> list[Month]:
     ends = [*(start - timedelta(microseconds=1) for start in starts), tx.now]
     return [
         Month(month=f"{end:%Y-%m}", **(await tx.db.fetch(_MOVEMENTS, before, end, currency))[0])

@@ -1,9 +1,4 @@
-"""An account's usage in its current window, or in the days up to now.
-
-Usage by UTC day or month.
-
-Who used it: an account's usage by user or by workspace.
-"""
+"""An account's usage reports: a summary, a history by UTC day or month, and a breakdown."""
 
 from datetime import datetime, timedelta
 
@@ -15,7 +10,6 @@ from billing.entitlements.account import get_account, unknown_account
 from billing.errors import InvalidInput
 from billing.plumbing.formatting import parse_duration
 from billing.quotas.figures import load_figures
-from billing.reports import aggregates
 from billing.reports.aggregates import (
     ACTIVE_DAYS,
     aggregate_spans,
@@ -38,131 +32,10 @@ from billing.reports.parameters import (
     invalid,
 )
 
-LONGEST = timedelta(days=3660)
-
-
-class MeterUsage(BaseModel):
-    used: int
-    # The account's pooled limit for the current window; None is unlimited.
-    limit: int | None
-
-
-class Summary(BaseModel):
-    period_start: datetime
-    period_end: datetime
-    active_users: int
-    meters: dict[str, MeterUsage]
-
-
-async def summary(
-    ctx: Context, account_id: str, workspace: str | None = None, rolling: str | None = None
-) -> Summary:
-    """`rolling` is a span such as `30d`."""
-    length, workspace = _length(rolling) if rolling else None, workspace or None
-    async with ctx.transaction() as tx:
-        if not (found := await load_figures(tx, [account_id])):
-            raise unknown_account(account_id)
-        figures = found[0]
-        await check_workspace(tx, account_id, workspace)
-        window = figures.account.window(tx.catalog, tx.now)
-        span = Window(tx.now - length, tx.now) if length else window
-        (measured,) = await aggregate_spans(tx, account_id, [span], workspace)
-        (users,) = await count_users(tx, account_id, [span], workspace)
-    gauges = {(w, m): value for m, w, _, value in figures.gauges if workspace in (None, w)}
-    meters = {}
-    for name, quota in figures.quotas(tx.catalog, tx.now).items():
-        used = {
-            "sum": total(measured.sums, name),
-            "unique_users": users.get(name, 0),
-            "latest": total(gauges, name),
-        }[tx.catalog.meters[name].aggregation]
-        meters[name] = MeterUsage(used=used, limit=quota.limit)
-    return Summary(
-        period_start=span.start, period_end=span.end, active_users=users[None], meters=meters
-    )
-
-
-def _length(rolling: str) -> timedelta:
-    try:
-        length = parse_duration(rolling)
-    except InvalidInput as error:
-        raise invalid("rolling", error.message) from None
-    if not timedelta(0) < length <= LONGEST:
-        raise invalid("rolling", f"must be more than zero and at most {LONGEST.days}d.")
-    return length
-
-
+MAX_ROLLING = timedelta(days=3660)
 MAX_HISTORY_ROWS = 1000
 _UNITS = {"daily": "day", "monthly": "month"}
-
-
-class HistoryRow(BaseModel):
-    period_start: datetime
-    active_users: int
-    meters: dict[str, int]
-
-
-class History(BaseModel):
-    rows: list[HistoryRow]
-
-
-async def history(
-    ctx: Context,
-    account_id: str,
-    period: str = "daily",
-    start: Bound = None,
-    end: Bound = None,
-    limit: int = 90,
-    workspace: str | None = None,
-) -> History:
-    """The newest `limit` periods that have events, oldest first."""
-    check_choice("period", period, _UNITS)
-    check_limit(limit, MAX_HISTORY_ROWS)
-    unit, workspace = _UNITS[period], workspace or None
-    since, until = bounds(start, end)
-    since, until = since or EARLIEST, until or LATEST
-    async with ctx.transaction() as tx:
-        await get_account(tx, account_id)
-        await check_workspace(tx, account_id, workspace)
-        # One more than asked for: the newest may have all of its events after `until`.
-        found = await tx.db.fetch(
-            """SELECT DISTINCT starts_at FROM tallyd.usage_summaries
-               WHERE account_id = $1 AND period = $2 AND starts_at >= $3 AND starts_at < $4
-                 AND ($5::text IS NULL OR workspace = $5)
-               ORDER BY starts_at DESC LIMIT $6""",
-            account_id,
-            unit,
-            floor_to(unit, since),
-            until,
-            workspace,
-            limit + 1,
-        )
-        spans = [Window(max(at, since), min(next_start(unit, at), until)) for (at,) in found[::-1]]
-        if not spans:
-            return History(rows=[])
-        measured = await aggregates.aggregate_spans(tx, account_id, spans, workspace)
-        counted = await aggregates.count_users(tx, account_id, spans, workspace)
-        readings = await aggregates.gauges_before(tx, account_id, spans[0].start, workspace)
-        left = await aggregates.workspace_departures(tx, account_id)
-    rows = []
-    for span, amounts, users in zip(spans, measured, counted, strict=True):
-        if not amounts.sums:
-            continue
-        readings |= amounts.readings
-        figures = {"sum": amounts.sums, "latest": gauges_still_owned(readings, left, span.end)}
-        meters = {
-            name: users.get(name, 0)
-            if meter.aggregation == "unique_users"
-            else total(figures[meter.aggregation], name)
-            for name, meter in tx.catalog.meters.items()
-        }
-        starts_at = floor_to(unit, span.start)
-        rows.append(HistoryRow(period_start=starts_at, active_users=users[None], meters=meters))
-    return History(rows=rows[-limit:])
-
-
 MAX_BREAKDOWN_ROWS = 500
-
 # Raw events are read only for a user's day that one of the span's ends cuts through.
 _BY_USER = """
     WITH cut AS (
@@ -197,6 +70,122 @@ _USERS_BY_WORKSPACE = f"""
 """
 
 
+class MeterUsage(BaseModel):
+    used: int
+    # The account's pooled limit for the current window; None is unlimited.
+    limit: int | None
+
+
+class Summary(BaseModel):
+    period_start: datetime
+    period_end: datetime
+    active_users: int
+    meters: dict[str, MeterUsage]
+
+
+async def summary(
+    ctx: Context, account_id: str, workspace: str | None = None, rolling: str | None = None
+) -> Summary:
+    """Usage in the current window, or in a `rolling` span up to now, such as `30d`."""
+    length, workspace = _rolling_length(rolling) if rolling else None, workspace or None
+    async with ctx.transaction() as tx:
+        if not (found := await load_figures(tx, [account_id])):
+            raise unknown_account(account_id)
+        figures = found[0]
+        await check_workspace(tx, account_id, workspace)
+        window = figures.account.window(tx.catalog, tx.now)
+        span = Window(tx.now - length, tx.now) if length else window
+        (measured,) = await aggregate_spans(tx, account_id, [span], workspace)
+        (users,) = await count_users(tx, account_id, [span], workspace)
+    gauges = {(w, m): value for m, w, _, value in figures.gauges if workspace in (None, w)}
+    meters = {}
+    for name, quota in figures.quotas(tx.catalog, tx.now).items():
+        used = {
+            "sum": total(measured.sums, name),
+            "unique_users": users.get(name, 0),
+            "latest": total(gauges, name),
+        }[tx.catalog.meters[name].aggregation]
+        meters[name] = MeterUsage(used=used, limit=quota.limit)
+    return Summary(
+        period_start=span.start, period_end=span.end, active_users=users[None], meters=meters
+    )
+
+
+def _rolling_length(rolling: str) -> timedelta:
+    try:
+        length = parse_duration(rolling)
+    except InvalidInput as error:
+        raise invalid("rolling", error.message) from None
+    if not timedelta(0) < length <= MAX_ROLLING:
+        raise invalid("rolling", f"must be more than zero and at most {MAX_ROLLING.days}d.")
+    return length
+
+
+class HistoryRow(BaseModel):
+    period_start: datetime
+    active_users: int
+    meters: dict[str, int]
+
+
+class History(BaseModel):
+    rows: list[HistoryRow]
+
+
+async def history(
+    ctx: Context,
+    account_id: str,
+    period: str = "daily",
+    start: Bound = None,
+    end: Bound = None,
+    limit: int = 90,
+    workspace: str | None = None,
+) -> History:
+    """Usage in the newest `limit` periods that have events, oldest first."""
+    check_choice("period", period, _UNITS)
+    check_limit(limit, MAX_HISTORY_ROWS)
+    unit, workspace = _UNITS[period], workspace or None
+    since, until = bounds(start, end)
+    since, until = since or EARLIEST, until or LATEST
+    async with ctx.transaction() as tx:
+        await get_account(tx, account_id)
+        await check_workspace(tx, account_id, workspace)
+        # One more than asked for: the newest may have all of its events after `until`.
+        found = await tx.db.fetch(
+            """SELECT DISTINCT starts_at FROM tallyd.usage_summaries
+               WHERE account_id = $1 AND period = $2 AND starts_at >= $3 AND starts_at < $4
+                 AND ($5::text IS NULL OR workspace = $5)
+               ORDER BY starts_at DESC LIMIT $6""",
+            account_id,
+            unit,
+            floor_to(unit, since),
+            until,
+            workspace,
+            limit + 1,
+        )
+        spans = [Window(max(at, since), min(next_start(unit, at), until)) for (at,) in found[::-1]]
+        if not spans:
+            return History(rows=[])
+        measured = await aggregate_spans(tx, account_id, spans, workspace)
+        counted = await count_users(tx, account_id, spans, workspace)
+        readings = await gauges_before(tx, account_id, spans[0].start, workspace)
+        left = await workspace_departures(tx, account_id)
+    rows = []
+    for span, amounts, users in zip(spans, measured, counted, strict=True):
+        if not amounts.sums:
+            continue
+        readings |= amounts.readings
+        figures = {"sum": amounts.sums, "latest": gauges_still_owned(readings, left, span.end)}
+        meters = {
+            name: users.get(name, 0)
+            if meter.aggregation == "unique_users"
+            else total(figures[meter.aggregation], name)
+            for name, meter in tx.catalog.meters.items()
+        }
+        starts_at = floor_to(unit, span.start)
+        rows.append(HistoryRow(period_start=starts_at, active_users=users[None], meters=meters))
+    return History(rows=rows[-limit:])
+
+
 class BreakdownRow(BaseModel):
     key: str
     meters: dict[str, int]
@@ -214,7 +203,7 @@ async def breakdown(
     end: Bound = None,
     limit: int = 100,
 ) -> Breakdown:
-    """Most usage first: by the catalog's first meter, then its second, and so on."""
+    """Usage by user or workspace, most first: by the catalog's first meter, then its second, etc."""
     check_choice("by", by, ("user", "workspace"))
     check_limit(limit, MAX_BREAKDOWN_ROWS)
     since, until = bounds(start, end)

@@ -11,9 +11,9 @@ from billing.context import Context
 from billing.plumbing.tally import Tally
 
 CHUNK = 1000
-NOTICE = timedelta(days=7)
+WARNING_PERIOD = timedelta(days=7)
 # The job is daily, so it looks a day further. If it is late, the date moves to give the notice.
-_LOOK_AHEAD = NOTICE + timedelta(days=1)
+_LOOK_AHEAD = WARNING_PERIOD + timedelta(days=1)
 
 
 @dataclass
@@ -53,7 +53,7 @@ async def sweep_deletions(ctx: Context) -> Deletions:
 
 
 async def _warn(change: Change, ids: list[str]) -> list[str]:
-    week_on = change.now.replace(microsecond=0) + NOTICE
+    week_on = change.now.replace(microsecond=0) + WARNING_PERIOD
     rows = await change.db.fetch(
         """WITH dated AS (
                UPDATE tallyd.accounts a
@@ -100,7 +100,7 @@ async def _queue(change: Change, ids: list[str]) -> list[str]:
 async def deletion_queue(
     ctx: Context, after: str = "", limit: int | None = None
 ) -> list[QueuedAccount]:
-    """By id."""
+    """The accounts that are queued for deletion, by id."""
     rows = await ctx.pool.fetch(
         """SELECT a.id, a.email, a.delete_after, d.warned_at, d.queued_at
            FROM tallyd.accounts a

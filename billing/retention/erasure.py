@@ -1,10 +1,4 @@
-"""Erasing an account. Only digests of its ids stay, so that late events revive nothing.
-
-Taking an erased account's names out of records that belong to no account.
-
-Its own alerts go with it by their foreign key. Nothing here is deleted for its wording, because an
-account or a workspace can be named anything, such as `events` or `unknown_meter`.
-"""
+"""Erasing an account. Only digests of its ids stay, so that late events revive nothing."""
 
 import json
 import re
@@ -41,6 +35,8 @@ USAGE_TABLES = (
     "source_hours",
     "source_differences",
 )
+ERASED = "[erased]"
+_MENTIONS = "EXISTS (SELECT FROM unnest($1::text[]) name WHERE strpos({}, name) > 0)"
 
 
 class Erasure(BaseModel):
@@ -52,12 +48,12 @@ class Erasure(BaseModel):
 
 
 async def erase(ctx: Context, account_id: str) -> Erasure:
-    """If Stripe cannot be reached, nothing is erased. Erasing again changes nothing."""
+    """Erases an account, unless Stripe cannot be reached. Erasing again changes nothing."""
     try:
         if ctx.settings.stripe_secret_key is None:
             return await _erase(ctx, account_id, None)
-        async with lock_account(ctx, account_id) as turn:
-            return await _erase(ctx, account_id, await _stop_charging(turn))
+        async with lock_account(ctx, account_id) as locked:
+            return await _erase(ctx, account_id, await _end_subscriptions(locked))
     except NotFound:
         erased_at = await ctx.pool.fetchval(
             """SELECT erased_at FROM tallyd.erased
@@ -69,12 +65,12 @@ async def erase(ctx: Context, account_id: str) -> Erasure:
         return Erasure(id=account_id, erased_at=erased_at)
 
 
-async def _stop_charging(turn: LockedAccount) -> list[str]:
-    await finish_refund(turn)
-    await expire_checkouts(turn, await usable_customers(turn))
-    running = [held.id for held in await sync_account_subscriptions(turn) if not held.has_ended]
+async def _end_subscriptions(locked: LockedAccount) -> list[str]:
+    await finish_refund(locked)
+    await expire_checkouts(locked, await usable_customers(locked))
+    running = [sub.id for sub in await sync_account_subscriptions(locked) if not sub.has_ended]
     for id in running:
-        await (await edit_subscription(turn, id)).end_now(credit=False)
+        await (await edit_subscription(locked, id)).end_now(credit=False)
     return running
 
 
@@ -95,13 +91,13 @@ async def _erase(ctx: Context, account_id: str, canceled: list[str] | None) -> E
             ENDED,
         )
         await erase_from_mirror(change, account_id)
-        ids = await _mark(change, account_id)
+        ids = await _record_tombstones(change, account_id)
         await _drop_usage(change, account_id, ids["workspace"])
-        await _drop_payloads(change, account_id, ids["customer"], account["email"])
+        await _blank_webhook_events(change, account_id, ids["customer"], account["email"])
         await db.execute("DELETE FROM tallyd.accounts WHERE id = $1", account_id)
         await _drop_alerts(change, ids)
         unique = filter(None, [*ids["customer"], *ids["subscription"], account["email"]])
-        await remove_mentions(change, Names(account_id, ids["workspace"], list(unique)))
+        await _redact_mentions(change, _ErasedNames(account_id, ids["workspace"], list(unique)))
         change.touch(account_id)
         still_running = running if canceled is None else []
         for id in still_running:
@@ -116,7 +112,7 @@ async def _erase(ctx: Context, account_id: str, canceled: list[str] | None) -> E
 
 
 async def _drop_most_events(ctx: Context, account_id: str) -> None:
-    """Before the account is locked, since a batch of everyone's usage may wait for that lock."""
+    """Deletes usage events before the row is locked: a batch of everyone's usage may wait for that."""
     while not ctx.dry_run and await ctx.pool.fetchval(
         f"""WITH gone AS (
                 DELETE FROM tallyd.usage_events WHERE ctid = ANY (ARRAY(
@@ -128,8 +124,8 @@ async def _drop_most_events(ctx: Context, account_id: str) -> None:
         pass
 
 
-async def _mark(change: Change, account_id: str) -> dict[str, list[str]]:
-    """Returns the ids by kind. A workspace that was removed and has no new owner goes too."""
+async def _record_tombstones(change: Change, account_id: str) -> dict[str, list[str]]:
+    """Stores digests of its ids, ownerless former workspaces too, and returns the ids by kind."""
     rows = await change.db.fetch(
         """WITH ids (kind, id) AS (
                SELECT 'account', $1::text COLLATE "C"
@@ -148,7 +144,7 @@ async def _mark(change: Change, account_id: str) -> dict[str, list[str]]:
 
 
 async def _drop_alerts(change: Change, ids: dict[str, list[str]]) -> None:
-    """Those about its Stripe objects that were raised before their owner was known."""
+    """Clears the alerts about its Stripe objects that were raised before their owner was known."""
     keys = (key for id in ids["subscription"] for key in subscription_alert_keys(id))
     await clear_alerts(change, *keys, *(f"account:{id}" for id in ids["customer"]))
 
@@ -162,14 +158,14 @@ async def _drop_usage(change: Change, account_id: str, workspaces: list[str]) ->
         account_id,
         workspaces,
     )
-    # Notes that the cache has not taken yet can name users.
+    # Cache updates that are not yet published can name users.
     await change.db.execute("DELETE FROM tallyd.cache_updates WHERE account_id = $1", account_id)
 
 
-async def _drop_payloads(
+async def _blank_webhook_events(
     change: Change, account_id: str, customers: list[str], email: str | None
 ) -> None:
-    """An event's id stays, so that catching up does not fetch it again."""
+    """Empties its webhook events. Their ids stay, so that catching up does not fetch them again."""
     await change.db.execute(
         """WITH emptied AS (
                UPDATE tallyd.webhook_events
@@ -187,12 +183,8 @@ async def _drop_payloads(
     )
 
 
-ERASED = "[erased]"
-_MENTIONS = "EXISTS (SELECT FROM unnest($1::text[]) name WHERE strpos({}, name) > 0)"
-
-
-class Names:
-    """`unique` are names that can mean nothing else: Stripe's ids, and the email address."""
+class _ErasedNames:
+    """The names to redact. `unique` ones can mean nothing else: Stripe's ids, and the email address."""
 
     def __init__(self, account: str, workspaces: Collection[str], unique: Collection[str]) -> None:
         self._fields = {"account": {account}, "account_id": {account}, "workspace": set(workspaces)}
@@ -206,29 +198,34 @@ class Names:
         self._in_text = re.compile("|".join(in_text))
         self._in_line = re.compile(rf"^{id}(?=$|: )|(?<= for ){id}$")
 
-    def own(self, field: str, value: Any) -> bool:
+    def is_own(self, field: str, value: Any) -> bool:
         return isinstance(value, str) and value in self._fields.get(field, ())
 
-    def removed(self, value: Any) -> Any:
+    def redact(self, value: Any) -> Any:
         if isinstance(value, str):
             return self._in_text.sub(ERASED, value)
         if isinstance(value, list):
             lines = (self._in_line.sub(ERASED, v) if isinstance(v, str) else v for v in value)
-            return [self.removed(line) for line in lines]
+            return [self.redact(line) for line in lines]
         if isinstance(value, dict):
-            return {k: ERASED if self.own(k, v) else self.removed(v) for k, v in value.items()}
+            return {k: ERASED if self.is_own(k, v) else self.redact(v) for k, v in value.items()}
         return value
 
 
-async def remove_mentions(tx: Transaction, names: Names) -> None:
-    await _from_runs(tx, names)
+async def _redact_mentions(tx: Transaction, names: _ErasedNames) -> None:
+    """Takes an erased account's names out of records that belong to no account.
+
+    Its own alerts go by their foreign key. Nothing is deleted for its wording, because an account or
+    a workspace can be named anything, such as `events` or `unknown_meter`.
+    """
+    await _redact_runs(tx, names)
     alerts = await tx.db.fetch(
         f"SELECT key, message FROM tallyd.ops_alerts WHERE {_MENTIONS.format('message')}",
         names.spellings,
     )
     await tx.db.executemany(
         "UPDATE tallyd.ops_alerts SET message = $2 WHERE key = $1",
-        [(key, names.removed(message)) for key, message in alerts],
+        [(key, names.redact(message)) for key, message in alerts],
     )
     # A view's rows are its query's to give, so it is run again.
     await tx.db.execute(
@@ -239,20 +236,20 @@ async def remove_mentions(tx: Transaction, names: Names) -> None:
     )
 
 
-async def _from_runs(tx: Transaction, names: Names) -> None:
-    """A run is the account's own if an argument such as `account` says so."""
+async def _redact_runs(tx: Transaction, names: _ErasedNames) -> None:
+    """Deletes the job runs whose arguments, such as `account`, name it, and redacts the others."""
     rows = await tx.db.fetch(
         f"""SELECT id, arguments, result, error FROM tallyd.runs,
                 LATERAL (SELECT concat(arguments, result, error) AS said OFFSET 0) s
             WHERE state IN ('done', 'dropped', 'parked') AND {_MENTIONS.format("said")}""",
         names.spellings,
     )
-    own = {row["id"] for row in rows if any(names.own(*arg) for arg in row["arguments"].items())}
+    own = {row["id"] for row in rows if any(names.is_own(*arg) for arg in row["arguments"].items())}
     await tx.db.execute("DELETE FROM tallyd.runs WHERE id = ANY ($1::bigint[])", list(own))
     await tx.db.executemany(
         "UPDATE tallyd.runs SET result = $2, error = $3 WHERE id = $1",
         [
-            (id, names.removed(result), names.removed(error))
+            (id, names.redact(result), names.redact(error))
             for id, _, result, error in rows
             if id not in own
         ],

@@ -1,7 +1,4 @@
-"""Pruning the tables that only grow. Work that is open or parked is never touched.
-
-Dropping raw usage events past their plan's `retention_months`. Summaries stay.
-"""
+"""Pruning the tables that only grow. Work that is open or parked is never touched."""
 
 from datetime import datetime, timedelta
 from typing import NamedTuple
@@ -12,6 +9,23 @@ from billing.context import Context
 from billing.plumbing.postgres import columns
 
 CHUNK = 10_000
+ACCOUNTS = 1000
+EVENTS = 20_000
+# A recount reads raw events at the edges of this window and the last, wherever they fall.
+_TWO_WINDOWS = timedelta(days=62)
+_LAST_PLANS = """
+    SELECT id, coalesce(plan, (
+        SELECT data ->> 'plan' FROM tallyd.audit
+        WHERE account_id = a.id AND kind = 'standing_changed' AND data ->> 'plan' IS NOT NULL
+        ORDER BY id DESC LIMIT 1))
+    FROM tallyd.accounts a WHERE id > $1 ORDER BY id LIMIT $2
+"""
+_OLD_EVENTS = """
+    FROM unnest($1::text[], $2::timestamptz[]) AS c (account, before), LATERAL (
+        SELECT ctid FROM tallyd.usage_events
+        WHERE account_id = c.account AND tallyd.hour_of(at) < c.before AND at < c.before OFFSET 0
+    ) e
+"""
 
 
 class Rule(NamedTuple):
@@ -58,11 +72,11 @@ RULES = {
 
 
 async def prune(ctx: Context) -> dict[str, int]:
-    """How many rows each rule took."""
-    return {name: await _apply(ctx, rule) for name, rule in RULES.items()}
+    """Applies every rule, and returns how many rows each took."""
+    return {name: await _apply_rule(ctx, rule) for name, rule in RULES.items()}
 
 
-async def _apply(ctx: Context, rule: Rule) -> int:
+async def _apply_rule(ctx: Context, rule: Rule) -> int:
     before = await ctx.now() - timedelta(days=rule.days)
     table = f"tallyd.{rule.table} t"
     if ctx.dry_run:
@@ -86,34 +100,15 @@ async def _apply(ctx: Context, rule: Rule) -> int:
     return total
 
 
-ACCOUNTS = 1000
-EVENTS = 20_000
-# A recount reads raw events at the edges of this window and the last, wherever they fall.
-_TWO_WINDOWS = timedelta(days=62)
-
-_LAST_PLANS = """
-    SELECT id, coalesce(plan, (
-        SELECT data ->> 'plan' FROM tallyd.audit
-        WHERE account_id = a.id AND kind = 'standing_changed' AND data ->> 'plan' IS NOT NULL
-        ORDER BY id DESC LIMIT 1))
-    FROM tallyd.accounts a WHERE id > $1 ORDER BY id LIMIT $2
-"""
-_OLD = """
-    FROM unnest($1::text[], $2::timestamptz[]) AS c (account, before), LATERAL (
-        SELECT ctid FROM tallyd.usage_events
-        WHERE account_id = c.account AND tallyd.hour_of(at) < c.before AND at < c.before OFFSET 0
-    ) e
-"""
-
-
 def cutoff(catalog: Catalog, plan: str | None, now: datetime) -> datetime | None:
-    """Events before this go; None keeps them all. An unknown plan gets the longest term."""
+    """The time before which usage events go, or None. An unknown plan gets the longest retention."""
     plans = [catalog.plans[plan]] if plan in catalog.plans else catalog.plans.values()
-    terms = [each.retention_months or 0 for each in plans]
-    return min(add_months(now, -max(terms)), now - _TWO_WINDOWS) if all(terms) else None
+    months = [each.retention_months or 0 for each in plans]
+    return min(add_months(now, -max(months)), now - _TWO_WINDOWS) if all(months) else None
 
 
 async def drop_old_events(ctx: Context) -> int:
+    """Deletes raw usage events past their plan's `retention_months`. Summaries stay."""
     dropped, after = 0, ""
     while True:
         async with ctx.transaction() as tx:
@@ -124,14 +119,14 @@ async def drop_old_events(ctx: Context) -> int:
         by_plan = {plan: cutoff(tx.catalog, plan, tx.now) for plan in {row[1] for row in accounts}}
         cutoffs = columns(((id, by_plan[plan]) for id, plan in accounts if by_plan[plan]), 2)
         if ctx.dry_run:
-            dropped += await ctx.pool.fetchval(f"SELECT count(*) {_OLD}", *cutoffs)
+            dropped += await ctx.pool.fetchval(f"SELECT count(*) {_OLD_EVENTS}", *cutoffs)
             continue
         count = EVENTS
         while count == EVENTS:
             count = await ctx.pool.fetchval(
                 f"""WITH gone AS (
                         DELETE FROM tallyd.usage_events
-                        WHERE ctid = ANY (ARRAY(SELECT e.ctid {_OLD} LIMIT {EVENTS})) RETURNING 1
+                        WHERE ctid = ANY (ARRAY(SELECT e.ctid {_OLD_EVENTS} LIMIT {EVENTS})) RETURNING 1
                     ) SELECT count(*) FROM gone""",
                 *cutoffs,
             )

@@ -43,7 +43,7 @@ async def put(ctx: Context, row: Any) -> None:
 
 
 async def read_view(ctx: Context, name: str) -> bytes:
-    """JSON. Postgres is asked only when the cache lacks the view."""
+    """A view as JSON. Postgres is asked only when the cache lacks it, which is then refilled."""
     if not name.isprintable():
         raise unknown_view(name)
     cached: bytes | None = await command(ctx.redis, "HGET", VIEW + name, "body")

@@ -1,7 +1,4 @@
-"""Running a view's query: one statement, read-only, within limits of time, rows and size.
-
-Postgres's own JSON for a row, mended where a client would expect something else.
-"""
+"""Running a view's query: one statement, read-only, within limits of time, rows and size."""
 
 import asyncio
 import base64
@@ -32,8 +29,8 @@ _PREPARE = """
                AS superuser
 """
 # A query can undo SET ROLE with set_config(), but Postgres refuses that inside a SECURITY DEFINER
-# function. The function goes away with the transaction. "$user" in the search path is settled first.
-_STEP_DOWN = """
+# function. The function goes away with the transaction. "$user" in the search path is resolved first.
+_DROP_SUPERUSER = """
     SELECT set_config('search_path', string_agg(quote_ident(name), ','), true)
     FROM unnest(current_schemas(false)) name;
     CREATE FUNCTION pg_temp.tallyd_view(query text) RETURNS SETOF text
@@ -61,7 +58,7 @@ class QueryFailed(InvalidInput):
 
 
 async def run_query(settings: Settings, query: str) -> Result:
-    """On a connection of its own, so that nothing the query sets is met by other work."""
+    """Runs a query on a connection of its own, so that nothing it sets is met by other work."""
     own = settings.views_database_url
     name = "TALLYD_VIEWS_DATABASE_URL" if own else "DATABASE_URL"
     try:
@@ -87,7 +84,7 @@ async def _run(db: Connection, query: str) -> Result:
     superuser = (await db.fetch(_PREPARE, f"{MAX_SECONDS}s"))[0]["superuser"]
     if superuser:
         try:
-            await db.execute(_STEP_DOWN)
+            await db.execute(_DROP_SUPERUSER)
         except asyncpg.ReadOnlySQLTransactionError:
             raise QueryFailed(
                 "On a read-only server, views need a role that is not a superuser."
@@ -118,7 +115,10 @@ async def _run(db: Connection, query: str) -> Result:
 
 
 async def _column_types(db: Connection, query: str) -> dict[str, str]:
-    """Postgres prepares only one whole statement, so what passes here cannot leave its brackets."""
+    """Each column's type.
+
+    Postgres prepares only one whole statement, so it cannot leave its brackets.
+    """
     try:
         statement = await db.prepare(query, name="")
     except asyncpg.PostgresError as error:
@@ -163,7 +163,7 @@ def _explain(error: asyncpg.PostgresError, place: str = "") -> str:
 
 
 def _time(text: str) -> str:
-    """A timestamp without a zone is taken to be in UTC."""
+    """A timestamp as ISO 8601 in UTC. One without a zone is taken to be in UTC."""
     try:
         moment = datetime.fromisoformat(text)
         moment = moment.astimezone(UTC) if moment.tzinfo else moment
@@ -173,14 +173,14 @@ def _time(text: str) -> str:
 
 
 def _not_a_number(text: str) -> None:
-    """Postgres quotes only NaN and the infinities, which JSON lacks."""
+    """Turns a quoted number into null: Postgres quotes only NaN and the infinities, which JSON lacks."""
 
 
 def _bytes(text: str) -> str:
     return base64.b64encode(bytes.fromhex(text[2:])).decode()
 
 
-_MEND: dict[str, Callable[[str], str | None]] = {
+_CONVERTERS: dict[str, Callable[[str], str | None]] = {
     "timestamptz": _time,
     "timestamp": _time,
     "numeric": _not_a_number,
@@ -192,19 +192,24 @@ _MEND: dict[str, Callable[[str], str | None]] = {
 _DECODER = json.JSONDecoder(parse_float=orjson.Fragment, parse_int=orjson.Fragment)
 
 
-def _mended(value: object, mend: Callable[[str], str | None]) -> object:
+def _converted(value: object, convert: Callable[[str], str | None]) -> object:
     if isinstance(value, list):
-        return [_mended(item, mend) for item in value]
-    return mend(value) if isinstance(value, str) else value
+        return [_converted(item, convert) for item in value]
+    return convert(value) if isinstance(value, str) else value
 
 
 def encode_rows(lines: Sequence[str], types: Mapping[str, str]) -> str:
-    """`types` gives each column's type, or for an array the type of its elements."""
-    mends = {column: _MEND[kind] for column, kind in types.items() if kind in _MEND}
+    """Joins Postgres's JSON rows into an array, converting what a client would expect otherwise.
+
+    `types` gives each column's type, or for an array the type of its elements.
+    """
+    converters = {
+        column: _CONVERTERS[kind] for column, kind in types.items() if kind in _CONVERTERS
+    }
     encoded = []
     for line in lines:
         row = _DECODER.decode(line)
-        for column, mend in mends.items():
-            row[column] = _mended(row[column], mend)
+        for column, convert in converters.items():
+            row[column] = _converted(row[column], convert)
         encoded.append(orjson.dumps(row).decode())
     return f"[{','.join(encoded)}]"

@@ -48,7 +48,7 @@ class Refresh:
     error: str | None = None
 
 
-def _span(refresh: str) -> timedelta | None:
+def _refresh_interval(refresh: str) -> timedelta | None:
     if refresh == "manual":
         return None
     try:
@@ -61,14 +61,14 @@ def _span(refresh: str) -> timedelta | None:
 
 
 async def create_view(ctx: Context, name: str, query: str, refresh: str = "manual") -> bytes:
-    """Replaces a view of that name, unless the query fails. Returns the view as JSON."""
+    """Creates or replaces a view, unless the query fails. Returns the view as JSON."""
     if not NAME.fullmatch(name):
         raise InvalidInput(
             "invalid_name",
             "A view's name has 1 to 64 letters, digits, `_`, `.` or `-`, "
             "and starts with a letter or a digit.",
         )
-    every = _span(refresh := refresh.strip().lower())
+    every = _refresh_interval(refresh := refresh.strip().lower())
     if len(query) > MAX_QUERY_LENGTH or storable(query) != query:
         raise QueryFailed(
             f"A query is text of at most {MAX_QUERY_LENGTH:,} characters, without NUL."
@@ -96,7 +96,10 @@ async def create_view(ctx: Context, name: str, query: str, refresh: str = "manua
 
 
 async def refresh_view(ctx: Context, name: str) -> Refresh:
-    """A failure keeps the old rows, and is stored and returned, not raised."""
+    """Runs a view's query again.
+
+    A failure keeps the old rows, and is stored and returned, not raised.
+    """
     view = NAME.fullmatch(name) and await ctx.pool.fetchrow(
         "SELECT query, dropped, clock_timestamp() AS began FROM tallyd.views WHERE name = $1", name
     )

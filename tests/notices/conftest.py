@@ -9,7 +9,7 @@ ENDING = {"trial_plan": "growth", "trial_ends_at": "2028-01-08T00:00:00Z"}
 @pytest.fixture(autouse=True)
 def retries_wait_for_the_clock(monkeypatch):
     """On a slow machine, a first retry could otherwise fall within the run that failed."""
-    for module in ("batches", "app_webhook"):
+    for module in ("email_batches", "app_webhook"):
         monkeypatch.setattr(f"billing.notices.{module}.backoff", lambda *_: 60)
 
 

@@ -47,7 +47,7 @@ async def test_an_event_is_parked_after_days_of_real_time(start, notifying, app,
     assert len({request.headers["webhook-id"] for request in app.requests}) == 1
 
 
-async def test_a_hanging_call_holds_up_neither_mail_nor_other_events(
+async def test_a_hanging_call_delays_neither_mail_nor_other_events(
     start, mailing, notifying, resend, app, write
 ):
     system = await start(**mailing, **notifying)

@@ -139,7 +139,7 @@ async def test_an_outcome_unknown_for_a_day_is_parked_for_ops_to_decide(
         await parked.retry(system.ctx, [first.id])
 
 
-async def test_retry_after_holds_back_every_batch(start, mailing, resend, write):
+async def test_retry_after_delays_every_batch(start, mailing, resend, write):
     system = await start(**mailing)
     await write(system, "a")
     resend.fail_next(429)

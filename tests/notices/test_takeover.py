@@ -36,15 +36,15 @@ async def test_abandoned_events_for_the_app_go_first(system, write):
 
 
 @pytest.mark.parametrize("channel", ["email", "app"])
-async def test_takeover_goes_on_while_dead_workers_hold_the_channels_jobs(system, write, channel):
+async def test_takeover_goes_on_while_dead_workers_have_the_channels_jobs(system, write, channel):
     async def channels_taken_by(worker):
         """It never hands its jobs back, like one that is killed."""
         await tick(system.ctx, worker, {})
-        jobs = [job for job in await Queue(system.redis).queued_jobs() if job.job_id not in held]
-        held.update(job.job_id for job in jobs)
+        jobs = [job for job in await Queue(system.redis).queued_jobs() if job.job_id not in stuck]
+        stuck.update(job.job_id for job in jobs)
         return [job.kwargs["channel"] for job in jobs if "channel" in job.kwargs]
 
-    held = set()
+    stuck = set()
     await backlog(system, write, channel)
     assert await channels_taken_by("first") == [channel]
     await (claim_batch(system.ctx) if channel == "email" else system.db.fetch(app_sender._CLAIM, 3))

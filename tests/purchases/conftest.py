@@ -6,7 +6,7 @@ from tests.purchases.shop import Shop
 
 @pytest.fixture(autouse=True)
 def unpaced(monkeypatch):
-    """Waiting for a turn at Stripe would be most of these tests' time."""
+    """Waiting for Stripe's rate limit would be most of these tests' time."""
     monkeypatch.setattr(client, "PER_SECOND", 1000)
 
 

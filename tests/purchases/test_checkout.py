@@ -124,7 +124,7 @@ async def test_without_a_key_every_action_answers_503(system):
         assert (response.status_code, response.json()["error"]) == (503, "billing_not_configured")
 
 
-async def test_the_turn_of_a_killed_process_runs_out(shop):
+async def test_the_account_lock_of_a_killed_process_expires(shop):
     await shop.system.db.execute(
         "INSERT INTO tallyd.turns VALUES ('acme', gen_random_uuid(), now() + '0.3 seconds')"
     )

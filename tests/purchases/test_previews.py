@@ -1,4 +1,4 @@
-"""Each figure of a preview is held against the invoices that follow."""
+"""Each figure of a preview is checked against the invoices that follow."""
 
 from datetime import datetime
 
@@ -18,7 +18,7 @@ CHANGES = {
 }
 
 
-async def hold_against_invoices(shop, change, wait="3h"):
+async def check_against_invoices(shop, change, wait="3h"):
     writes, known = len(shop.stripe.events), len(shop.charged)
     seen = await shop.post("preview", **change)
     assert len(shop.stripe.events) == writes
@@ -40,7 +40,7 @@ async def test_the_change_that_follows_charges_the_same(start, proration, case):
     await shop.advance("10d")
     for each in earlier:
         await shop.post("change-plan", **each)
-    seen = await hold_against_invoices(shop, change)
+    seen = await check_against_invoices(shop, change)
     waits = case in ("fewer seats", "another plan pending")
     assert seen["effective_at"].startswith("2027-02-01" if waits else "2027-01-11")
     assert bool(seen["amount_due_now"]) == (proration == "always_invoice" and not waits)
@@ -83,7 +83,7 @@ async def test_a_cancelled_subscription_has_a_next_payment_only_if_the_change_re
     await shop.post("cancel")
     seen = await shop.post("preview", quantity=2)
     assert (seen["amount_due_now"], seen["next_amount"], seen["next_payment_at"]) == (1200, 0, None)
-    assert (await hold_against_invoices(shop, {"plan": "business"}))["next_amount"] == 2400
+    assert (await check_against_invoices(shop, {"plan": "business"}))["next_amount"] == 2400
 
 
 async def test_in_stripes_trial_it_shows_the_new_change_and_not_the_pending_one(seats):
@@ -91,4 +91,4 @@ async def test_in_stripes_trial_it_shows_the_new_change_and_not_the_pending_one(
     shop.subscribe("price_team", quantity=5, trial_days=14)
     await shop.deliver()
     await shop.post("change-plan", quantity=4)
-    assert (await hold_against_invoices(shop, {"quantity": 2}))["next_amount"] == 2400
+    assert (await check_against_invoices(shop, {"quantity": 2}))["next_amount"] == 2400

@@ -132,10 +132,10 @@ async def test_every_report_equals_a_plain_sum_over_the_raw_events(start):
         st.sets(moments, min_size=2, max_size=2),
         st.sampled_from([90, 2, 1]),
     )
-    def holds(batches, ends, limit):
+    def agrees(batches, ends, limit):
         asyncio.run_coroutine_threadsafe(check(batches, ends, limit), loop).result()
 
-    await asyncio.to_thread(holds)
+    await asyncio.to_thread(agrees)
 
 
 @pytest.fixture

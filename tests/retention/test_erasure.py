@@ -20,7 +20,7 @@ READS = {
 
 
 async def traces(system, words):
-    """The tables and the Redis keys that hold any of the words."""
+    """The tables and the Redis keys that contain any of the words."""
     found = {}
     for [table] in await system.db.fetch(
         "SELECT tablename FROM pg_tables WHERE schemaname='tallyd'"

@@ -165,14 +165,14 @@ async def test_an_overtaken_refresh_changes_nothing(
 ):
     real, reached, go_on = getattr(*slow_step), asyncio.Event(), asyncio.Event()
 
-    async def held(*arguments):
+    async def paused(*arguments):
         monkeypatch.undo()
         result = await real(*arguments) if real is running.run_query else None
         reached.set()
         await go_on.wait()
         return result or await real(*arguments)
 
-    monkeypatch.setattr(*slow_step, held)
+    monkeypatch.setattr(*slow_step, paused)
     slow = asyncio.create_task(system.run("refresh_view", name="v"))
     await reached.wait()
     await system.db.execute("UPDATE numbers SET n = 2")
