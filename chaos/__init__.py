@@ -1,1 +1,1 @@
-"""Runs tallyd under faults, and holds the outcome against a model. See docs/guarantees.md."""
+"""Runs tallyd under faults, and checks the outcome against a model. See docs/guarantees.md."""

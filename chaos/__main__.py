@@ -12,9 +12,7 @@ from time import monotonic
 from chaos import config
 from chaos.rig.environment import Environment, HostedEnvironment, running_environment
 from chaos.rig.processes import Stuck
-from chaos.scenarios import apps as apps_run
-from chaos.scenarios import failover, redis_loss
-from chaos.scenarios import faults as faults_run
+from chaos.scenarios import apps, failover, faults, redis_loss
 from chaos.simulation import Simulation
 
 SHOWN = 5
@@ -44,32 +42,32 @@ def _arguments() -> argparse.Namespace:
 
 def _run(args: argparse.Namespace, folder: Path) -> tuple[dict[str, object], dict[str, list[str]]]:
     if args.lose_redis:
-        run, told = redis_loss.run, config.SHORT_REDIS_LOSS if args.short else config.REDIS_LOSS
+        run, size = redis_loss.run, config.SHORT_REDIS_LOSS if args.short else config.REDIS_LOSS
     elif args.apps:
-        run, told = apps_run.run, config.SHORT_APPS if args.short else config.APPS
+        run, size = apps.run, config.SHORT_APPS if args.short else config.APPS
     elif args.failover:
-        run, told = failover.run, config.SHORT_FAILOVER if args.short else config.FAILOVER
+        run, size = failover.run, config.SHORT_FAILOVER if args.short else config.FAILOVER
     else:
-        run, told = faults_run.run, config.SHORT if args.short else config.FULL
-    play = None
+        run, size = faults.run, config.SHORT if args.short else config.FULL
+    sim = None
     try:
         with (
             running_environment(
                 folder,
-                told.limit_seconds,
+                size.limit_seconds,
                 keyless=args.keyless,
                 deduplicate=not args.without_deduplication,
                 kind=HostedEnvironment if args.failover else Environment,
-            ) as stage,
+            ) as env,
             ThreadPoolExecutor(10) as pool,
         ):
             try:
-                play = Simulation(stage, told, pool, args.seed)
-                return run(play), play.checker.failures
+                sim = Simulation(env, size, pool, args.seed)
+                return run(sim), sim.checker.failures
             finally:
-                stage.patience.end()
+                env.deadline.end()
     except Stuck as reason:
-        return {}, {**(play.checker.failures if play else {}), "the run": [str(reason)]}
+        return {}, {**(sim.checker.failures if sim else {}), "the run": [str(reason)]}
 
 
 def main() -> int:

@@ -1,4 +1,4 @@
-"""Holding tallyd, as seen from outside, against the model. It imports none of tallyd's rules."""
+"""Checks tallyd, as seen from outside, against the model. It imports none of tallyd's rules."""
 
 import csv
 import re
@@ -28,8 +28,8 @@ def seconds(text: str) -> int:
 
 
 class Checker:
-    def __init__(self, stage: "Environment", model: Model) -> None:
-        self._stage, self._model = stage, model
+    def __init__(self, env: "Environment", model: Model) -> None:
+        self._env, self._model = env, model
         self.failures: dict[str, list[str]] = defaultdict(list)
 
     def expect(self, check: str, subject: object, expected: object, found: object) -> None:
@@ -43,12 +43,15 @@ class Checker:
 
     def _rows(self, path: str, **parameters: Any) -> list[Json]:
         rows: list[Json] = (
-            self._stage.api.get(path, params=parameters).raise_for_status().json()["rows"]
+            self._env.api.get(path, params=parameters).raise_for_status().json()["rows"]
         )
         return rows
 
     def caps(self, allowed: list[Event], refused: list[Event]) -> None:
-        """Once the model has the allowed events: none passed a cap, and no refused one would fit."""
+        """Checks that no allowed event passed a cap, and that no refused one would fit.
+
+        The model must have the allowed events already.
+        """
         for event, was_allowed in [(e, True) for e in allowed] + [(e, False) for e in refused]:
             account, meter = self._model.owner(event.workspace), event.meter
             if (limit := LIMITS[account.standing.plan or ""].get(meter)) is None:
@@ -74,19 +77,19 @@ class Checker:
                 self.expect("usage", f"{id} {meter}", account.used(meter, now), used)
 
     def gate_differences(self, now: int, among: Iterable[str] = ()) -> dict[str, str]:
-        """By account. Of all of them, unless some are named."""
+        """How the gate differs from the model, by account: for all, unless some are named."""
         differences = {}
         for account in map(self._model.accounts.__getitem__, among or self._model.accounts):
             expected = account.standing.plan, {meter: account.used(meter, now) for meter in METERS}
-            live = self._stage.gate.entitlements(account.workspaces[-1])
+            live = self._env.gate.entitlements(account.workspaces[-1])
             found = live.plan, {name: meter.used for name, meter in live.meters.items()}
             if found != expected:
                 differences[account.id] = f"{account.id}: expected {expected}, found {found}"
         return differences
 
     def raw_events(self) -> None:
-        file, missing = self._stage.folder / "events.csv", dict(self._model.events)
-        self._stage.db.export(
+        file, missing = self._env.folder / "events.csv", dict(self._model.events)
+        self._env.db.export(
             """SELECT id, workspace, meter, quantity, extract(epoch FROM at)::bigint, user_id,
                       account_id FROM tallyd.usage_events""",
             file,
@@ -100,8 +103,8 @@ class Checker:
             self.failures["usage"].append(f"the event {id} was acknowledged, and is not stored")
 
     def past_usage(self) -> None:
-        """Closed windows, with their late events; and the monthly report."""
-        rows = self._stage.db.rows(
+        """Checks closed windows, with their late events, and the monthly report."""
+        rows = self._env.db.rows(
             """SELECT account_id, meter, extract(epoch FROM window_start)::bigint, used::bigint
                FROM tallyd.counters WHERE meter = ANY ($1) AND used <> 0""",
             SUMS + USERS,
@@ -120,7 +123,7 @@ class Checker:
         self._same("usage", expected, rows)
 
     def webhooks(self, sent: list[Json]) -> None:
-        stored = self._stage.cli("webhooks", "list", "--limit", "1000000")
+        stored = self._env.cli("webhooks", "list", "--limit", "1000000")
         states = {event["id"]: event["state"] for event in stored}
         for event in sent:
             self.expect(
@@ -128,9 +131,9 @@ class Checker:
             )
 
     def mail(self) -> None:
-        """Each is sent once, unless it stopped being true and tallyd says that it dropped it."""
-        sent = Counter(map(_mail, self._stage.resend.sent()))
-        listed = self._stage.cli("emails", "--state", "dropped", "--limit", "1000000")
+        """Checks that each email is sent once, unless tallyd says that it dropped it as outdated."""
+        sent = Counter(map(_mail, self._env.resend.sent()))
+        listed = self._env.cli("emails", "--state", "dropped", "--limit", "1000000")
         dropped = [(mail["account"], mail["kind"]) for mail in listed]
         due: Counter[tuple[str, str, object]] = Counter()
         outdated = due.copy()
@@ -144,7 +147,7 @@ class Checker:
 
     def app_events(self, now: int) -> None:
         due: list[object] = []
-        once = self._stage.app.received()
+        once = self._env.app.received()
         heard = {
             (e["data"]["account"], e["data"]["status"], e["data"]["plan"])
             for e in once
@@ -161,18 +164,18 @@ class Checker:
         counted = (e for e in once if e["type"] not in ("account.changed", "payment.recovered"))
         self._same("app events", due, map(_app_event, counted))
         by_id = {event["webhook_id"]: event for event in once}
-        for event in self._stage.app.events:
+        for event in self._env.app.events:
             self.expect("app events", "a repeat", by_id[event["webhook_id"]], event)
 
     def nothing_is_left(self) -> None:
-        stage = self._stage
-        self.expect("parked", "tallyd failed", [], stage.cli("failed"))
-        self.expect("parked", "tallyd usage rejected", [], stage.cli("usage", "rejected"))
-        self.expect("usage", "dropped by the gate", 0, stage.gate.dropped)
+        env = self._env
+        self.expect("parked", "tallyd failed", [], env.cli("failed"))
+        self.expect("parked", "tallyd usage rejected", [], env.cli("usage", "rejected"))
+        self.expect("usage", "dropped by the gate", 0, env.gate.dropped)
         # The hourly recount would mend a wrong counter before the checks see it.
-        drift = [alert for alert in stage.cli("alerts") if alert["key"] == "counter_drift"]
+        drift = [alert for alert in env.cli("alerts") if alert["key"] == "counter_drift"]
         self.expect("usage", "counters that drifted", [], drift)
-        for log in sorted(stage.logs.glob("*.log")):
+        for log in sorted(env.logs.glob("*.log")):
             for line in log.read_text().splitlines():
                 if "Traceback" in line:
                     self.failures["processes"].append(f"{log.name} has a traceback: {line}")

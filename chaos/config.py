@@ -1,5 +1,5 @@
 """The size of a run, and its rounds. In each, the clock moves, traffic and faults meet, and the
-work settles, so that what is due can be decided."""
+work finishes, so that what is due can be decided."""
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -34,7 +34,7 @@ class RunConfig:
     webhooks: int
     rounds: tuple[Round, ...]
     # The kills of a round, and its traffic, are spread over this long.
-    storm_seconds: float = 0
+    fault_seconds: float = 0
     freeze_seconds: float = 0
     limit_seconds: float = 300
 
@@ -51,7 +51,7 @@ FULL = RunConfig(
         Round((65,), 10, ("restart_postgres",)),
         Round((90.5,), 10),
     ),
-    storm_seconds=10,
+    fault_seconds=10,
     freeze_seconds=10,
     limit_seconds=1500,
 )
@@ -66,17 +66,17 @@ SHORT = RunConfig(
         Round((28.5, 29.5, 30.5)),
         Round((90.5,)),
     ),
-    storm_seconds=6,
+    fault_seconds=6,
     freeze_seconds=2,
 )
 # The second round is the one that is lost: one catch-up after the first, and no reconcile.
 REDIS_LOSS = RunConfig(1000, 40_000, 4000, (Round((0.25,)), Round((0.251,))), limit_seconds=600)
 SHORT_REDIS_LOSS = RunConfig(40, 2000, 200, REDIS_LOSS.rounds)
-# A round for each scene of `failover.py`. The clock is set for the first, and then runs on.
+# A round for each scene of `scenarios/failover.py`. The clock is set for the first, and then runs on.
 _SCENES = tuple(Round((0.25 + n / 5000,)) for n in range(6))
-FAILOVER = RunConfig(1000, 120_000, 4000, _SCENES, storm_seconds=6, limit_seconds=900)
-SHORT_FAILOVER = RunConfig(40, 6000, 400, _SCENES, storm_seconds=2, limit_seconds=500)
-# A round for each wave of `apps_run.py`, which makes its own accounts and traffic. A day's second
+FAILOVER = RunConfig(1000, 120_000, 4000, _SCENES, fault_seconds=6, limit_seconds=900)
+SHORT_FAILOVER = RunConfig(40, 6000, 400, _SCENES, fault_seconds=2, limit_seconds=500)
+# A round for each wave of `scenarios/apps.py`, which makes its own accounts and traffic. A day's second
 # wave comes after the first one's holds have expired.
 APPS = RunConfig(0, 0, 0, tuple(Round((day + part,)) for day in range(4) for part in (0.01, 0.1)))
 SHORT_APPS = RunConfig(0, 0, 0, tuple(Round((day,)) for day in (0.01, 0.1, 1.01, 2.01)))

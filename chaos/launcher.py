@@ -1,6 +1,6 @@
-"""`tallyd`, with places at which a worker can be made to die. The product has no hooks for this.
+"""`tallyd`, with crash points at which a worker can be made to die. The product has no hooks for this.
 
-A file named after a place arms it. The first worker to get there takes the file, and kills itself.
+A file named after a crash point arms it. The first worker to get there takes the file, and kills itself.
 """
 
 import os
@@ -70,7 +70,7 @@ def _set_traps() -> None:
 
 
 def _hurry_stripe() -> None:
-    """At Stripe's real rate the run would spend most of its time waiting for turns."""
+    """At Stripe's real rate the run would spend most of its time rate limited."""
     from billing.stripe import client
 
     client.PER_SECOND = STRIPE_CALLS_PER_SECOND

@@ -105,8 +105,8 @@ class Account:
             key = meter, workspace
             self.readings[key] = max(self.readings.get(key, (0, 0)), (at, quantity))
 
-    def news(self, now: int) -> list[Notice]:
-        """What the account's state calls for, and has not been told."""
+    def due_notices(self, now: int) -> list[Notice]:
+        """The notices that the account's state calls for, and that it has not had."""
         return [n for n in self._true(now) if n not in self.told and n not in self.unarmed]
 
     def _true(self, now: int) -> list[Notice]:
@@ -137,7 +137,7 @@ class Account:
             for told in self.told
         )
 
-    def settle(self, now: int, subscriptions: list[Json], invoices: list[Json]) -> None:
+    def advance(self, now: int, subscriptions: list[Json], invoices: list[Json]) -> None:
         """Takes Stripe's objects, oldest first, and notes what is due by now."""
         before = self.standing
         if subscriptions:
@@ -147,14 +147,14 @@ class Account:
         if self.standing[:2] != before[:2]:
             self.changes.add(self.standing[:2])
         if self.standing.plan != before.plan:
-            self.unarmed.update(filter(self._was_past, self.news(now)))
+            self.unarmed.update(filter(self._was_past, self.due_notices(now)))
         self.canceled_at = (self.canceled_at or now) if self.standing.status == "canceled" else None
         failures = [
             Notice("payment_failed", (invoice["attempt_count"],), invoice["id"])
             for invoice in invoices
             if _has_failed(invoice)
         ]
-        for notice in self.news(now) + failures:
+        for notice in self.due_notices(now) + failures:
             self.told.setdefault(notice, now)
         pressing = failures[-1:] if self.standing.payment_failed else []
         self.outdated |= self.told.keys() - {*self._true(now), *pressing}
@@ -185,16 +185,16 @@ class Model:
                 self.events[event.id] = hash(event)
                 self.owner(event.workspace).count(event)
 
-    def settle(self, now: int, subscriptions: list[Json], invoices: list[Json]) -> None:
+    def advance(self, now: int, subscriptions: list[Json], invoices: list[Json]) -> None:
         """A subscription belongs to the account that it names, whichever customer pays."""
         owners = {
             each["id"]: each["metadata"]["user_id"] for each in subscriptions if is_ours(each)
         }
-        held: dict[tuple[str, str | None], list[Json]] = defaultdict(list)
+        owned: dict[tuple[str, str | None], list[Json]] = defaultdict(list)
         for each in subscriptions:
-            held["subscription", owners.get(each["id"])].append(each)
+            owned["subscription", owners.get(each["id"])].append(each)
         for each in invoices:
             billed_for = each["parent"]["subscription_details"]["subscription"]
-            held["invoice", owners.get(billed_for)].append(each)
+            owned["invoice", owners.get(billed_for)].append(each)
         for id, account in self.accounts.items():
-            account.settle(now, held["subscription", id], held["invoice", id])
+            account.advance(now, owned["subscription", id], owned["invoice", id])

@@ -21,17 +21,17 @@ SCHEDULED = (
 
 
 class Simulation:
-    def __init__(self, stage: Environment, story: RunConfig, pool: Executor, seed: int) -> None:
-        self.stage, self.story, self.pool, self._seed = stage, story, pool, seed
+    def __init__(self, env: Environment, config: RunConfig, pool: Executor, seed: int) -> None:
+        self.env, self.config, self.pool, self._seed = env, config, pool, seed
         self._began = monotonic()
         self._webhooks_checked = 0
         self.model = Model()
-        self.sender = Sender(stage, pool, self.random("sending"))
-        self.checker = Checker(stage, self.model)
-        accounts = pool.map(self._register, (f"a{n:04}" for n in range(story.accounts)))
+        self.sender = Sender(env, pool, self.random("sending"))
+        self.checker = Checker(env, self.model)
+        accounts = pool.map(self._register, (f"a{n:04}" for n in range(config.accounts)))
         self.model.accounts.update((account.id, account) for account in accounts)
-        self.customers = Customers(stage.stripe, self.model, self.random("customers"))
-        self.neighbour = OtherProduct(stage.stripe, self.model, self.random("neighbour"))
+        self.customers = Customers(env.stripe, self.model, self.random("customers"))
+        self.other_product = OtherProduct(env.stripe, self.model, self.random("neighbour"))
         self.usage = Usage(self.model, self.random("usage"))
 
     def random(self, purpose: str) -> random.Random:
@@ -44,23 +44,23 @@ class Simulation:
     def _register(self, id: str) -> Account:
         workspaces = [f"{id}.0", f"{id}.1"]
         body = {"email": f"{id}@example.com", "workspaces": workspaces}
-        shown = self.sender.request(self.stage.api, "PUT", f"/v1/accounts/{id}", body)
+        shown = self.sender.request(self.env.api, "PUT", f"/v1/accounts/{id}", body)
         return Account(id, seconds(shown["created_at"]), workspaces)
 
     def begin(self, round: Round) -> list[Account]:
-        self.stage.stripe.advance(round.times[0])
+        self.env.stripe.advance(round.times[0])
         filling = self.customers.begin_round(round.times[-1])
-        self.neighbour.act()
+        self.other_product.act()
         return filling
 
     def prepare(self, round: Round, now: int, filling: list[Account]) -> tuple[Traffic, list[Json]]:
         """One day's usage and webhooks. Stripe's side of it has happened when this returns."""
-        story, stripe = self.story, self.stage.stripe
-        share = len(story.rounds) * len(round.days)
-        done = story.rounds.index(round) * len(round.days) + round.times.index(now) + 1
+        config, stripe = self.config, self.env.stripe
+        share = len(config.rounds) * len(round.days)
+        done = config.rounds.index(round) * len(round.days) + round.times.index(now) + 1
         stripe.advance(max(now, stripe.now))
-        webhooks = self.customers.act(-(-story.webhooks * done // share))
-        count = -(-story.events // share)
+        webhooks = self.customers.act(-(-config.webhooks * done // share))
+        count = -(-config.events // share)
         return self.usage.traffic(now, count, filling, gauges=not round.workers_down), webhooks
 
     def send(self, traffic: Traffic, webhooks: list[Json], seconds: float = 0) -> None:
@@ -71,33 +71,33 @@ class Simulation:
     def check_round(self, now: int, faults: list[Future[None]], jobs: tuple[str, ...]) -> None:
         for fault in faults:
             fault.result()
-        stage, stripe = self.stage, self.stage.stripe
-        self.model.settle(now, stripe.all("subscription"), stripe.all("invoice"))
-        stage.settle(now, *jobs)
+        env, stripe = self.env, self.env.stripe
+        self.model.advance(now, stripe.all("subscription"), stripe.all("invoice"))
+        env.wait_until_idle(now, *jobs)
         self.checker.accounts(now)
         # After an outage, the gate pauses its calls for a while.
-        stage.patience.until("the gate", lambda: stage.gate.check("a0000.0").error != "unavailable")
+        env.deadline.until("the gate", lambda: env.gate.check("a0000.0").error != "unavailable")
         for difference in self.checker.gate_differences(now).values():
             self.checker.failures["gate"].append(difference)
-        self.say(f"day {(now - START) / DAY:g} settled")
+        self.say(f"day {(now - START) / DAY:g} checked")
 
     def check_webhooks(self) -> None:
         self.checker.webhooks(self.customers.webhooks[self._webhooks_checked :])
         self._webhooks_checked = len(self.customers.webhooks)
 
     def check_writes(self) -> int:
-        """It ends subscriptions behind the model's back, so it comes last. Returns the writes."""
+        """Checks and counts writes to Stripe. Call it last: it cancels behind the model's back."""
         asked = (
-            self.neighbour.tempt(self.stage) if self.stage.variables["STRIPE_SECRET_KEY"] else set()
+            self.other_product.tempt(self.env) if self.env.variables["STRIPE_SECRET_KEY"] else set()
         )
-        return self.neighbour.check_writes(self.checker, asked)
+        return self.other_product.check_writes(self.checker, asked)
 
     def check_end(self, now: int) -> dict[str, object]:
-        checker, stage = self.checker, self.stage
+        checker, env = self.checker, self.env
         checker.raw_events()
         checker.past_usage()
         self.check_webhooks()
-        stage.cli("wait", "--timeout", "150")
+        env.cli("wait", "--timeout", "150")
         checker.mail()
         checker.app_events(now)
         checker.nothing_is_left()
@@ -111,6 +111,6 @@ class Simulation:
             "webhooks": len(self.customers.webhooks),
             **self.customers.counts,
             "sent": dict(self.sender.counts),
-            "mails": dict(Counter(mail["tags"][0]["value"] for mail in stage.resend.sent())),
-            "app_events": len(stage.app.received()),
+            "mails": dict(Counter(mail["tags"][0]["value"] for mail in env.resend.sent())),
+            "app_events": len(env.app.received()),
         }

@@ -41,7 +41,7 @@ class Arguments(BaseModel):
 
 
 class Sweep(Arguments):
-    # Only the accounts that changed since the last run, and those whose daily turn has come.
+    # Only the accounts that changed since the last run, and those whose daily check is due.
     only_changed: bool = False
 
 

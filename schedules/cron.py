@@ -26,7 +26,7 @@ def _first_after(line: str, moment: datetime) -> datetime:
 
 
 def next_due(line: str, claimed_at: datetime | None, now: datetime) -> datetime:
-    """However many ticks were missed, one run is due. A job that has never run is due at once."""
+    """When a job is next due: at once if it never ran, and only once for any missed ticks."""
     return now if claimed_at is None else _first_after(line, claimed_at)
 
 

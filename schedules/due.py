@@ -8,7 +8,7 @@ from billing.notices.outbox import LEASE_EXPIRED
 from schedules.cron import cron_lines, next_due
 from schedules.timetable import AFTER, ARGUMENTS
 
-_SURVEY = f"""
+_DUE_WORK = f"""
     SELECT t.now, s.catalog_id,
            ARRAY(SELECT (job, claimed_at) FROM tallyd.ticks) AS ticks,
            ARRAY(SELECT (id, job, trigger, state) FROM tallyd.runs
@@ -48,7 +48,7 @@ class DueWork:
 
 
 async def find_due_work(ctx: Context) -> DueWork:
-    [row] = await ctx.pool.fetch(_SURVEY)
+    [row] = await ctx.pool.fetch(_DUE_WORK)
     now, claims = row["now"], dict(row["ticks"])
     lines = cron_lines(await ctx.catalog_by_id(ctx.pool, row["catalog_id"]))
     under_way = {
@@ -78,7 +78,7 @@ async def find_due_work(ctx: Context) -> DueWork:
 
 
 async def claim_schedules(ctx: Context, due: DueWork) -> None:
-    """Of all workers that saw a schedule due, one moves its row, and writes the run with it."""
+    """Writes a run for each due schedule. Of all workers that saw it due, only one does."""
     await ctx.pool.execute(
         """WITH claimed AS (
                INSERT INTO tallyd.ticks AS old

@@ -29,7 +29,7 @@ AFTER = {
     "reconcile_subscriptions": "catch_up_events",
 }
 
-# These jobs tell customers or the app what has happened, so each first waits for the news that has
+# These jobs tell customers or the app what has happened, so each first waits for the entries that have
 # already arrived in its stream, as after a time with no worker.
 WAITS_FOR_STREAM = {
     "send_notices": WEBHOOKS,

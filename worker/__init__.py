@@ -1,1 +1,1 @@
-"""The arq pool: start-up, shutdown, retries, run history and the scheduler's tick."""
+"""The worker process: its start and stop, the scheduler, retries and the history of runs."""

@@ -1,4 +1,4 @@
-"""Which workers are alive. arq's own health key is shared by all, and outlives a killed one."""
+"""Workers' heartbeats. arq's own health key is shared by all, and outlives a killed worker."""
 
 from billing.plumbing.redis import NOW_MS, Redis, run_script
 from tallyd_client.keys import PREFIX

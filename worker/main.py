@@ -68,7 +68,7 @@ class Loop:
         await asyncio.wait([self._task], timeout=2)
 
 
-async def _keep_up(ctx: Context) -> None:
+async def _maintain_cache(ctx: Context) -> None:
     await rebuild_if_lost(ctx)
     await flush_cache_outbox(ctx)
     if await ctx.pool.fetchval("SELECT conform_after IS NOT NULL FROM tallyd.state"):
@@ -81,7 +81,7 @@ async def work(ctx: Context, stop: asyncio.Event) -> None:
     name = f"{socket.gethostname()}.{os.getpid()}.{secrets.token_hex(2)}"
     runner = Runner(ctx, after_run=lambda: ticker.wake(), stop=stop)
     holder = Holder(ctx.redis, runner, name)
-    pool, drains = ArqWorker(ctx.redis, holder), StreamConsumers(ctx.redis, holder, name)
+    pool, consumers = ArqWorker(ctx.redis, holder), StreamConsumers(ctx.redis, holder, name)
 
     async def tick_or_pause() -> None:
         """A worker that cannot read the catalog leaves the work to one that can."""
@@ -93,14 +93,14 @@ async def work(ctx: Context, stop: asyncio.Event) -> None:
             raise
         finally:
             pool.pause(paused)
-            drains.pause(paused)
+            consumers.pause(paused)
 
     ticker = Loop(TICK_SECONDS, tick_or_pause)
     intake = [
         ticker,
-        Loop(0, drains.webhooks),
-        Loop(TICK_SECONDS, drains.usage),
-        Loop(UPKEEP_SECONDS, lambda: _keep_up(ctx)),
+        Loop(0, consumers.webhooks),
+        Loop(TICK_SECONDS, consumers.usage),
+        Loop(UPKEEP_SECONDS, lambda: _maintain_cache(ctx)),
         Loop(UPKEEP_SECONDS, lambda: publish_backlog_limit(ctx.redis, ctx.settings)),
     ]
     support = [Loop(0, pool.run), Loop(RENEW_SECONDS, holder.renew)]

@@ -1,7 +1,4 @@
-"""How many tries each job has had, and how long they took, for `/metrics`.
-
-The figures that say whether tallyd keeps up, for the console and for `/metrics`.
-"""
+"""The workers' figures for `/metrics` and the console: attempts, backlogs and drift."""
 
 from collections import defaultdict
 from contextlib import suppress
@@ -48,7 +45,7 @@ class Totals:
 
 
 async def read_totals(redis: Redis) -> dict[str, Totals]:
-    """By job, over all workers, since Redis last lost its data."""
+    """The attempts of each job, over all workers, since Redis last lost its data."""
     totals: dict[str, Totals] = defaultdict(Totals)
     for name, amount in (await command(redis, "HGETALL", _TOTALS)).items():
         job, kind, label = name.decode().rsplit(" ", 2)
@@ -107,7 +104,7 @@ async def drift_found(ctx: Context) -> dict[str, int]:
 
 
 async def _last_result(ctx: Context, job: str) -> dict[str, Any]:
-    """Of the job's newest real run that succeeded; empty if there is none."""
+    """The result of the job's newest real run that succeeded; empty if there is none."""
     result = await ctx.pool.fetchval(
         """SELECT result FROM tallyd.runs WHERE job = $1 AND state = 'done' AND NOT dry_run
            ORDER BY finished_at DESC LIMIT 1""",

@@ -44,7 +44,7 @@ async def drop(ctx: Context, ids: Sequence[str]) -> None:
 
 
 async def _move(ctx: Context, ids: Sequence[str], state: str) -> None:
-    """All or none."""
+    """Moves all the parked items to `state`, or none."""
     async with ctx.transaction() as tx:
         for id in dict.fromkeys(ids):
             if not await _move_one(tx, id, state):

@@ -1,4 +1,4 @@
-"""Running one job: retried if its fault passes, parked with the reason if it does not."""
+"""Running one job: retried after a transient error, and parked with the reason after any other."""
 
 import asyncio
 from collections.abc import Callable
@@ -62,7 +62,7 @@ class Runner:
         """The job's result, or a `Failure` if it was parked. Raises nothing but `Retry`."""
         structlog.contextvars.bind_contextvars(job=attempt.job, job_id=attempt.id)
         try:
-            await self._let_news_in(attempt)
+            await self._wait_for_stream(attempt)
             result = await self._attempt(attempt)
             await self._ctx.redis.delete(_TRIES + attempt.id, _TIMEOUTS + attempt.id)
         except Retry:
@@ -75,7 +75,7 @@ class Runner:
             self._after_run()
         return result
 
-    async def _let_news_in(self, attempt: Attempt) -> None:
+    async def _wait_for_stream(self, attempt: Attempt) -> None:
         # The app's events are not checked again before they go, so waiting would only delay them.
         if (stream := WAITS_FOR_STREAM.get(attempt.job)) and attempt.arguments.get(
             "channel"
@@ -91,31 +91,31 @@ class Runner:
             result = await self._perform(attempt)
             await runs.succeed(self._ctx, attempt, result)
         except TimedOut as fault:
-            return await self._put_off(attempt, fault.message, _TIMEOUTS)
+            return await self._retry_or_park(attempt, fault.message, _TIMEOUTS)
         except PassingFault as fault:
-            return await self._put_off(attempt, fault.message, _TRIES, fault.retry_after)
+            return await self._retry_or_park(attempt, fault.message, _TRIES, fault.retry_after)
         except BillingError as error:
             return await self._park(attempt, error.message)
         except (Exception, SystemExit) as error:
-            said, servers = (
+            described, servers = (
                 f"{type(error).__name__}: {error}",
                 (self._ctx.settings, self._ctx.redis),
             )
             if not (reason := transient_reason(error)):
                 log.exception("job raised an error")
-                return await self._park(attempt, said)
+                return await self._park(attempt, described)
             if is_own(attempt.job) and cannot_connect(error) and await servers_answer(*servers):
                 # It is the job's own service that is away, perhaps for good.
-                return await self._put_off(attempt, f"{said}.", _TRIES)
+                return await self._retry_or_park(attempt, f"{described}.", _TRIES)
             if await is_confirmed_outage(error, *servers):
                 raise
-            return await self._put_off(attempt, f"{reason.rstrip('.')}.", _TIMEOUTS)
+            return await self._retry_or_park(attempt, f"{reason.rstrip('.')}.", _TIMEOUTS)
         await record_attempt(self._ctx.redis, attempt, "done")
-        news = _without_blanks(result)
+        summary = _without_blanks(result)
         # Most scheduled runs find nothing to do. Their history is in `tallyd jobs`.
-        is_idle = not news or (isinstance(news, dict) and news.keys() == {"note"})
-        say = log.debug if is_idle and not is_own(attempt.job) else log.info
-        say("job done", seconds=round(attempt.seconds, 3), result=news)
+        is_idle = not summary or (isinstance(summary, dict) and summary.keys() == {"note"})
+        write_log = log.debug if is_idle and not is_own(attempt.job) else log.info
+        write_log("job done", seconds=round(attempt.seconds, 3), result=summary)
         return result
 
     async def _perform(self, attempt: Attempt) -> object:
@@ -141,7 +141,7 @@ class Runner:
         # Postgres stores neither NaN nor NUL.
         return from_json(NUL.sub(rb"\1\\ufffd", result))
 
-    async def _put_off(
+    async def _retry_or_park(
         self, attempt: Attempt, reason: str, counter: str, wait: float = 0
     ) -> Failure:
         tries = await write(self._ctx.redis, "INCR", counter + attempt.id)

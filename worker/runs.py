@@ -51,7 +51,7 @@ class Attempt:
 
 
 async def enqueue_run(ctx: Context, job: str, run_id: int) -> None:
-    """The id names the run, whose arguments are in Postgres."""
+    """Queues a run by its id alone: its arguments are in Postgres."""
     await enqueue(ctx.redis, job, f"run-{run_id}", at=FRONT)
 
 
@@ -78,7 +78,7 @@ async def get_run(ctx: Context, run_id: int) -> Run:
 
 
 async def begin(ctx: Context, attempt: Attempt) -> bool:
-    """False if the run has ended already. After a restore, its id may be another job's."""
+    """Marks a run as running. False if it has ended, or a restore gave its id to another job."""
     row = await ctx.pool.fetchrow(
         """UPDATE tallyd.runs SET state = 'running', tries = tries + 1
            WHERE id = $1 AND job = $2 AND state = ANY ($3::text[]) RETURNING arguments, dry_run""",
@@ -103,7 +103,7 @@ async def mark_retrying(ctx: Context, attempt: Attempt, reason: str) -> None:
 
 
 async def succeed(ctx: Context, attempt: Attempt, result: object) -> None:
-    """A success also settles the same work where it is parked."""
+    """Records a success, and unparks the same work if it is parked."""
     given = attempt.job, attempt.seconds, result
     if not attempt.dry_run:
         await unpark(ctx.pool, attempt.job, [attempt.arguments])

@@ -1,10 +1,4 @@
-"""The scheduler's tick, which every worker runs: whatever is due gets queued.
-
-Running the two jobs that drain a stream, whenever it has entries.
-
-They do not pass through the queue: a stream already shares its entries among the workers, a poll
-would delay each webhook, and a full Redis, which only they can empty, takes no job.
-"""
+"""Starting work when it is due: the scheduler's tick, and the consumers of the two streams."""
 
 import asyncio
 from collections.abc import Mapping
@@ -24,11 +18,12 @@ from worker.holding import Holder
 from worker.runs import Attempt, enqueue_run
 from worker.serialization import Failure
 
-# Data that a parked job left undone still reads as due, so that job rests before its next go.
+# Data that a parked job left undone still reads as due, so that job waits before it runs again.
 PARKED_COOLDOWN_SECONDS = 30
 
 
 async def tick(ctx: Context, worker: str, parked_at: Mapping[str, float]) -> None:
+    """Queues whatever is due. Every worker runs it."""
     due = await find_due_work(ctx)
     if due.schedules:
         await claim_schedules(ctx, due)
@@ -40,7 +35,7 @@ async def tick(ctx: Context, worker: str, parked_at: Mapping[str, float]) -> Non
     work: list[tuple[str, str, dict[str, str]]] = [
         ("refresh_view", name, {"name": name}) for name in due.views
     ]
-    # One for each channel, so that an app that hangs holds up no mail.
+    # One for each channel, so that an app that hangs delays no mail.
     work += [("send_notices", c, {"channel": c}) for c, at in due.notices.items() if at <= due.now]
     # That one may be locked by a dead worker, or stuck in a slow call, so a takeover has its own.
     work += [("send_notices", f"{c}:{worker}", {"channel": c}) for c in due.abandoned]
@@ -54,10 +49,16 @@ async def tick(ctx: Context, worker: str, parked_at: Mapping[str, float]) -> Non
 
 
 class StreamConsumers:
+    """Runs the two jobs that drain a stream, whenever it has entries.
+
+    They do not pass through the queue: a stream already shares its entries among the workers, a
+    poll would delay each webhook, and a full Redis, which only they can empty, takes no job.
+    """
+
     def __init__(self, redis: Redis, holder: Holder, worker: str) -> None:
         self._redis, self._holder, self._worker = redis, holder, worker
         self._runs: dict[str, asyncio.Task[object]] = {}
-        self._lane = 0
+        self._slot = 0
         self._unpaused = asyncio.Event()
         self._unpaused.set()
 
@@ -73,16 +74,16 @@ class StreamConsumers:
             return
         with high_priority():
             waiting = await WEBHOOKS.has_waiting(self._redis)
-            if waiting and not await self._run("process_webhook", self._lane, DRAIN_SECONDS):
+            if waiting and not await self._run("process_webhook", self._slot, DRAIN_SECONDS):
                 # It takes no more and waits for a slow call to Stripe, so the next starts beside it.
-                self._lane = (self._lane + 1) % 3
+                self._slot = (self._slot + 1) % 3
         if not waiting:
-            await asyncio.sleep(0.05)  # They are in hand, here or elsewhere.
+            await asyncio.sleep(0.05)  # They are claimed, here or elsewhere.
 
-    async def _run(self, job: str, lane: int, seconds: float | None = None) -> bool:
-        """False if it is still running after `seconds`."""
+    async def _run(self, job: str, slot: int, seconds: float | None = None) -> bool:
+        """Runs a job. Returns False if it is still running after `seconds`."""
         await self._unpaused.wait()
-        id = f"{PREFIX}{job}:{self._worker}:{lane}"
+        id = f"{PREFIX}{job}:{self._worker}:{slot}"
         if (task := self._runs.get(id)) is None or task.done():
             task = self._runs[id] = self._holder.start(Attempt(id, job, {}))
         await asyncio.wait([task], timeout=seconds)

@@ -15,7 +15,7 @@ from worker.arq_worker import arq_options
 
 
 def _for_check(url: str) -> RedisSettings:
-    """`arq --check` makes a connection of its own."""
+    """The settings for `arq --check`, which makes a connection of its own."""
     given = connection_options(url, 5)
     if "--check" in sys.argv and (sentinels := Sentinels.of(url, 2)):
         given |= sentinels.primary()
@@ -29,7 +29,7 @@ def _for_check(url: str) -> RedisSettings:
 
 
 async def _work(_: dict[str, Any]) -> None:
-    """arq's command would end when Redis goes away, so its worker is run, and restarted, in here."""
+    """Runs the whole worker in arq's start-up hook: its command would end when Redis goes away."""
     with explaining_errors():
         await processes.run_worker(_settings, until_idle="--burst" in sys.argv)
     raise asyncio.CancelledError  # How arq's command is told to end.

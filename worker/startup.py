@@ -31,9 +31,10 @@ async def take_over_redis(settings: Settings) -> list[str]:
 async def prepare(
     ctx: Context, catalog: Catalog, *, release: bool, keep_newer: bool = False
 ) -> list[str]:
-    """Returns the migrations applied. Only a release can go back to an earlier catalog.
+    """Migrates, activates the catalog and fills the cache. Returns the migrations applied.
 
-    With `keep_newer`, even a release raises `NewerVersion` for a catalog that it cannot read.
+    Only a release can go back to an earlier catalog. With `keep_newer`, even a release raises
+    `NewerVersion` for a catalog that it cannot read.
     """
     if applied := await migrate(ctx.pool):
         log.info("schema migrated", count=len(applied), latest=applied[-1])

@@ -1,4 +1,4 @@
-"""How the work stands, for ops."""
+"""The status of jobs and runs, and waiting for them to finish."""
 
 import asyncio
 from datetime import datetime
@@ -93,7 +93,7 @@ async def wait_until_idle(ctx: Context, seconds: float) -> None:
 
 
 async def wait_for_run(ctx: Context, run: Run, seconds: float) -> Run:
-    """Returns the run still open if the time is up, or if for a while no worker is there."""
+    """Waits for a run to end. Returns it still open if time is up, or no worker shows for 10 s."""
     started = last_seen = monotonic()
     while run.state in OPEN and monotonic() - started < seconds and monotonic() - last_seen < 10:
         await asyncio.sleep(POLL_SECONDS)

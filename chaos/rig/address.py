@@ -40,7 +40,7 @@ class MovingAddress:
         self._order(_CUT)
 
     def reset(self) -> None:
-        """Ends them with a TCP reset, as a load balancer does."""
+        """Ends the open connections with a TCP reset, as a load balancer does."""
         self._order(_RESET)
 
     def close(self) -> None:
@@ -81,7 +81,7 @@ class _End(asyncio.Protocol):
 
 
 async def _serve(listener: socket.socket, target: int) -> None:
-    """Until standard input ends, as it does if the run is killed."""
+    """Forwards connections until standard input ends, as it does if the run is killed."""
     loop = asyncio.get_running_loop()
     all_open: set[_End] = set()
     joining: set[asyncio.Task[None]] = set()

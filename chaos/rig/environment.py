@@ -1,7 +1,4 @@
-"""Everything that a run starts, all on loopback, and its end whatever happens.
-
-A stage like a small hosted plan: replicas, an ACL, and few connections.
-"""
+"""Everything that a run starts, all on loopback, and its end whatever happens."""
 
 import importlib
 import json
@@ -31,10 +28,11 @@ from chaos.rig.replicas import PostgresPair, RedisPair
 from tallyd.embedded import Postgres, Valkey
 from tallyd_client import Gate
 
-_ROOT = Path(__file__).parents[1]
+_ROOT = Path(__file__).parents[2]
+_MANUAL = _ROOT / "docs/operations/deploying.md"
 _KEY = "chaos-admin-key-on-loopback"
 
-# Only paces the story. Notices are left out: they stay in flight from one round into the next.
+# Only paces the run. Notices are left out: they stay in flight from one round into the next.
 _BUSY = """
     SELECT EXISTS (SELECT FROM tallyd.ticks WHERE claimed_at < to_timestamp($1) AND job = ANY ($2))
         OR EXISTS (SELECT FROM tallyd.runs
@@ -54,10 +52,10 @@ def _free_port() -> int:
 
 
 class Environment:
-    def __init__(self, stack: ExitStack, logs: Path, patience: Deadline, keyless: bool) -> None:
-        self._stack, self.logs, self.patience = stack, logs, patience
+    def __init__(self, stack: ExitStack, logs: Path, deadline: Deadline, keyless: bool) -> None:
+        self._stack, self.logs, self.deadline = stack, logs, deadline
         self.folder = Path(stack.enter_context(TemporaryDirectory(prefix="tallyd-chaos-")))
-        shutil.copy(Path(__file__).with_name("catalog.toml"), self.folder / "tallyd.toml")
+        shutil.copy(_ROOT / "chaos/catalog.toml", self.folder / "tallyd.toml")
         servers, admin_redis_url = self._start_servers()
         # By name, since the stand-ins carry no types.
         standins = importlib.import_module("tests.standins")
@@ -83,14 +81,14 @@ class Environment:
         self.gate = stack.enter_context(
             Gate.from_url(servers["REDIS_URL"], on_unavailable="refuse")
         )
-        self.processes = Processes(self.variables, self.folder, logs, patience)
+        self.processes = Processes(self.variables, self.folder, logs, deadline)
         stack.callback(self.processes.close)
         self.cli("migrate")
         self.cli("clock", "set", iso(START))
         self.receiver, self.api = self._serve("receiver"), self._serve("api")
 
     def _start_servers(self) -> tuple[dict[str, str], str]:
-        """The variables that lead tallyd to them, and the run's own URL for Redis."""
+        """Returns the variables that lead tallyd to the servers, and the run's own URL for Redis."""
         self.postgres, self.valkey = Postgres(self.folder / "pg"), Valkey(self.folder / "valkey")
         for server in (self.postgres, self.valkey):
             self._stack.callback(server.stop)
@@ -112,22 +110,22 @@ class Environment:
         return self._stack.enter_context(client)
 
     def repeat(self, step: Callable[[], None], every: float) -> None:
-        """In a thread, until the run ends. Its failure ends the run."""
+        """Repeats a step in a thread, until the run ends. Its failure ends the run."""
 
         def loop() -> None:
             try:
                 while True:
                     step()
-                    self.patience.pause(every)
+                    self.deadline.pause(every)
             except Exception as error:
-                self.patience.end(
+                self.deadline.end(
                     str(error) if isinstance(error, Stuck) else traceback.format_exc()
                 )
 
         thread = threading.Thread(target=loop, daemon=True)
         thread.start()
         self._stack.callback(thread.join)
-        self._stack.callback(self.patience.end)
+        self._stack.callback(self.deadline.end)
 
     def cli(self, *arguments: str, exit_codes: tuple[int, ...] = (0,)) -> Any:
         done = subprocess.run(
@@ -146,8 +144,8 @@ class Environment:
     def set_clock(self, at: int) -> None:
         self.cli("clock", "set", iso(at))
 
-    def settle(self, since: int, *jobs: str) -> None:
-        """Until all traffic is in Postgres, and these jobs have run at `since` or later."""
+    def wait_until_idle(self, since: int, *jobs: str) -> None:
+        """Waits until all traffic is in Postgres, and these jobs have run at `since` or later."""
 
         def idle() -> bool:
             with suppress(*AWAY):
@@ -159,7 +157,7 @@ class Environment:
                 )
             return False
 
-        self.patience.until("the work to settle", lambda: idle() and idle(), 0.3)
+        self.deadline.until("the work to finish", lambda: idle() and idle(), 0.3)
 
 
 @contextmanager
@@ -172,18 +170,15 @@ def running_environment(
     kind: type[Environment] = Environment,
 ) -> Iterator[Environment]:
     with ExitStack() as stack:
-        stage = kind(stack, logs, Deadline(seconds), keyless)
+        env = kind(stack, logs, Deadline(seconds), keyless)
         if not deduplicate:
-            stage.variables["CHAOS_WITHOUT_DEDUPLICATION"] = "1"
-        stage.processes.start_workers()
-        stage.repeat(stage.processes.supervise, 0.05)
-        stage.processes.wait_until_ready()
+            env.variables["CHAOS_WITHOUT_DEDUPLICATION"] = "1"
+        env.processes.start_workers()
+        env.repeat(env.processes.supervise, 0.05)
+        env.processes.wait_until_ready()
         # The first catch-up and the first reconcile send no mail, so they must be over.
-        stage.cli("wait")
-        yield stage
-
-
-_MANUAL = Path(__file__).parents[1] / "docs/operations/deploying.md"
+        env.cli("wait")
+        yield env
 
 
 def documented_acl() -> list[str]:
@@ -193,6 +188,8 @@ def documented_acl() -> list[str]:
 
 
 class HostedEnvironment(Environment):
+    """An environment like a small hosted plan: replicas, an ACL, and few connections."""
+
     def _start_servers(self) -> tuple[dict[str, str], str]:
         self.postgres_pair = PostgresPair(self._stack, self.folder / "pg")
         self.redis_pair = RedisPair(self._stack, self.folder / "valkey")

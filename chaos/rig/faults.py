@@ -22,7 +22,7 @@ _FAULTS = (429, 500, "hang", "lose")
 
 @contextmanager
 def frozen(*pids: int) -> Iterator[None]:
-    """With their children: each of Postgres's connections is a process."""
+    """Suspends processes with their children: each of Postgres's connections is a process."""
     stopped = []
     try:
         for pid in pids:
@@ -41,18 +41,18 @@ def frozen(*pids: int) -> Iterator[None]:
 
 class FaultInjector:
     def __init__(
-        self, stage: Environment, story: RunConfig, pool: Executor, rng: random.Random
+        self, env: Environment, config: RunConfig, pool: Executor, rng: random.Random
     ) -> None:
-        self._stage, self._story, self._pool, self._rng = stage, story, pool, rng
+        self._env, self._config, self._pool, self._rng = env, config, pool, rng
         ways = [*CRASH_POINTS, "SIGKILL", "SIGTERM"]
         self._ways = cycle(rng.sample(ways, len(ways)))
-        self._services = {"stripe": stage.stripe, "resend": stage.resend, "app": stage.app}
+        self._services = {"stripe": env.stripe, "resend": env.resend, "app": env.app}
         self.server_faults: list[str] = []
         # Resend gets few calls, and one 429 from Stripe pauses every worker for a second.
         for service, rates in (
-            (stage.stripe, (0.002, 0.02, 0.005, 0.02)),
-            (stage.resend, (0.05, 0.05, 0.05, 0.1)),
-            (stage.app, (0.01, 0.01, 0.002, 0.01)),
+            (env.stripe, (0.002, 0.02, 0.005, 0.02)),
+            (env.resend, (0.05, 0.05, 0.05, 0.1)),
+            (env.app, (0.01, 0.01, 0.002, 0.01)),
         ):
             service.chaos(rng.random(), dict(zip(_FAULTS, rates, strict=True)), hang_seconds=1)
             # So that the shortest run meets each of them too.
@@ -62,14 +62,14 @@ class FaultInjector:
             service.hang_next(1)
 
     def begin(self, round: Round, opening: Callable[[], None]) -> list[Future[None]]:
-        """`opening` makes the round's scheduled jobs run."""
+        """Starts a round's faults. `opening` makes the round's scheduled jobs run."""
         if round.long_hangs:
             for service in self._services.values():
                 service.hang_next(LONG_HANG_SECONDS, skip=2)
         kills = [(next(self._ways), self._rng.random()) for _ in range(round.kills)]
         # Most scheduled runs are over in the first moments, so their trap is set beforehand.
         early = next((kill for kill in kills if kill[0] == "after_run_before_record"), None)
-        if early and self._stage.processes.arm(early[0]):
+        if early and self._env.processes.arm(early[0]):
             kills.remove(early)
         opening()
         return [
@@ -92,34 +92,34 @@ class FaultInjector:
         }
 
     def _kill(self, kills: list[tuple[str, float]]) -> None:
-        processes, patience = self._stage.processes, self._stage.patience
+        processes, deadline = self._env.processes, self._env.deadline
         for way, roll in kills:
             if way not in CRASH_POINTS or not processes.arm(way):
                 self._signal(signal.SIGTERM if way == "SIGTERM" else signal.SIGKILL, roll)
-            patience.pause(2 * roll * self._story.storm_seconds / len(kills))
+            deadline.pause(2 * roll * self._config.fault_seconds / len(kills))
 
     def _signal(self, number: signal.Signals, roll: float) -> None:
         """A worker that was dying in a trap already does not count, so another is chosen."""
-        processes, patience = self._stage.processes, self._stage.patience
+        processes, deadline = self._env.processes, self._env.deadline
         while True:
-            ready = patience.until("a worker", lambda: [w for w in processes.workers if w.ready])
+            ready = deadline.until("a worker", lambda: [w for w in processes.workers if w.ready])
             (worker := ready[int(roll * len(ready))]).send(number)
             if not processes.trap_of(worker):
                 return
 
     def _trouble_servers(self, faults: tuple[str, ...], roll: float) -> None:
-        stage = self._stage
+        env = self._env
         for fault in faults:
-            stage.patience.pause((0.05 + roll / 10) * self._story.storm_seconds)
-            server = stage.valkey if fault.endswith("redis") else stage.postgres
+            env.deadline.pause((0.05 + roll / 10) * self._config.fault_seconds)
+            server = env.valkey if fault.endswith("redis") else env.postgres
             if fault.startswith("freeze"):
                 with frozen(server.pid):
-                    stage.patience.pause(self._story.freeze_seconds)
+                    env.deadline.pause(self._config.freeze_seconds)
             else:
-                if server is stage.postgres:
+                if server is env.postgres:
                     # No checkpoint: it has to recover, as after a crash.
                     os.kill(server.pid, signal.SIGQUIT)
                 server.stop()
-                stage.patience.pause(1)
+                env.deadline.pause(1)
                 server.start()
             self.server_faults.append(fault)

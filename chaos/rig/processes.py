@@ -1,7 +1,4 @@
-"""One deadline for every wait in a run.
-
-tallyd's processes, under a supervisor that replaces the workers which the run kills.
-"""
+"""tallyd's processes, under a supervisor that replaces killed workers, and the run's deadline."""
 
 import signal
 import subprocess
@@ -14,6 +11,8 @@ from time import monotonic
 from typing import TypeVar
 
 T = TypeVar("T")
+WORKERS = 3
+STOP_SECONDS = 30
 
 
 class Stuck(Exception):
@@ -21,20 +20,22 @@ class Stuck(Exception):
 
 
 class Deadline:
+    """One deadline for every wait in a run."""
+
     def __init__(self, seconds: float) -> None:
-        self._seconds, self._deadline = seconds, monotonic() + seconds
+        self._seconds, self._ends_at = seconds, monotonic() + seconds
         self._ended = threading.Event()
         self._reason = ""
 
     def end(self, reason: str = "The run has ended.") -> None:
-        """Every thread's wait raises."""
+        """Ends the run: every thread's wait raises."""
         self._reason = self._reason or reason
         self._ended.set()
 
     def pause(self, seconds: float, what: str = "a pause") -> None:
         if self._ended.wait(max(seconds, 0)):
             raise Stuck(self._reason)
-        if monotonic() > self._deadline:
+        if monotonic() > self._ends_at:
             raise Stuck(f"The run's {self._seconds:g} s ran out while waiting for {what}.")
 
     def until(self, what: str, condition: Callable[[], T | None], every: float = 0.2) -> T:
@@ -42,10 +43,6 @@ class Deadline:
         while not (result := condition()):
             self.pause(every, what)
         return result
-
-
-WORKERS = 3
-STOP_SECONDS = 30
 
 
 class Process:
@@ -76,14 +73,14 @@ class Process:
 
 class Processes:
     def __init__(
-        self, variables: dict[str, str], folder: Path, logs: Path, patience: Deadline
+        self, variables: dict[str, str], folder: Path, logs: Path, deadline: Deadline
     ) -> None:
         self._variables, self._folder, self._logs = variables, folder, logs
-        self._patience = patience
+        self._deadline = deadline
         self._lock = threading.RLock()
         self._running: list[Process] = []
         self._started = self._wanted = 0
-        # By signal, or by the launcher's place.
+        # By signal, or by the launcher's crash point.
         self.kills: Counter[str] = Counter()
         self.killed_at: list[float] = []
         self.workers_since = monotonic()
@@ -105,7 +102,7 @@ class Processes:
         self._wanted, self.workers_since = WORKERS, monotonic()
 
     def wait_until_ready(self) -> None:
-        self._patience.until(
+        self._deadline.until(
             "the processes to start",
             lambda: len(self.workers) == self._wanted and all(p.ready for p in self._running),
         )
@@ -116,10 +113,10 @@ class Processes:
             self._wanted = 0
             for worker in self.workers:
                 worker.send(signal.SIGTERM)
-        self._patience.until("the workers to stop", lambda: not self.workers)
+        self._deadline.until("the workers to stop", lambda: not self.workers)
 
     def arm(self, place: str) -> bool:
-        """False if it is armed still."""
+        """Arms a crash point. Returns False if it is still armed."""
         try:
             (self._folder / "armed" / place).touch(exist_ok=False)
         except FileExistsError:
@@ -131,7 +128,7 @@ class Processes:
             for process in list(self._running):
                 if process.child.poll() is not None:
                     self._running.remove(process)
-                    self._bury(process)
+                    self._reap(process)
                 elif process.signalled and monotonic() - process.signalled[1] > STOP_SECONDS:
                     raise Stuck(f"A worker outlived SIGTERM by {STOP_SECONDS} s: {process.log}")
             while len(self.workers) < self._wanted:
@@ -140,7 +137,7 @@ class Processes:
     def trap_of(self, process: Process) -> Path | None:
         return next((self._folder / "sprung").glob(f"{process.child.pid}.*"), None)
 
-    def _bury(self, process: Process) -> None:
+    def _reap(self, process: Process) -> None:
         process.child.communicate()
         code, sent = process.child.returncode, process.signalled and process.signalled[0]
         sprung = self.trap_of(process)

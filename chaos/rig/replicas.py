@@ -104,7 +104,7 @@ class PostgresPair(_Pair[Postgres]):
         _until("the last writes", lambda: _sql(self.primary, writing) == "0")
 
     def promote(self) -> None:
-        """And moves the address."""
+        """Promotes the replica, and moves the address to it."""
         _sql(self.replica, "SELECT pg_promote()")
         self._swap()
 
@@ -166,7 +166,7 @@ class RedisPair(_Pair[Valkey]):
         redis_command(self.primary, "REPLICAOF", HOST, _NOWHERE)
 
     def promote(self) -> None:
-        """And moves the address."""
+        """Promotes the replica, and moves the address to it."""
         redis_command(self.replica, "REPLICAOF", "NO", "ONE")
         self._swap()
 

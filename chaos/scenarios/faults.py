@@ -1,10 +1,4 @@
-"""Measuring how long a killed worker's work lies still.
-
-Nothing says whose a lease is, so after a kill every lease is watched: those of jobs, stream
-entries and notices. A living worker's move within seconds; the last to move were the dead one's.
-
-The run under faults.
-"""
+"""The main run: traffic, while workers are killed and servers and services fail."""
 
 from concurrent.futures import Future
 from contextlib import suppress
@@ -20,7 +14,8 @@ from chaos.simulation import SCHEDULED, Simulation
 from chaos.workload.packs import Packs
 from chaos.workload.usage import Traffic
 
-# (kind, id) -> a mark that changes when a worker takes it up; None for a job that nobody holds.
+TAKEOVER_SECONDS = 60
+# (kind, id) -> a mark that changes when a worker takes it up; None for a job that nobody has locked.
 Marks = dict[tuple[str, object], object]
 # When each entry was last claimed, in milliseconds.
 _CLAIMED = """local time, found = redis.call('TIME'), {}
@@ -39,14 +34,20 @@ def _has_moved(mark: object, now: object) -> bool:
 
 
 class Takeovers:
-    def __init__(self, stage: Environment, db: Database) -> None:
-        self._stage, self._db = stage, db
+    """Measures how long a killed worker's work lies still.
+
+    Nothing says whose a lease is, so after a kill every lease is watched: those of jobs, stream
+    entries and notices. A living worker's move within seconds; the last to move were the dead one's.
+    """
+
+    def __init__(self, env: Environment, db: Database) -> None:
+        self._env, self._db = env, db
         self._kills_seen = 0
         self._watched: dict[tuple[str, object], tuple[object, float]] = {}
         self.longest = dict.fromkeys(("job", "usage", "webhooks", "email", "app"), 0.0)
 
     def look(self) -> None:
-        processes = self._stage.processes
+        processes = self._env.processes
         kills = processes.killed_at[self._kills_seen :]
         if not kills and not self._watched:
             return
@@ -60,11 +61,11 @@ class Takeovers:
                     del self._watched[key]
             if kills:
                 self._kills_seen += len(kills)
-                held = {key: (mark, kills[0]) for key, mark in marks.items() if mark is not None}
-                self._watched = held | self._watched
+                leased = {key: (mark, kills[0]) for key, mark in marks.items() if mark is not None}
+                self._watched = leased | self._watched
 
     def _marks(self) -> Marks:
-        redis = self._stage.redis
+        redis = self._env.redis
         # One script, so that the leases are read at one moment with the queue.
         jobs = redis.eval(
             """local found = {}
@@ -87,75 +88,72 @@ class Takeovers:
         return marks
 
 
-TAKEOVER_SECONDS = 60
-
-
-def run(play: Simulation) -> dict[str, object]:
-    stage, story, expect = play.stage, play.story, play.checker.expect
-    storm = FaultInjector(stage, story, play.pool, play.random("storm"))
-    takeovers = Takeovers(stage, stage.connect())
-    stage.repeat(takeovers.look, 0.25)
-    packs = Packs(stage, play.model, play.sender, play.checker, play.random("packs"))
-    for round in story.rounds:
-        if round is story.rounds[-1]:
-            play.check_webhooks()  # After 90 days, the first are pruned.
-        play.check_round(round.times[-1], _play_round(play, storm, packs, round), SCHEDULED)
+def run(sim: Simulation) -> dict[str, object]:
+    env, config, expect = sim.env, sim.config, sim.checker.expect
+    injector = FaultInjector(env, config, sim.pool, sim.random("storm"))
+    takeovers = Takeovers(env, env.connect())
+    env.repeat(takeovers.look, 0.25)
+    packs = Packs(env, sim.model, sim.sender, sim.checker, sim.random("packs"))
+    for round in config.rounds:
+        if round is config.rounds[-1]:
+            sim.check_webhooks()  # After 90 days, the first are pruned.
+        sim.check_round(round.times[-1], _run_round(sim, injector, packs, round), SCHEDULED)
         packs.check(round.times[-1])
-    storm.heal()
-    figures = play.check_end(story.rounds[-1].times[-1])
-    figures["writes_to_stripe"] = writes = play.check_writes()
-    has_key = bool(stage.variables["STRIPE_SECRET_KEY"])
+    injector.heal()
+    figures = sim.check_end(config.rounds[-1].times[-1])
+    figures["writes_to_stripe"] = writes = sim.check_writes()
+    has_key = bool(env.variables["STRIPE_SECRET_KEY"])
     expect("coverage", "tallyd wrote beside another product", has_key, writes > 0)
     for kind in ("failed_debits", "paid_debits", "disputes"):
-        expect("coverage", f"there were {kind}", True, play.customers.counts[kind] > 0)
+        expect("coverage", f"there were {kind}", True, sim.customers.counts[kind] > 0)
 
     for kind, waited in takeovers.longest.items():
         expect(
             "takeover", f"{kind} work lay still for {waited} s", True, waited <= TAKEOVER_SECONDS
         )
     # A run that missed a fault has proved less than it says.
-    kills, met = stage.processes.kills, storm.service_faults()
+    kills, met = env.processes.kills, injector.service_faults()
     for way in (*CRASH_POINTS, "SIGKILL", "SIGTERM"):
         expect("coverage", f"a worker died by {way}", True, kills[way] > 0)
     # Two kills can meet the same worker.
-    planned = sum(round.kills for round in story.rounds) * 9 // 10
+    planned = sum(round.kills for round in config.rounds) * 9 // 10
     expect("coverage", f"{planned} kills", True, kills.total() >= planned)
-    expect("coverage", "traffic met a fault", True, play.sender.counts["calls_tried_again"] > 0)
+    expect("coverage", "traffic met a fault", True, sim.sender.counts["calls_tried_again"] > 0)
     for part in ("spent", "remaining", "expired", "taken_back"):
         expect("coverage", f"some pack has units {part}", True, packs.totals[part] > 0)
     for service, counts in met.items():
-        if service != "stripe" or stage.variables["STRIPE_SECRET_KEY"]:
+        if service != "stripe" or env.variables["STRIPE_SECRET_KEY"]:
             expect("coverage", f"{service} met every fault: {counts}", True, all(counts.values()))
     return figures | {
         "packs": dict(packs.totals),
         "kills": kills.total(),
         "kills_by_way": dict(kills),
-        "server_faults": storm.server_faults,
+        "server_faults": injector.server_faults,
         "service_faults": met,
         "longest_takeover_seconds": takeovers.longest,
     }
 
 
-def _play_round(
-    play: Simulation, storm: FaultInjector, packs: Packs, round: Round
+def _run_round(
+    sim: Simulation, injector: FaultInjector, packs: Packs, round: Round
 ) -> list[Future[None]]:
-    stage, filling = play.stage, play.begin(round)
+    env, filling = sim.env, sim.begin(round)
 
     def prepare(now: int) -> tuple[Traffic, list[Json]]:
         packs.shop(round, now)
-        traffic, webhooks = play.prepare(round, now, filling)
+        traffic, webhooks = sim.prepare(round, now, filling)
         packs.spend(round, now, traffic)
         return traffic, webhooks
 
     if not round.workers_down:
         day = prepare(round.times[0])
-        faults = storm.begin(round, lambda: stage.set_clock(round.times[0]))
-        faults.append(play.pool.submit(packs.give, round.times[0]))
-        play.send(*day, play.story.storm_seconds if round.kills else 0)
+        faults = injector.begin(round, lambda: env.set_clock(round.times[0]))
+        faults.append(sim.pool.submit(packs.give, round.times[0]))
+        sim.send(*day, sim.config.fault_seconds if round.kills else 0)
         return faults
-    stage.processes.stop_workers()
+    env.processes.stop_workers()
     for now in round.times:
-        stage.set_clock(now)
-        play.send(*prepare(now))
+        env.set_clock(now)
+        sim.send(*prepare(now))
         packs.check_gate(now)
-    return storm.begin(round, stage.processes.start_workers)
+    return injector.begin(round, env.processes.start_workers)

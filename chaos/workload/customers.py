@@ -49,9 +49,9 @@ class Customers:
     def begin_round(self, end: int) -> list[Account]:
         """Returns the accounts whose plan will stand still, so that they can fill their quotas."""
         rng, changed = self._rng, set()
-        self._free = [a for a in self._restless if not a.news(end)]
+        self._free = [a for a in self._restless if not a.due_notices(end)]
         for account in self._restless + self._steady + self._lapsing[::4]:
-            if account.news(end):
+            if account.due_notices(end):
                 continue
             if account.id not in self._subscriptions:
                 if account not in self._lapsing or account.standing.status == "expired":
@@ -67,11 +67,11 @@ class Customers:
             for account in self._steady + self._lapsing
             if account.id not in changed
             and account.standing.plan
-            and not any(notice.kind == "trial_expired" for notice in account.news(end))
+            and not any(notice.kind == "trial_expired" for notice in account.due_notices(end))
         ]
 
     def act(self, at_least: int) -> list[Json]:
-        """Goes on until the run has had so many webhooks, and returns the new ones."""
+        """Has customers act until the run has had so many webhooks, and returns the new ones."""
         known = len(self.webhooks)
         for _ in range(len(self._restless) // 4):
             self._one_act()
@@ -115,7 +115,7 @@ class Customers:
             stripe.settle_debit(made, succeeded=not fails)
 
     def _dispute(self) -> None:
-        """Those of the last round are decided, and a few payments are disputed."""
+        """Decides the last round's debits, and disputes a few payments."""
         stripe, rng = self._stripe, self._rng
         for account, id in self._disputes:
             stripe.close_dispute(id, rng.choice(("won", "lost")))

@@ -25,7 +25,7 @@ class OtherProduct:
         stripe.add_price(PRICE, 200)
 
     def act(self) -> None:
-        """For every fourth account, and for a user of its own, whom tallyd must never register."""
+        """Bills every fourth account, and a user of its own, whom tallyd must never register."""
         stripe, rng = self._stripe, self._rng
         payers = {s["metadata"]["user_id"]: s["customer"] for s in stripe.all("subscription")}
         for user in [*list(self._model.accounts)[::4], "stranger"]:
@@ -38,7 +38,7 @@ class OtherProduct:
             elif roll < 0.5:
                 stripe.cancel_now(self._running.pop(user))
 
-    def tempt(self, stage: Environment) -> set[str]:
+    def tempt(self, env: Environment) -> set[str]:
         """Accounts that share a customer with it change plan and leave. Returns their ids."""
         self.act()
         theirs = {self._stripe.get(id)["customer"] for id in self._running.values()}
@@ -51,7 +51,7 @@ class OtherProduct:
         )[:TRIED]
         for account in asked:
             for action, body in _ACTIONS:
-                stage.api.post(f"/v1/accounts/{account}/{action}", json=body)
+                env.api.post(f"/v1/accounts/{account}/{action}", json=body)
         return set(asked)
 
     def check_writes(self, checker: Checker, asked: set[str]) -> int:

@@ -39,9 +39,9 @@ class Pack:
 
 class Packs:
     def __init__(
-        self, stage: Environment, model: Model, sender: Sender, checker: Checker, rng: random.Random
+        self, env: Environment, model: Model, sender: Sender, checker: Checker, rng: random.Random
     ) -> None:
-        self._stage, self._sender, self._checker, self._rng = stage, sender, checker, rng
+        self._env, self._sender, self._checker, self._rng = env, sender, checker, rng
         # Those that stay on a plan, as in customers.py.
         self._accounts = [a for n, a in enumerate(model.accounts.values()) if 2 <= n % 10 < 5]
         self._packs: dict[str, dict[str, Pack]] = {a.id: {} for a in self._accounts}
@@ -54,12 +54,12 @@ class Packs:
     def _give(self, account: Account, key: str, now: int) -> None:
         body = {"pack": key, "id": f"{key}-{now}", "reason": "chaos"}
         for _ in range(2):
-            self._sender.request(self._stage.api, "POST", f"/v1/accounts/{account.id}/packs", body)
+            self._sender.request(self._env.api, "POST", f"/v1/accounts/{account.id}/packs", body)
         self._packs[account.id][body["id"]] = Pack(key, now)
 
     def shop(self, round: Round, now: int) -> None:
         """Stripe's side of the day. Call it before the day's webhooks are collected."""
-        stripe, rng = self._stage.stripe, self._rng
+        stripe, rng = self._env.stripe, self._rng
         for account in [] if round.workers_down else self._accounts:
             packs = self._packs[account.id]
             if rng.random() < 0.7:
@@ -114,22 +114,22 @@ class Packs:
         return expected
 
     def _remaining(self, account: Account) -> int | None:
-        return self._stage.gate.check(account.workspaces[0], meter=METER).remaining
+        return self._env.gate.check(account.workspaces[0], meter=METER).remaining
 
     def check_gate(self, now: int) -> None:
         for account in self._accounts:
             left = sum(parts["remaining"] for parts in self._expected(account, now).values())
             left += max(QUOTA - account.used(METER, now), 0)
-            found = self._stage.patience.until("the gate", partial(self._remaining, account))
+            found = self._env.deadline.until("the gate", partial(self._remaining, account))
             self._checker.expect("packs", f"{account.id} at the gate", left, found)
 
     def check(self, now: int) -> None:
-        """Once the day's work has settled."""
+        """Checks each pack's units, once the day's work has finished."""
         expect = self._checker.expect
         self.totals.clear()
         for account in self._accounts:
             packs = self._packs[account.id]
-            rows = self._sender.request(self._stage.api, "GET", f"/v1/accounts/{account.id}/packs")
+            rows = self._sender.request(self._env.api, "GET", f"/v1/accounts/{account.id}/packs")
             found = {row["id"]: row for row in rows["rows"]}
             expect(
                 "packs", f"{account.id} has", sorted(packs), sorted(r["id"] for r in rows["rows"])

@@ -25,8 +25,8 @@ _iso = cache(iso)
 
 
 class Sender:
-    def __init__(self, stage: Environment, pool: Executor, rng: random.Random) -> None:
-        self._stage, self._pool, self._rng = stage, pool, rng
+    def __init__(self, env: Environment, pool: Executor, rng: random.Random) -> None:
+        self._env, self._pool, self._rng = env, pool, rng
         self._delivered: list[Json] = []
         self._began = self._seconds = 0.0
         self._counting = threading.Lock()
@@ -35,7 +35,7 @@ class Sender:
     def send(
         self, traffic: Traffic, webhooks: list[Json], seconds: float = 0
     ) -> tuple[list[Event], list[Event]]:
-        """Side by side, spread over `seconds`. Returns what the gate allowed, and what it refused."""
+        """Sends the traffic over `seconds`. Returns what the gate allowed, and what it refused."""
         self._began, self._seconds = monotonic(), seconds
         rng, submit = self._rng, self._pool.submit
         self._delivered = self._delivered[-len(webhooks) :] + webhooks
@@ -79,30 +79,30 @@ class Sender:
     def register(self, workspaces: list[str]) -> None:
         for [workspace] in self._paced(workspaces, 1):
             path = f"/v1/accounts/{workspace.partition('.')[0]}/workspaces/{workspace}"
-            self.request(self._stage.api, "PUT", path)
+            self.request(self._env.api, "PUT", path)
 
     def _insist(self, what: str, attempt: Callable[[], T | None]) -> T:
         if result := attempt():
             return result
         with self._counting:
             self.counts["calls_tried_again"] += 1
-        return self._stage.patience.until(what, attempt)
+        return self._env.deadline.until(what, attempt)
 
     def _paced(self, items: list[T], size: int) -> Iterator[list[T]]:
         for start in range(0, len(items), size):
             due = self._began + self._seconds * start / len(items)
-            self._stage.patience.pause(due - monotonic(), "traffic to be sent")
+            self._env.deadline.pause(due - monotonic(), "traffic to be sent")
             yield items[start : start + size]
 
     def _post(self, events: list[Event]) -> None:
         for batch in self._paced(events, min(BATCH, len(events) // 20 + 1)):
             body = [event._asdict() | {"at": _iso(event.at)} for event in batch]
-            answer = self.request(self._stage.receiver, "POST", "/v1/usage", body)
+            answer = self.request(self._env.receiver, "POST", "/v1/usage", body)
             if answer["rejected"]:
                 raise Stuck(f"Good usage was rejected: {answer['rejected'][0]}")
 
     def _record(self, events: list[Event]) -> None:
-        gate = self._stage.gate
+        gate = self._env.gate
         for batch in self._paced(events, min(BATCH, len(events) // 20 + 1)):
             for id, workspace, meter, quantity, at, user in batch:
                 gate.record(workspace, meter, quantity, id=id, at=_iso(at), user=user)
@@ -121,7 +121,7 @@ class Sender:
         id, workspace, meter, quantity, at, user = event
 
         def attempt() -> str | None:
-            error = self._stage.gate.consume(
+            error = self._env.gate.consume(
                 workspace, meter, quantity, id=id, at=_iso(at), user=user
             ).error
             # A timeout may have counted, so the same id is asked again.
@@ -132,10 +132,10 @@ class Sender:
         return answer == "allowed"
 
     def _deliver(self, events: list[Json]) -> None:
-        url = str(self._stage.receiver.base_url.join("/webhooks/stripe"))
+        url = str(self._env.receiver.base_url.join("/webhooks/stripe"))
 
         def attempt(event: Json) -> bool:
-            [status] = self._stage.stripe.deliver(url, [event])
+            [status] = self._env.stripe.deliver(url, [event])
             if status not in (200, 503, None):
                 raise Stuck(f"The receiver answered {status} to a webhook.")
             return bool(status == 200)

@@ -40,7 +40,7 @@ class Usage:
             traffic.consumed += self._fill(account, "calls", now) + self._fill(
                 account, "seats", now
             )
-            if gauges and not account.news(now):
+            if gauges and not account.due_notices(now):
                 traffic.consumed += self._projects(account, now)
         repeats = rng.choices(sent + self._earlier, k=int(count * REPEATED))
         self._earlier += rng.sample(sent, len(sent) // 10)
@@ -51,7 +51,7 @@ class Usage:
         return traffic
 
     def uncapped(self, accounts: list[Account], now: int, count: int) -> list[Event]:
-        """For `consume`, on a meter that no plan limits."""
+        """Events for `consume`, on a meter that no plan limits."""
         chosen = self._rng.choices(accounts, k=count)
         return [
             self._event(account, "events", 1, now)._replace(workspace=account.workspaces[0])

@@ -1,4 +1,4 @@
-"""Jobs that tell of what has happened wait for the news that is already in the streams."""
+"""Jobs that tell of what has happened wait for the entries that are already in the streams."""
 
 import asyncio
 
@@ -75,7 +75,7 @@ async def test_no_quota_email_goes_while_a_subscription_waits(start, monkeypatch
     assert await column(system, query) == ["dropped"]
 
 
-async def test_a_stuck_stream_holds_no_job_for_ever_and_no_worker_that_stops(start, monkeypatch):
+async def test_a_stuck_stream_blocks_no_job_for_ever_and_no_worker_that_stops(start, monkeypatch):
     system = await start(CATALOG)
     await system.create()
     await subscribe(system)
