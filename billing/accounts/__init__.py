@@ -1,1 +1,1 @@
-"""Accounts, their workspaces and trials, and which plan each is on."""
+"""Accounts: registration, status, trials, adjustments by ops, and how they are shown."""

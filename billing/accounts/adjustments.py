@@ -27,7 +27,7 @@ def _check_range(field: str, value: int, least: int, most: int) -> None:
 
 
 async def extend_trial(ctx: Context, account_id: str, days: int, reason: str) -> None:
-    """From the trial's end, or from now if that has passed."""
+    """Extends a trial from its end, or from now if that has passed."""
     reason = checked_reason(reason)
     _check_range("days", days, 1, MAX_EXTENSION_DAYS)
     async with changing(ctx) as change:
@@ -49,7 +49,7 @@ async def extend_trial(ctx: Context, account_id: str, days: int, reason: str) ->
 
 
 async def assign_plan(ctx: Context, account_id: str, plan: str | None, reason: str) -> None:
-    """A plan without Stripe, as for a custom contract. None takes it away again."""
+    """Assigns a plan without Stripe, as for a custom contract. None takes it away again."""
     reason = checked_reason(reason)
     async with changing(ctx) as change:
         await change.lock_one(account_id)
@@ -70,7 +70,7 @@ async def assign_plan(ctx: Context, account_id: str, plan: str | None, reason: s
 
 
 def _override_key(catalog: Catalog, name: str) -> str:
-    """Where a meter and a limit share a name, `limits.NAME` is the limit."""
+    """The key in `overrides`. Where a meter and a limit share a name, `limits.NAME` is the limit."""
     if name in catalog.meters:
         return name
     if (limit := name.removeprefix("limits.")) in catalog.limit_names():
@@ -156,7 +156,7 @@ async def grant_units(
 
 
 async def set_exemption(ctx: Context, account_id: str, meter: str, enabled: bool) -> None:
-    """An exempt meter is counted, with no quota, caps or alerts. It still pays its `costs`."""
+    """Exempts a meter: it is counted, with no quota, caps or alerts. It still pays its `costs`."""
     async with changing(ctx) as change:
         exempt = set((await change.lock_one(account_id)).exemptions)
         change.catalog.require_meter(meter)

@@ -28,7 +28,7 @@ class LegacyState:
 
 
 def parse_iso_time(text: object) -> datetime:
-    """An ISO 8601 date or time. Without a zone it is in UTC."""
+    """Parses an ISO 8601 date or time. Without a zone it is in UTC."""
     try:
         moment = datetime.fromisoformat(text if isinstance(text, str) else "")
     except ValueError:
@@ -36,19 +36,19 @@ def parse_iso_time(text: object) -> datetime:
     return moment if moment.tzinfo else moment.replace(tzinfo=UTC)
 
 
-def checked_legacy_state(tx: Transaction, past: LegacyState) -> LegacyState:
-    """With the plan's own key, and times in whole seconds of UTC, as the gate counts them."""
-    created = _checked_time("created_at", past.created_at, tx.now + _SKEW)
-    ends = _checked_time("trial_ends_at", past.trial_ends_at, tx.now + _LONGEST_TRIAL)
+def checked_legacy_state(tx: Transaction, legacy: LegacyState) -> LegacyState:
+    """Validates the state, and gives it the plan's own key and the gate's whole seconds of UTC."""
+    created = _checked_time("created_at", legacy.created_at, tx.now + _SKEW)
+    ends = _checked_time("trial_ends_at", legacy.trial_ends_at, tx.now + _LONGEST_TRIAL)
     if ends and ends > tx.now and tx.catalog.trial is None:
         raise Conflict(
             "no_trial", "trial_ends_at is in the future, but the catalog has no [trial] section."
         )
     return replace(
-        past,
+        legacy,
         created_at=created and min(created, tx.now.replace(microsecond=0)),
         trial_ends_at=ends,
-        plan=past.plan and tx.catalog.require_plan(past.plan)[0],
+        plan=legacy.plan and tx.catalog.require_plan(legacy.plan)[0],
     )
 
 
@@ -62,10 +62,14 @@ def _checked_time(field: str, moment: datetime | None, latest: datetime) -> date
 
 
 async def apply_legacy_state(
-    change: Change, pasts: Sequence[tuple[Account, LegacyState]]
+    change: Change, states: Sequence[tuple[Account, LegacyState]]
 ) -> list[str]:
-    """The accounts are locked. Returns the ids of those that changed; refresh their standing."""
-    pairs = [(old, new) for old, past in pasts if (new := _with(change, old, past)) != old]
+    """Stores locked accounts' legacy state. Returns the ids that changed, for `refresh_status`."""
+    pairs = [
+        (old, new)
+        for old, legacy in states
+        if (new := _with_legacy_state(change, old, legacy)) != old
+    ]
     if not pairs:
         return []
     rows = (
@@ -88,13 +92,13 @@ async def apply_legacy_state(
     return [new.id for _, new in pairs]
 
 
-def _with(change: Change, account: Account, past: LegacyState) -> Account:
+def _with_legacy_state(change: Change, account: Account, legacy: LegacyState) -> Account:
     id, audit = account.id, change.journal.audit
-    if (created := past.created_at) and created != account.created_at:
+    if (created := legacy.created_at) and created != account.created_at:
         account = replace(account, created_at=created)
         message = f"Creation date set to {created:%Y-%m-%d %H:%M} UTC."
         audit(id, "created_at_changed", message, {"created_at": created})
-    if (ends := past.trial_ends_at) and ends != account.trial_ends_at:
+    if (ends := legacy.trial_ends_at) and ends != account.trial_ends_at:
         plan = change.catalog.trial.plan if change.catalog.trial else None
         # Dated from the account's start, so that any subscription ends it, whichever came first.
         account = replace(
@@ -102,8 +106,8 @@ def _with(change: Change, account: Account, past: LegacyState) -> Account:
         )
         message = f"Trial end set to {ends:%Y-%m-%d %H:%M} UTC."
         audit(id, "trial_imported", message, {"trial_ends_at": ends})
-    if past.plan and past.plan != account.assigned_plan:
-        account = replace(account, assigned_plan=past.plan)
-        data = {"plan": past.plan, "reason": "imported"}
-        audit(id, "plan_assigned", f"Plan {past.plan} assigned: imported", data)
+    if legacy.plan and legacy.plan != account.assigned_plan:
+        account = replace(account, assigned_plan=legacy.plan)
+        data = {"plan": legacy.plan, "reason": "imported"}
+        audit(id, "plan_assigned", f"Plan {legacy.plan} assigned: imported", data)
     return account

@@ -145,7 +145,7 @@ async def list_accounts(
     after: str = "",
     limit: int | None = None,
 ) -> list[AccountView]:
-    """By id. `search` matches part of an id, name or email, or a workspace or Stripe id."""
+    """Accounts by id. `search` matches part of an id, name or email, or a workspace or Stripe id."""
     async with ctx.transaction() as tx:
         rows = await tx.db.fetch(
             f"""{_SELECT} JOIN tallyd.standings now ON now.account_id = a.id

@@ -44,7 +44,7 @@ async def packs_of(tx: Transaction, account_id: str) -> list[PackView]:
 
 
 async def list_packs(ctx: Context, account_id: str) -> list[PackView]:
-    """All that the account ever had, in the order of use."""
+    """Every pack that the account ever had, in the order of use."""
     async with ctx.transaction(by_key=True) as tx:
         await get_account(tx, account_id)
         return await packs_of(tx, account_id)
@@ -53,7 +53,7 @@ async def list_packs(ctx: Context, account_id: str) -> list[PackView]:
 async def give_pack(
     ctx: Context, account_id: str, key: str, reason: str, id: str | None = None
 ) -> None:
-    """Without payment. The same `id` again gives nothing more."""
+    """Gives a pack without payment. The same `id` again gives nothing more."""
     reason = checked_reason(reason)
     id = None if id is None else checked_name("id", id)
     async with changing(ctx) as change:
@@ -82,7 +82,7 @@ async def add_pack(
     request_id: str | None = None,
     session_id: str | None = None,
 ) -> int:
-    """The account is locked. The pack's terms are copied, so that no catalog edit reaches it."""
+    """Adds a lot to a locked account. The pack is copied, so that no catalog edit reaches it."""
     months = pack.expires_months
     expires_at = add_months(change.now.replace(microsecond=0), months) if months else None
     lot: int = await change.db.fetchval(
@@ -110,7 +110,7 @@ async def add_pack(
 
 
 async def reverse_pack(change: Change, lot: int, units: int, why: str) -> None:
-    """From now on, so many of its units are not paid for. The account is locked."""
+    """Records that so many units of a locked account's lot are not paid for, from now on."""
     row = await change.db.fetchrow(
         """WITH changed AS (
                UPDATE tallyd.pack_lots SET reversed = $2 WHERE id = $1 AND reversed <> $2 RETURNING *
@@ -130,7 +130,7 @@ async def reverse_pack(change: Change, lot: int, units: int, why: str) -> None:
 
 
 async def expire_packs(ctx: Context) -> Tally:
-    """Writes expiries down, and announces the limits that they lower. The gate does not wait."""
+    """Audits expired packs, and announces the limits that they lower. The gate does not wait."""
     expired = Tally()
     due = "NOT expiry_noted AND expires_at <= $1"
     while True:

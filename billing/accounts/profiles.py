@@ -21,7 +21,7 @@ _CHANGED = {
 
 @dataclass(frozen=True, slots=True)
 class Profile:
-    """None leaves a field as it is. An empty name or locale removes it."""
+    """Changes to a profile. None leaves a field as it is, and an empty name or locale removes it."""
 
     email: str | None = None
     name: str | None = None
@@ -29,7 +29,7 @@ class Profile:
 
 
 def is_email_address(email: str) -> bool:
-    """One address, fit for a header. Whether it exists is for the mail service to say."""
+    """Whether this is one address, fit for a header. Only the mail service knows if it exists."""
     return len(email) <= 254 and email.isprintable() and bool(ADDRESS.fullmatch(email))
 
 
@@ -51,7 +51,7 @@ def checked_profile(
 
 
 async def update_profiles(change: Change, updates: list[tuple[Account, Profile]]) -> list[str]:
-    """The accounts must be locked. Returns the ids of those that changed."""
+    """Stores the profiles of locked accounts. Returns the ids of those that changed."""
     rows: dict[str, dict[str, str | None]] = {}
     for account, profile in updates:
         old = {field: getattr(account, field) for field in _CHANGED}

@@ -1,7 +1,4 @@
-"""Giving workspaces to accounts, and taking them away.
-
-Creating accounts, and saying which workspaces each owns.
-"""
+"""Registering accounts, and assigning workspaces to them."""
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -21,7 +18,7 @@ from tallyd_client.events import InvalidEvent, check_name
 
 # Another account starts at zero, so its time begins now. One that takes its own workspace back
 # goes on from where it left.
-_CLAIM = """
+_ASSIGN = """
     INSERT INTO tallyd.workspaces AS w (id, account_id)
     SELECT * FROM unnest($1::text[], $2::text[]) AS n (id, account) ORDER BY id COLLATE "C"
     ON CONFLICT (id) DO UPDATE
@@ -32,13 +29,13 @@ _CLAIM = """
     RETURNING id, has_held_usage
 """
 # The app may use an erased workspace's id again; the erased account's late events may not.
-_FOLLOW_ERASED = """
+_REUSE_ERASED = """
     WITH forgotten AS (
         DELETE FROM tallyd.erased e USING unnest($1::text[]) id
         WHERE e.kind = 'workspace' AND e.digest = tallyd.digest(id) RETURNING id
     ) UPDATE tallyd.workspaces SET since = $2 WHERE id = ANY (ARRAY(SELECT id FROM forgotten))
 """
-_GIVE_UP = """
+_UNASSIGN = """
     WITH owned AS (
         SELECT id, since FROM tallyd.workspaces WHERE id = $2 AND account_id = $1
     ), ended AS (
@@ -49,33 +46,33 @@ _GIVE_UP = """
 """
 
 
-def workspace_taken(workspace: str) -> Conflict:
+def _workspace_taken(workspace: str) -> Conflict:
     return Conflict("workspace_taken", f"The workspace {workspace!r} belongs to another account.")
 
 
 async def _assign_workspaces(change: Change, owners: Mapping[str, str]) -> list[str]:
-    """Gives each workspace to its locked account. Returns those with usage waiting for an owner."""
+    """Gives each workspace to its locked account. Returns those that have quarantined usage."""
     wanted = list(owners), list(owners.values())
-    claimed = await change.db.fetch(_CLAIM, *wanted, change.now)
-    if len(claimed) < len(owners) and (
+    assigned = await change.db.fetch(_ASSIGN, *wanted, change.now)
+    if len(assigned) < len(owners) and (
         taken := await change.db.fetchval(
             """SELECT min(id) FROM unnest($1::text[], $2::text[]) AS n (id, account)
                WHERE account <> (SELECT account_id FROM tallyd.workspaces w WHERE w.id = n.id)""",
             *wanted,
         )
     ):
-        raise workspace_taken(taken)
-    if claimed:
-        await change.db.execute(_FOLLOW_ERASED, [id for id, _ in claimed], change.now)
-    for id, _ in claimed:
+        raise _workspace_taken(taken)
+    if assigned:
+        await change.db.execute(_REUSE_ERASED, [id for id, _ in assigned], change.now)
+    for id, _ in assigned:
         change.journal.audit(owners[id], "workspace_added", f"Workspace {id} added.")
         change.touch(owners[id])
-    return [id for id, has_held_usage in claimed if has_held_usage]
+    return [id for id, has_quarantined in assigned if has_quarantined]
 
 
 async def _unassign_workspace(change: Change, account_id: str, workspace: str) -> None:
-    """The account is locked. Its usage so far stays with it. Giving it up again changes nothing."""
-    if await change.db.fetchval(_GIVE_UP, account_id, workspace, change.now):
+    """Takes a workspace from a locked account, which keeps its usage so far. Idempotent."""
+    if await change.db.fetchval(_UNASSIGN, account_id, workspace, change.now):
         change.journal.audit(account_id, "workspace_removed", f"Workspace {workspace} removed.")
         change.touch(account_id)
     elif not await change.db.fetchval(
@@ -105,10 +102,10 @@ class Registration:
 @dataclass
 class RegistrationResult:
     created: set[str]
-    # Those too that only Stripe had named.
+    # The created accounts, and those that only Stripe had named until now.
     new: set[str]
     changed: set[str]
-    # Workspaces with usage that waited for an owner.
+    # Workspaces with usage that was quarantined for want of an owner.
     held: list[str]
 
 
@@ -126,7 +123,7 @@ def checked_registration(
 
 
 async def insert_account(change: Change, account_id: str, profile: Profile | None) -> bool:
-    """True if it is new. It has no trial and no workspace; `refresh_status` gives it a plan."""
+    """Inserts an account with no trial, workspace or plan; true if new. Call `refresh_status` next."""
     return bool(await _insert(change, [Registration(account_id, profile or Profile())]))
 
 
@@ -153,7 +150,7 @@ async def _insert(change: Change, wanted: Sequence[Registration]) -> set[str]:
 
 
 async def registered_ids(db: "Connection | Pool", ids: Collection[str]) -> set[str]:
-    """Registration gives a workspace, so an account that never had one is only named by Stripe."""
+    """The ids that the app has registered. An account that never had a workspace is Stripe's only."""
     rows = await db.fetch(
         """SELECT id FROM unnest($1::text[]) AS wanted (id)
            WHERE EXISTS (SELECT FROM tallyd.workspaces WHERE account_id = wanted.id OFFSET 0)
@@ -168,8 +165,8 @@ async def register_accounts(
 ) -> RegistrationResult:
     """Creates or updates accounts. What is not given stays as it is. Call `refresh_status` next.
 
-    Workspaces are added, never taken away: a stale list must not cut a customer off. The past is
-    taken at the first registration, or with `overwrite`.
+    Workspaces are added, never taken away: a stale list must not cut a customer off. The legacy
+    state is applied at the first registration, or with `overwrite`.
     """
     created = await _insert(change, wanted)
     accounts = await change.lock(each.id for each in wanted)
@@ -181,24 +178,26 @@ async def register_accounts(
     changed = await update_profiles(change, [(accounts[each.id], each.profile) for each in wanted])
     if created:
         await _forget_erasure(change, list(created))
-    pasts = [
+    legacy_states = [
         (accounts[each.id], await _with_trial(change, each) if each.id in created else each.past)
         for each in wanted
         if overwrite or each.id in new
     ]
-    changed += await apply_legacy_state(change, pasts)
+    changed += await apply_legacy_state(change, legacy_states)
     owners: dict[str, str] = {}
     for each in wanted:
         for workspace in each.workspaces or [each.id] * (each.id in new):
             if owners.setdefault(workspace, each.id) != each.id:
-                raise workspace_taken(workspace)
+                raise _workspace_taken(workspace)
     touched = set(change.updates)
-    held = await _assign_workspaces(change, owners)
-    return RegistrationResult(created, new, {*changed, *(change.updates.keys() - touched)}, held)
+    quarantined = await _assign_workspaces(change, owners)
+    return RegistrationResult(
+        created, new, {*changed, *(change.updates.keys() - touched)}, quarantined
+    )
 
 
 async def _with_trial(change: Change, wanted: Registration) -> LegacyState:
-    """The catalog's trial runs from the account's creation, so an old account gets no fresh one."""
+    """Adds the catalog's trial. It runs from the account's creation, so an old one gets no fresh one."""
     past, trial = wanted.past, change.catalog.trial
     if past.trial and not past.trial_ends_at and trial and trial.start == "signup":
         if past.created_at:
@@ -230,20 +229,20 @@ async def add_workspace(ctx: Context, account_id: str, workspace: str) -> None:
     checked_name("workspace", workspace)
     async with changing(ctx) as change:
         await change.lock_one(account_id)
-        held = await _assign_workspaces(change, {workspace: account_id})
-    if held:
-        await release_quarantined(ctx, held)
+        quarantined = await _assign_workspaces(change, {workspace: account_id})
+    if quarantined:
+        await release_quarantined(ctx, quarantined)
 
 
 async def remove_workspace(ctx: Context, account_id: str, workspace: str) -> None:
-    """Its usage so far stays with the account. Removing it again changes nothing."""
+    """Takes a workspace from an account, which keeps its usage so far. Idempotent."""
     async with changing(ctx) as change:
         await change.lock_one(account_id)
         await _unassign_workspace(change, account_id, workspace)
 
 
 async def _forget_erasure(change: Change, ids: list[str]) -> None:
-    """The app may use an erased id again; only late events may not."""
+    """Drops the tombstones of erased ids: the app may use one again; only late events may not."""
     await change.db.execute(
         """DELETE FROM tallyd.erased WHERE kind = 'account'
            AND digest IN (SELECT tallyd.digest(id) FROM unnest($1::text[]) id)""",

@@ -1,10 +1,8 @@
 """Storing each account's status and plan, with all that a change of them sets off.
 
-What goes by the moment a subscription began: `trial.reset_on_subscribe`, and packs' use.
-
-A subscription that follows a trial begins the count anew, which is a fresh start.
-Only the moment is stored, in `Account.fresh_starts`. Counters and pack ledgers count from it as
-from a window's start, so it makes no difference when the usage or the webhook reaches a worker.
+With `trial.reset_on_subscribe`, a subscription that follows a trial resets the usage. Only the
+moment is stored, in `Account.fresh_starts`. Counters and pack ledgers count from it as from a
+window's start, so it makes no difference when the usage or the webhook reaches a worker.
 """
 
 from collections import defaultdict
@@ -23,7 +21,7 @@ from billing.plumbing.postgres import columns
 from billing.quotas.figures import BACKDATING
 from billing.usage.counters import recount_windows
 
-_standing = attrgetter(
+_status_columns = attrgetter(
     "id",
     "status",
     "plan",
@@ -39,13 +37,21 @@ _standing = attrgetter(
     "quantity",
     "addons",
 )
+# Stripe's times are whole seconds. Usage in the subscription's own second is taken for the trial's.
+_SECOND = timedelta(seconds=1)
+# Up to 0.2.0, the trial's usage stayed in the counter and was granted on top of the quota.
+_DROP_TRIAL_GRANTS = """
+    DELETE FROM tallyd.grants
+    WHERE account_id = $1 AND granted_at >= $2 AND granted_at < $3
+      AND request_id LIKE concat('trial:', meter, ':____-__-__ %')
+"""
 
 
 async def refresh_status(change: Change, ids: Iterable[str]) -> dict[str, Account]:
-    """Call after changing a trial, an assigned plan or a subscription. Returns the accounts."""
+    """Stores and returns the accounts' status, after a change of trial, assignment or subscription."""
     before = await change.lock(ids)
-    holdings: dict[str, list[SubscriptionSummary]] = defaultdict(list)
-    for account_id, *holding in await change.db.fetch(
+    subscriptions: dict[str, list[SubscriptionSummary]] = defaultdict(list)
+    for account_id, *subscription in await change.db.fetch(
         """SELECT account_id, id, CASE WHEN lapsed THEN 'unpaid' ELSE status END,
                   plan, "interval", plan_source, created_at,
                   billing_anchor, counted_at, current_period_end, trial_end, ended_at, quantity, addons
@@ -54,13 +60,14 @@ async def refresh_status(change: Change, ids: Iterable[str]) -> dict[str, Accoun
              AND status NOT IN ('incomplete', 'incomplete_expired')""",
         list(before),
     ):
-        holdings[account_id].append(SubscriptionSummary(*holding))
+        subscriptions[account_id].append(SubscriptionSummary(*subscription))
     catalog = change.catalog
     after = {
-        id: resolve_status(old, holdings[id], catalog, change.now) for id, old in before.items()
+        id: resolve_status(old, subscriptions[id], catalog, change.now)
+        for id, old in before.items()
     }
     for id, old in before.items():
-        after[id] = with_fresh_start(old, after[id], holdings[id], catalog, change.now)
+        after[id] = _with_trial_usage_reset(old, after[id], subscriptions[id], catalog, change.now)
     if changed := [new for id, new in after.items() if new != before[id]]:
         await change.db.execute(
             """UPDATE tallyd.accounts a
@@ -76,19 +83,19 @@ async def refresh_status(change: Change, ids: Iterable[str]) -> dict[str, Accoun
                    AS n (id, status, plan, billed, source, subscription, anchor, due,
                          trial, own_trial, windows, assigned, quantity, addons)
                WHERE a.id = n.id AND a.id = ANY ($1::text[])""",
-            *columns(map(_standing, changed), 14),
+            *columns(map(_status_columns, changed), 14),
         )
-    await _tell_of_lone_addons(change, before, after, holdings)
+    await _alert_on_addons_without_plan(change, before, after, subscriptions)
     for new in changed:
-        _tell(change, before[new.id], new)
+        _notify_status_change(change, before[new.id], new)
     recounted = []
     for new in changed:
         old = before[new.id]
-        if is_afresh := new.fresh_starts != old.fresh_starts:
-            await store_fresh_start(change, new)
+        if is_reset := new.fresh_starts != old.fresh_starts:
+            await _reset_trial_usage(change, new)
         else:
-            await backdate_subscription(change, old, new, holdings[new.id])
-        if is_afresh or new.anchor(catalog) != old.anchor(catalog):
+            await _backdate_subscription(change, old, new, subscriptions[new.id])
+        if is_reset or new.anchor(catalog) != old.anchor(catalog):
             recounted.append(new)
     await recount_windows(change, recounted)
     for account_id in after:
@@ -96,16 +103,18 @@ async def refresh_status(change: Change, ids: Iterable[str]) -> dict[str, Accoun
     return after
 
 
-async def _tell_of_lone_addons(
+async def _alert_on_addons_without_plan(
     change: Change,
     before: Mapping[str, Account],
     after: Mapping[str, Account],
-    holdings: Mapping[str, list[SubscriptionSummary]],
+    subscriptions: Mapping[str, list[SubscriptionSummary]],
 ) -> None:
-    mended = []
+    resolved = []
     for id, account in after.items():
         if account.addons and (account.status not in LIVE_STATUSES or account.on_own_trial):
-            paid = ", ".join(h.id for h in holdings[id] if h.addons and h.status in LIVE_STATUSES)
+            paid = ", ".join(
+                s.id for s in subscriptions[id] if s.addons and s.status in LIVE_STATUSES
+            )
             message = (
                 f"The account {id!r} has no paid plan, but is still paying for the "
                 f"add-on {', '.join(account.addons)} in {paid}. Cancel it unless this is "
@@ -113,9 +122,9 @@ async def _tell_of_lone_addons(
             )
             change.journal.alert_ops(f"addon:{id}", message, id)
         elif account.addons or before[id].addons:
-            mended.append(f"addon:{id}")
-    if mended:
-        await clear_alerts(change, *mended)
+            resolved.append(f"addon:{id}")
+    if resolved:
+        await clear_alerts(change, *resolved)
 
 
 def _describe(account: Account) -> str:
@@ -123,8 +132,8 @@ def _describe(account: Account) -> str:
     return f"{account.status}, {plan}" + (f" ({account.interval})" if account.interval else "")
 
 
-def _tell_of_extras(change: Change, old: Account, new: Account) -> bool:
-    """Whether its seats or add-ons have changed."""
+def _audit_seats_and_addons(change: Change, old: Account, new: Account) -> bool:
+    """Audits changes of seats and add-ons; true if there were any."""
     catalog, lines = change.catalog, []
     if (seats := new.seats(catalog)) not in (None, old.seats(catalog)):
         lines.append(("seats_changed", f"Seats changed to {seats:,}.", {"quantity": seats}))
@@ -138,10 +147,10 @@ def _tell_of_extras(change: Change, old: Account, new: Account) -> bool:
     return bool(lines)
 
 
-def _tell(change: Change, old: Account, new: Account) -> None:
+def _notify_status_change(change: Change, old: Account, new: Account) -> None:
     journal = change.journal
     moved = (old.status, old.plan, old.interval) != (new.status, new.plan, new.interval)
-    if _tell_of_extras(change, old, new) or moved:
+    if _audit_seats_and_addons(change, old, new) or moved:
         data: Data = {
             "status": new.status,
             "plan": new.plan,
@@ -166,38 +175,28 @@ def _tell(change: Change, old: Account, new: Account) -> None:
         journal.audit(new.id, "deletion_called_off", "No longer due for deletion.")
 
 
-# Stripe's times are whole seconds. Usage in the subscription's own second is taken for the trial's.
-_SECOND = timedelta(seconds=1)
-
-# Up to 0.2.0, the trial's usage stayed in the counter and was granted on top of the quota.
-_DROP_TRIAL_GRANTS = """
-    DELETE FROM tallyd.grants
-    WHERE account_id = $1 AND granted_at >= $2 AND granted_at < $3
-      AND request_id LIKE concat('trial:', meter, ':____-__-__ %')
-"""
-
-
-def with_fresh_start(
+def _with_trial_usage_reset(
     old: Account,
     new: Account,
-    holdings: Sequence[SubscriptionSummary],
+    subscriptions: Sequence[SubscriptionSummary],
     catalog: Catalog,
     now: datetime,
 ) -> Account:
-    """`new`, with a fresh start if a subscription takes over from a trial in the same window."""
+    """`new`, with its usage reset if a subscription takes over from a trial in the same window."""
     if not (catalog.trial and catalog.trial.reset_on_subscribe and old.trial_ends_at):
         return new
     if old.status not in ("trialing", "expired"):
         return new
     if (new.status, new.subscription_id) == (old.status, old.subscription_id):
         return new
-    holding = next(
-        (h for h in holdings if h.id == new.subscription_id and h.status in LIVE_STATUSES), None
+    subscription = next(
+        (s for s in subscriptions if s.id == new.subscription_id and s.status in LIVE_STATUSES),
+        None,
     )
     # An old event can show a subscription as running long after it has ended.
-    if holding is None or (holding.current_period_end or now) < now:
+    if subscription is None or (subscription.current_period_end or now) < now:
         return new
-    began = min(_began(holding, old), now)
+    began = min(_began_at(subscription, old), now)
     if began < now - BACKDATING or old.window(catalog, began).start >= old.trial_ends_at:
         return new
     new = replace(new, fresh_starts=[*new.fresh_starts, min(began + _SECOND, now)])
@@ -207,31 +206,33 @@ def with_fresh_start(
     return new
 
 
-def _began(holding: SubscriptionSummary, account: Account) -> datetime:
-    """One that is older than the account, or has no date, began when it became the account's."""
-    began = (holding.status != "trialing" and holding.trial_end) or holding.created_at
-    return began if began + _SECOND > account.created_at else holding.counted_at
+def _began_at(subscription: SubscriptionSummary, account: Account) -> datetime:
+    """When a subscription began, or became the account's if it is older or has no date."""
+    began = (
+        subscription.status != "trialing" and subscription.trial_end
+    ) or subscription.created_at
+    return began if began + _SECOND > account.created_at else subscription.counted_at
 
 
-async def backdate_subscription(
-    change: Change, old: Account, new: Account, holdings: Sequence[SubscriptionSummary]
+async def _backdate_subscription(
+    change: Change, old: Account, new: Account, subscriptions: Sequence[SubscriptionSummary]
 ) -> None:
-    """No pack pays for usage that a new subscriber's quota covered before tallyd heard of it."""
+    """Backdates a new subscriber's quota, so that no pack pays for usage that it covered."""
     if not new.pack_meters or (old.status in LIVE_STATUSES and not old.on_own_trial):
         return
-    for holding in holdings:
-        is_new = holding.id == new.subscription_id and holding.counted_at == change.now
-        since = _began(holding, old) + _SECOND
+    for subscription in subscriptions:
+        is_new = subscription.id == new.subscription_id and subscription.counted_at == change.now
+        since = _began_at(subscription, old) + _SECOND
         if (
             is_new
-            and holding.status in LIVE_STATUSES
+            and subscription.status in LIVE_STATUSES
             and change.now - BACKDATING <= since < change.now
         ):
             await backdate_quota_periods(change, new, since)
 
 
-async def store_fresh_start(change: Change, account: Account) -> None:
-    """For a locked account whose last fresh start is new. Its counters need `rewindow` too."""
+async def _reset_trial_usage(change: Change, account: Account) -> None:
+    """Stores a locked account's newest usage reset. Its counters must be recounted too."""
     since = account.fresh_starts[-1]
     await change.db.execute(
         "UPDATE tallyd.accounts SET fresh_starts = $2 WHERE id = $1",

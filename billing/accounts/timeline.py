@@ -14,7 +14,7 @@ from billing.changes import changing
 from billing.context import Context
 from billing.plumbing.formatting import format_money
 
-_STANDINGS = {
+_ACCOUNT_STATUSES = {
     "none": "without a subscription",
     "trialing": "on trial",
     "active": "active",
@@ -23,7 +23,7 @@ _STANDINGS = {
     "expired": "past the end of its trial",
     "canceled": "canceled",
 }
-_STATUSES = {
+_SUBSCRIPTION_STATUSES = {
     "incomplete": "is waiting for its first payment",
     "incomplete_expired": "expired without a first payment",
     "trialing": "is on trial",
@@ -64,7 +64,7 @@ _CHANGES = {
 
 
 async def audit_reason(ctx: Context, account_id: str, kind: str, what: str, reason: str) -> None:
-    """For an action that the app may also take, and that therefore asks for no reason itself."""
+    """Audits ops' reason for an action that asks for none itself, since the app may also take it."""
     reason = checked_reason(reason)
     async with changing(ctx) as change:
         await change.lock_one(account_id)
@@ -72,17 +72,19 @@ async def audit_reason(ctx: Context, account_id: str, kind: str, what: str, reas
 
 
 def timeline_message(row: Any, catalog: Catalog) -> str:
-    """`row` is of the audit trail."""
+    """The sentence that the timeline shows for a row of the audit trail."""
     data = row["data"]
     if row["kind"] == "standing_changed" and "previous" in data:
-        now, before = _standing(data, catalog), _standing(data["previous"], catalog)
+        now, before = _describe_status(data, catalog), _describe_status(data["previous"], catalog)
         is_first = data["previous"]["status"] == "none" and not data["previous"]["plan"]
         return f"The account is now {now}." + ("" if is_first else f" It was {before}.")
     if row["kind"] == "subscription_changed":
         changes = {change["field"]: change for change in data.get("changes", ())}
         if changes.keys() & {"plan", "interval", "addons"}:
             changes.pop("price_ids", None)  # Those say the same in words.
-        *others, last = [*filter(None, (_change(c, catalog) for c in changes.values()))] or [""]
+        *others, last = [
+            *filter(None, (_describe_change(c, catalog) for c in changes.values()))
+        ] or [""]
         listed = f"{', '.join(others)} and {last}" if others else last
         return f"The subscription {data.get('subscription')} {listed or 'was updated'}."
     if row["kind"] == "threshold_crossed":
@@ -97,20 +99,20 @@ def timeline_message(row: Any, catalog: Catalog) -> str:
 
 
 def spell_dates(text: str, count: int = 0) -> str:
-    """The first so many, or all."""
+    """Rewrites ISO dates as in 5 Jan 2027: the first `count` of them, or all."""
     return re.sub(r"(?<= )\d{4}-\d\d-\d\d\b", _date, text, count=count)
 
 
-def _standing(data: Mapping[str, Any], catalog: Catalog) -> str:
+def _describe_status(data: Mapping[str, Any], catalog: Catalog) -> str:
     plan = f"on the {catalog.plan_name(data['plan'])} plan" if data["plan"] else "with no plan"
     billing = f" ({data['interval']})" if data.get("interval") else ""
-    return f"{_STANDINGS.get(data['status'], data['status'])}, {plan}{billing}"
+    return f"{_ACCOUNT_STATUSES.get(data['status'], data['status'])}, {plan}{billing}"
 
 
-def _change(change: Mapping[str, Any], catalog: Catalog) -> str:
+def _describe_change(change: Mapping[str, Any], catalog: Catalog) -> str:
     field, value = change["field"], change["stripe"]
     if field == "status":
-        return _STATUSES.get(value, f"is {value}")
+        return _SUBSCRIPTION_STATUSES.get(value, f"is {value}")
     if field == "collection_paused":
         return "has its payments paused" if value == "yes" else "is being charged again"
     name = field.replace("_", " ")

@@ -53,7 +53,7 @@ class TrialSweep:
 
 
 async def sweep_trials(ctx: Context) -> TrialSweep:
-    """Only accounts on trial are read. One that Stripe runs is reminded of, and left to Stripe."""
+    """Expires trials and sends reminders. A trial that Stripe runs is only reminded of."""
     sweep = TrialSweep()
     after = (datetime.min.replace(tzinfo=UTC), "")
     while True:

@@ -25,8 +25,8 @@ class BadLink(BillingError):
 
 
 async def _signers(ctx: Context, tx: Transaction) -> list[URLSafeSerializer]:
-    """One for each key, so that a command that knows only the admin key can sign too."""
-    # Customers hold links. Without the database's random id, they cannot test guesses at a key.
+    """A signer for each key, so that a command that knows only the admin key can sign too."""
+    # Customers have links. Without the database's random id, they cannot test guesses at a key.
     instance = await tx.db.fetchval("SELECT instance FROM tallyd.state")
     return [
         URLSafeSerializer(

@@ -1,7 +1,4 @@
-"""Reading and checking the catalog file. Every fault is given with its place.
-
-Whether the parts of a catalog fit together. The model checks each part alone.
-"""
+"""Reading and checking the catalog file. Every fault is given with its place."""
 
 import re
 import tomllib
@@ -30,7 +27,7 @@ def parse_catalog(text: str, variables: Mapping[str, str], origin: str = "catalo
     try:
         document = _lower_plan_keys(_expanded(tomllib.loads(text), variables, ()))
         catalog = Catalog.model_validate(document)
-        faults = inconsistencies(catalog)
+        faults = _inconsistencies(catalog)
     except ValidationError as error:
         faults = [_explain(fault) for fault in error.errors()]
     except RecursionError:
@@ -75,9 +72,9 @@ def _lower_plan_keys(document: dict[str, Any]) -> dict[str, Any]:
                         f"{table}.{key}: defined twice; {what} keys ignore letter case"
                     )
                 document[table][key.lower()] = each
-    for holder, key in ((document, "default_plan"), (document.get("trial"), "plan")):
-        if isinstance(holder, dict) and isinstance(holder.get(key), str):
-            holder[key] = holder[key].lower()
+    for section, key in ((document, "default_plan"), (document.get("trial"), "plan")):
+        if isinstance(section, dict) and isinstance(section.get(key), str):
+            section[key] = section[key].lower()
     return document
 
 
@@ -93,7 +90,7 @@ def _keys_at(place: Sequence[int | str]) -> list[str]:
 def _explain_syntax(message: str, text: str) -> str:
     if place := re.search(r"at line (\d+), column (\d+)", message):
         line = text.split("\n")[int(place[1]) - 1]
-        # The parser stops at the character, or at the start of the value that holds it.
+        # The parser stops at the character, or at the start of the value that contains it.
         if odd := odd_character(line[int(place[2]) - 1 :].partition("#")[0]):
             return f"{message}. {odd}"
     return message
@@ -123,8 +120,9 @@ def _explain(fault: ErrorDetails) -> str:
     return f"{place}: {fault['msg'].removeprefix('Input ')}{shown}"
 
 
-def inconsistencies(catalog: Catalog) -> list[str]:
-    return [*_dangling(catalog), *_cost_faults(catalog), *_cap_faults(catalog)]
+def _inconsistencies(catalog: Catalog) -> list[str]:
+    """Where the parts of a catalog do not fit together. The model checks each part alone."""
+    return [*_reference_faults(catalog), *_cost_faults(catalog), *_cap_faults(catalog)]
 
 
 def _selling_faults(catalog: Catalog) -> Iterator[str]:
@@ -148,7 +146,7 @@ def _selling_faults(catalog: Catalog) -> Iterator[str]:
             yield f"addons.{key}.limits.{name}: no plan has this limit. {suggestion(name, limits)}"
 
 
-def _dangling(catalog: Catalog) -> Iterator[str]:
+def _reference_faults(catalog: Catalog) -> Iterator[str]:
     trial_plan = catalog.trial.plan if catalog.trial else None
     for place, key in (("default_plan", catalog.default_plan), ("trial.plan", trial_plan)):
         if key is not None and key not in catalog.plans:
@@ -169,9 +167,9 @@ def _dangling(catalog: Catalog) -> Iterator[str]:
             hint = suggestion(pack.meter, catalog.meters_of("sum"))
             yield f"packs.{key}.meter: there is no `sum` meter {pack.meter!r}. {hint}"
     sold_at: dict[str, str] = {}
-    for tariff in catalog_prices(catalog):
-        place = tariff.place
-        for price in tariff.offer.prices:
+    for listed in catalog_prices(catalog):
+        place = listed.place
+        for price in listed.offer.prices:
             if "$" in price:
                 yield f"{place}.prices: write a variable as ${{NAME}}, not {price!r}"
             if sold_at.setdefault(price, place) != place:

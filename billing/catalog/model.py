@@ -1,4 +1,4 @@
-"""What a catalog holds."""
+"""The catalog's sections and keys, and lookups in them."""
 
 from collections.abc import Mapping
 from functools import cached_property
@@ -160,7 +160,7 @@ class Plan(Recurring):
 
 
 class Addon(Recurring):
-    """Each unit that is bought adds this much to the account's plan."""
+    """An add-on. Each unit that is bought adds this much to the account's plan."""
 
     quotas: dict[str, Amount] = {}
     limits: dict[Name, Amount] = {}
@@ -234,7 +234,7 @@ class Catalog(Section):
         return self.model_dump_json(exclude_defaults=True)
 
     def rank(self, plan: str | None) -> int:
-        """Higher plans rank higher; no plan ranks lowest."""
+        """A plan's position in the catalog. Higher plans rank higher, and no plan ranks lowest."""
         return list(self.plans).index(plan) if plan in self.plans else -1
 
     def plan_name(self, plan: str) -> str:
@@ -249,27 +249,27 @@ class Catalog(Section):
 
     @cached_property
     def cap_kinds(self) -> list[CapKind]:
-        """Those of every plan. Usage is counted towards all, whatever the account's plan is now."""
+        """The kinds of cap in all plans. Usage counts towards each, whatever the account's plan."""
         return sorted({cap.kind for plan in self.plans.values() for cap in plan.caps})
 
     def has_other_bounds(self, plan: str | None, meter: str) -> bool:
         """Whether a cap, or the quota of a meter that it costs, limits the meter on this plan."""
-        if (terms := self.plans.get(plan or "")) is None:
+        if (listed := self.plans.get(plan or "")) is None:
             return False
         costs = self.meters[meter].costs
-        return any(cap.meter in (meter, *costs) for cap in terms.caps) or any(
-            terms.quotas.get(paid_in) is not None for paid_in in costs
+        return any(cap.meter in (meter, *costs) for cap in listed.caps) or any(
+            listed.quotas.get(paid_in) is not None for paid_in in costs
         )
 
     def find_plan(self, key: str) -> tuple[str, Interval] | None:
-        """Letter case is ignored. `KEY_QUARTERLY` and `KEY_ANNUAL` name the interval too."""
+        """The plan with this key, in any case. `KEY_QUARTERLY` and `KEY_ANNUAL` name the interval."""
         return _by_key(self.plans, key)
 
     def find_price(self, price_id: str) -> tuple[str, Interval] | None:
         return _by_price(self.plans, price_id)
 
     def find_addon(self, key: str | None, price_id: str = "") -> tuple[str, Interval] | None:
-        """By a key, as `find_plan` takes it, or else by a price."""
+        """The add-on with this key, as `find_plan` takes it, or else with this price."""
         return _by_key(self.addons, key or "") or _by_price(self.addons, price_id)
 
     def require_addon(self, key: str) -> str:

@@ -1,7 +1,4 @@
-"""What the catalog sells, as products with prices.
-
-Which plans to suggest to an account.
-"""
+"""What the catalog sells: products with prices, and which plans to offer to an account."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -31,33 +28,33 @@ class CatalogPrice:
 class Product:
     place: str
     name: str
-    tariffs: list[CatalogPrice]
+    prices: list[CatalogPrice]
 
 
 def products(catalog: Catalog) -> list[Product]:
-    """A further kind of goods is added here and in `with_prices`."""
+    """Every plan, add-on and pack on sale. A further kind is added here and in `with_prices`."""
     recurring = [
         Product(
             f"{table}.{key}",
             each.name or key,
-            [_tariff(catalog, table, key, interval) for interval in each.offers],
+            [_recurring_price(catalog, table, key, interval) for interval in each.offers],
         )
         for table, goods in _recurring(catalog).items()
         for key, each in goods.items()
         if each.offers
     ]
     packs = [
-        Product(f"packs.{key}", catalog.pack_name(key), [_pack_tariff(catalog, key)])
+        Product(f"packs.{key}", catalog.pack_name(key), [_pack_price(catalog, key)])
         for key in catalog.packs
     ]
     return recurring + packs
 
 
 def catalog_prices(catalog: Catalog) -> list[CatalogPrice]:
-    return [tariff for product in products(catalog) for tariff in product.tariffs]
+    return [price for product in products(catalog) for price in product.prices]
 
 
-def _pack_tariff(catalog: Catalog, key: str) -> CatalogPrice:
+def _pack_price(catalog: Catalog, key: str) -> CatalogPrice:
     return CatalogPrice(
         f"packs.{key}", catalog.packs[key], catalog.currency, None, {"pack_key": key}
     )
@@ -67,21 +64,21 @@ def _recurring(catalog: Catalog) -> dict[str, Mapping[str, Recurring]]:
     return {"plans": catalog.plans, "addons": catalog.addons}
 
 
-def _tariff(catalog: Catalog, table: str, key: str, interval: Interval) -> CatalogPrice:
+def _recurring_price(catalog: Catalog, table: str, key: str, interval: Interval) -> CatalogPrice:
     offer, place = _recurring(catalog)[table][key].offers[interval], f"{table}.{key}.{interval}"
     named = {"plan_key": interval_key(key, interval)}
     return CatalogPrice(place, offer, catalog.currency, MONTHS[interval], named)
 
 
 def with_prices(catalog: Catalog, prices: Mapping[str, str]) -> Catalog:
-    """Each offer that lists no price gets the one under its tariff's key."""
+    """The catalog, where each offer that lists no price has the one under its `CatalogPrice.key`."""
 
     def priced(table: str, key: str, sold: Recurring) -> Recurring:
         offers: dict[str, Offer] = {
             interval: offer.model_copy(update={"prices": [price]})
             for interval, offer in sold.offers.items()
             if not offer.prices
-            and (price := prices.get(_tariff(catalog, table, key, interval).key))
+            and (price := prices.get(_recurring_price(catalog, table, key, interval).key))
         }
         return sold.model_copy(update=offers)
 
@@ -92,7 +89,7 @@ def with_prices(catalog: Catalog, prices: Mapping[str, str]) -> Catalog:
     packs = catalog.packs | {
         key: pack.model_copy(update={"prices": [price]})
         for key, pack in catalog.packs.items()
-        if not pack.prices and (price := prices.get(_pack_tariff(catalog, key).key))
+        if not pack.prices and (price := prices.get(_pack_price(catalog, key).key))
     }
     return catalog.model_copy(update={**recurring, "packs": packs})
 

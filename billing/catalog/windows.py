@@ -13,21 +13,21 @@ _FIRST_OF_A_MONTH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 class Window(NamedTuple):
-    """The start is in the window and the end is not."""
+    """A span of time that includes its start and not its end."""
 
     start: datetime
     end: datetime
 
 
 def add_months(moment: datetime, months: int) -> datetime:
-    """A day that the month lacks becomes its last."""
+    """The moment so many months later. A day that the month lacks becomes its last."""
     year, month = divmod(moment.year * 12 + moment.month - 1 + months, 12)
     day = min(moment.day, monthrange(year, month + 1)[1])
     return moment.replace(year=year, month=month + 1, day=day)
 
 
 def window_of(rule: WindowRule, anchor: datetime, at: datetime) -> Window:
-    """Both times are in UTC."""
+    """The quota window that contains `at`. Both times are in UTC."""
     if rule == "30d":
         start = at - (at - anchor) % _THIRTY_DAYS
         return Window(start, start + _THIRTY_DAYS)

@@ -47,12 +47,12 @@ class Account:
     window_end: datetime
     # The meters for which it has ever had a pack.
     pack_meters: list[str]
-    # The moments at which `trial.reset_on_subscribe` began its count anew.
+    # The moments at which `trial.reset_on_subscribe` reset its usage.
     fresh_starts: list[datetime] = field(default_factory=list)
 
     @property
     def on_own_trial(self) -> bool:
-        """tallyd's trial, as opposed to one that Stripe runs."""
+        """Whether it is on tallyd's trial, as opposed to one that Stripe runs."""
         return self.status == "trialing" and self.subscription_id is None
 
     @property
@@ -62,7 +62,7 @@ class Account:
         return self.plan, self.quantity, own
 
     def as_of(self, now: datetime, catalog: Catalog) -> "Account":
-        """A trial is over at its end, whether or not the sweep has come by."""
+        """The account at this moment. A trial is over at its end, whether or not the sweep has run."""
         if self.on_own_trial and self.trial_ends_at and self.trial_ends_at <= now:
             source = "default plan" if catalog.default_plan else None
             return replace(self, status="expired", plan=catalog.default_plan, plan_source=source)
@@ -77,7 +77,7 @@ class Account:
         return window_of(catalog.window, self.anchor(catalog), at)
 
     def counts_from(self, window: Window) -> datetime:
-        """Usage in the window before this moment is a trial's, and is in no counter."""
+        """When the window's counters begin. Usage before that is a trial's, and is in none."""
         return max([window.start, *(at for at in self.fresh_starts if at < window.end)])
 
     def quota(self, catalog: Catalog, meter: str) -> int | None:
@@ -142,7 +142,7 @@ def unknown_account(account_id: str) -> NotFound:
 
 
 async def get_account(tx: Transaction, account_id: str) -> Account:
-    """Without a lock."""
+    """Reads an account as it is now, without a lock."""
     row = await tx.db.fetchrow(
         f"SELECT {ACCOUNT_COLUMNS} FROM tallyd.accounts a WHERE id = $1", account_id
     )

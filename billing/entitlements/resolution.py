@@ -26,7 +26,7 @@ _CLOCKS_DIFFER = timedelta(minutes=1)
 
 
 class SubscriptionSummary(NamedTuple):
-    """A subscription, as far as it bears on its account's standing."""
+    """A subscription, as far as it bears on its account's status and plan."""
 
     id: str
     status: str
@@ -43,18 +43,21 @@ class SubscriptionSummary(NamedTuple):
     addons: dict[str, int]
 
     def ends_trial(self, granted: datetime) -> bool:
-        """Not if it was there before the trial, or was over by then, however late that is heard."""
+        """Whether it ends the trial: not if it predates it or was over by then, however late heard."""
         was_over = self.ended_at is not None and self.ended_at < granted - _CLOCKS_DIFFER
         return self.counted_at >= granted and not was_over
 
 
 def resolve_status(
-    account: Account, holdings: Sequence[SubscriptionSummary], catalog: Catalog, now: datetime
+    account: Account, subscriptions: Sequence[SubscriptionSummary], catalog: Catalog, now: datetime
 ) -> Account:
-    """`holdings` leaves out incomplete subscriptions, which grant nothing and take nothing."""
-    addons = [Counter(h.addons) for h in holdings if h.addons and h.status in LIVE_STATUSES]
-    plans = [holding for holding in holdings if holding.plan_source != SOURCE_ADDON]
-    new = _entitled(account, plans, catalog, now)
+    """The account with its status, plan, add-ons and date of deletion worked out anew.
+
+    `subscriptions` leaves out incomplete ones, which grant nothing and take nothing.
+    """
+    addons = [Counter(s.addons) for s in subscriptions if s.addons and s.status in LIVE_STATUSES]
+    plans = [each for each in subscriptions if each.plan_source != SOURCE_ADDON]
+    new = _with_status_and_plan(account, plans, catalog, now)
     new.addons = dict(sum(addons, Counter[str]())) if addons else {}
     was_assigned = new.was_assigned and not new.on_own_trial
     new.was_assigned = was_assigned or new.assigned_plan is not None
@@ -67,22 +70,24 @@ def resolve_status(
     return new
 
 
-def _entitled(
-    account: Account, holdings: Sequence[SubscriptionSummary], catalog: Catalog, now: datetime
+def _with_status_and_plan(
+    account: Account, subscriptions: Sequence[SubscriptionSummary], catalog: Catalog, now: datetime
 ) -> Account:
-    """Always a copy."""
+    """A copy of the account, on its best subscription, assigned plan, trial or the default plan."""
     best = max(
-        (holding for holding in holdings if holding.status in LIVE_STATUSES),
-        key=lambda h: (
-            catalog.rank(h.plan),
-            list(LIVE_STATUSES).index(h.status),
-            h.created_at,
-            h.id,
+        (each for each in subscriptions if each.status in LIVE_STATUSES),
+        key=lambda s: (
+            catalog.rank(s.plan),
+            list(LIVE_STATUSES).index(s.status),
+            s.created_at,
+            s.id,
         ),
         default=None,
     )
     # The last subscription keeps its anchor after it ends, so that cancelling resets no quota.
-    last = max(holdings, key=lambda h: (h.status == "paused", h.created_at, h.id), default=None)
+    last = max(
+        subscriptions, key=lambda s: (s.status == "paused", s.created_at, s.id), default=None
+    )
     shown = best or last
     base = replace(
         account,
@@ -113,7 +118,7 @@ def _entitled(
 
     default = catalog.default_plan
     base = replace(base, plan=default, plan_source="default plan" if default else None)
-    if granted and ends and not any(holding.ends_trial(granted) for holding in holdings):
+    if granted and ends and not any(each.ends_trial(granted) for each in subscriptions):
         base = replace(base, trial_ends_at=ends, own_trial_ends_at=None)
         if ends <= now:
             return replace(base, status="expired", subscription_id=None)

@@ -1,7 +1,4 @@
-"""What a change leaves behind: audit lines, notices, and word for ops. They commit with it.
-
-What ops should look at. `Journal.tell_ops` writes these.
-"""
+"""What commits with a change: audit lines, emails, events for the app, and alerts for ops."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -44,20 +41,20 @@ class Journal:
     cause: str
     # For accounts whose change has a cause of its own.
     causes: Mapping[str, str] = field(default_factory=dict)
-    # Set while taking in the past, about which nobody should get mail.
+    # Set while importing history, about which nobody should get mail.
     no_mail: bool = False
     _audit: list[tuple[str, str, str, str, Data]] = field(default_factory=list)
     _notices: list[tuple[str, str, str, str | None, Data]] = field(default_factory=list)
     _alerts: dict[str, tuple[str, str | None, str]] = field(default_factory=dict)
-    _mended: set[str] = field(default_factory=set)
+    _cleared: set[str] = field(default_factory=set)
 
     def audit(self, account: str, kind: str, message: str, data: Data | None = None) -> None:
-        """`message` is a sentence for the account's timeline."""
+        """Adds an audit line. `message` is a sentence for the account's timeline."""
         cause = self.causes.get(account, self.cause)
         self._audit.append((account, kind, message, cause, data or {}))
 
     def mail(self, account: str, kind: MailKind, data: Data, once: str | None = None) -> None:
-        """A mail with the same account, kind and `once` as an earlier one is not written."""
+        """Queues an email, unless an earlier one has the same account, kind and `once`."""
         if not self.no_mail:
             self._notices.append((account, "email", kind, once, data))
 
@@ -65,13 +62,16 @@ class Journal:
         self._notices.append((account, "app", kind, once, data))
 
     def alert_ops(self, key: str, message: str, account: str | None = None) -> None:
-        """The same key again updates one alert."""
+        """Raises an alert. The same key again updates it."""
         self._alerts[key] = (key, account, message)
 
+    # Their released names, which an operator's job may call.
+    tell_app, tell_ops = emit_event, alert_ops
+
     def clear_alert(self, key: str) -> None:
-        """Its cause is gone. That holds also for one that this same change has raised."""
+        """Clears an alert whose cause is gone, also one that this same change has raised."""
         self._alerts.pop(key, None)
-        self._mended.add(key)
+        self._cleared.add(key)
 
     async def write(self, tx: Transaction) -> None:
         if self._audit or self._notices:
@@ -90,8 +90,8 @@ class Journal:
                 *columns(self._audit, 5),
                 *columns(self._notices, 5),
             )
-        if mended := self._mended - self._alerts.keys():
-            await clear_alerts(tx, *mended)
+        if cleared := self._cleared - self._alerts.keys():
+            await clear_alerts(tx, *cleared)
         if self._alerts:
             await tx.db.execute(
                 """INSERT INTO tallyd.ops_alerts AS old (key, account_id, message, first_at, last_at)
@@ -119,7 +119,7 @@ class OpsAlert(BaseModel):
 
 
 async def list_alerts(ctx: Context, limit: int | None = None) -> list[OpsAlert]:
-    """The newest first."""
+    """The alerts for ops, newest first."""
     rows = await ctx.pool.fetch(
         "SELECT * FROM tallyd.ops_alerts ORDER BY last_at DESC, key LIMIT $1", limit
     )
@@ -127,7 +127,7 @@ async def list_alerts(ctx: Context, limit: int | None = None) -> list[OpsAlert]:
 
 
 async def dismiss_alert(ctx: Context, key: str) -> bool:
-    """False if there is none. It comes back if its cause does."""
+    """Deletes an alert; false if there is none. It comes back if its cause does."""
     gone = await ctx.pool.fetchval("DELETE FROM tallyd.ops_alerts WHERE key = $1 RETURNING 1", key)
     return bool(gone)
 

@@ -1,4 +1,4 @@
-"""Keeping work that could not be done, with its reason, for `tallyd failed`."""
+"""Parking (dead-lettering) work that could not be done, with its reason, for `tallyd failed`."""
 
 from collections.abc import Mapping, Sequence
 
@@ -16,10 +16,7 @@ async def park(
     tries: int = 1,
     seconds: float = 0,
 ) -> None:
-    """The same work is parked once, under its newest reason. A dry run only reports its fault.
-
-    Raises `NewerVersion` under a newer version's catalog, since that version may know the work.
-    """
+    """Parks a run. The same work is parked once, under its newest reason; a dry run only reports."""
     await ctx.catalog()
     async with ctx.pool.acquire() as db, db.transaction():
         if not ctx.dry_run:

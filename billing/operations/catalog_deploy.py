@@ -1,4 +1,4 @@
-"""Making a catalog the one that every process follows.
+"""Deploying a catalog: making it the active one, and applying it to every account.
 
 Processes follow the catalog in Postgres, not their own file, so two builds in a rolling deploy
 cannot undo each other's work.
@@ -33,10 +33,7 @@ log = structlog.get_logger()
 async def activate_catalog(
     ctx: Context, catalog: Catalog, *, even_if_replaced: bool, even_if_newer: bool = False
 ) -> bool:
-    """False if this catalog was active before, has been replaced, and is left so.
-
-    Without `even_if_newer`, raises `NewerVersion` if this version cannot read the active catalog.
-    """
+    """Makes this the active catalog. False if it was active before, was replaced, and is left so."""
     body = catalog.to_store()
     async with ctx.pool.acquire() as db, db.transaction():
         if await _active_body(db) == body:
@@ -61,7 +58,8 @@ async def activate_catalog(
                SET catalog_id = $1, conform_after = '', conform_subscriptions_after = '',
                    conform_recounts = conform_recounts OR $2""",
             catalog_id,
-            active is not None and (former is None or _counting(former) != _counting(catalog)),
+            active is not None
+            and (former is None or _counting_rules(former) != _counting_rules(catalog)),
         )
         await record_costs(db, catalog)
         await _write_tables(db, catalog)
@@ -84,13 +82,13 @@ def _prices(catalog: Catalog) -> set[str]:
     return {price for tariff in catalog_prices(catalog) for price in tariff.offer.prices}
 
 
-def _counting(catalog: Catalog) -> object:
+def _counting_rules(catalog: Catalog) -> object:
     kinds = {name: meter.aggregation for name, meter in catalog.meters.items()}
     return catalog.window, kinds, catalog.cap_kinds
 
 
 async def _refuse_lost_plans(db: Connection, catalog: Catalog) -> None:
-    """A plan may become an add-on, since its subscriptions then follow."""
+    """Refuses to drop a plan in use. It may become an add-on, since its subscriptions then follow."""
     lost = await db.fetch(
         """SELECT plan, count(DISTINCT id) AS accounts, min(id) AS example FROM (
                SELECT id, plan FROM tallyd.accounts WHERE subscription_id IS NULL OR plan <> ALL ($2::text[])
@@ -99,7 +97,7 @@ async def _refuse_lost_plans(db: Connection, catalog: Catalog) -> None:
                    FROM tallyd.subscriptions
                    WHERE account_id IS NOT NULL AND status IN ('active', 'trialing', 'past_due')
                      AND plan <> ALL ($2::text[])
-           ) held WHERE plan <> ALL ($1::text[]) GROUP BY plan ORDER BY plan""",
+           ) in_use WHERE plan <> ALL ($1::text[]) GROUP BY plan ORDER BY plan""",
         list(catalog.plans),
         list(catalog.addons),
     )

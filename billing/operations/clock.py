@@ -7,12 +7,12 @@ from billing.errors import Conflict, InvalidInput, NotConfigured
 from billing.plumbing.redis import write
 from tallyd_client import keys
 
-# Lua holds microseconds exactly until the year 2255.
+# Lua represents microseconds exactly until the year 2255.
 _RANGE = (datetime(1971, 1, 1, tzinfo=UTC), datetime(2200, 1, 1, tzinfo=UTC))
 
 
 async def move_clock(ctx: Context, to: datetime | timedelta) -> datetime:
-    """To a time, or by a span. The clock then runs on."""
+    """Moves the test clock to a time, or by a span. The clock then runs on."""
     if not ctx.settings.test_clock:
         raise NotConfigured("no_test_clock", "The clock moves only with TALLYD_TEST_CLOCK=true.")
     async with ctx.transaction() as tx:

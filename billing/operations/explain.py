@@ -1,7 +1,4 @@
-"""Why an account has its plan and its figures, in plain words.
-
-For `explain`: the costs, caps and holds that can refuse an account which is within its quota.
-"""
+"""Why an account has its plan and its figures, and what else can refuse it, in plain words."""
 
 from datetime import datetime
 
@@ -26,6 +23,11 @@ _SOURCES = {
     "subscription metadata": "The plan comes from plan_key in the subscription's metadata.",
     "catalog price": "The plan comes from the catalog, which lists the subscription's price.",
 }
+# Of a cap for each workspace or user, the one who is nearest to it.
+_CAPS = """
+    SELECT DISTINCT ON (meter, per, "each") meter, per, "each", who, used, "limit", resets_at
+    FROM tallyd.caps WHERE account_id = $1 ORDER BY meter, per, "each", used DESC
+"""
 
 
 class Mail(BaseModel):
@@ -57,7 +59,7 @@ async def explain(ctx: Context, account_id: str, *, ask_stripe: bool = True) -> 
         account = figures.account.as_of(tx.now, tx.catalog)
         plan = [*_why_this_plan(account, view), *await _other_subscriptions(tx, account)]
         usage = await _why_these_figures(tx, figures, account, view)
-        usage += await costs_and_caps(tx, account_id)
+        usage += await _costs_and_caps(tx, account_id)
         alerts = await tx.db.fetch(
             "SELECT message FROM tallyd.ops_alerts WHERE account_id = $1 ORDER BY key", account_id
         )
@@ -69,7 +71,7 @@ async def explain(ctx: Context, account_id: str, *, ask_stripe: bool = True) -> 
         account=view,
         plan_source=account.plan_source,
         plan=plan,
-        usage=usage + await holds(ctx, view.workspaces),
+        usage=usage + await _holds(ctx, view.workspaces),
         stripe=stripe,
         differences=differences,
         alerts=[row[0] for row in alerts],
@@ -88,7 +90,7 @@ def _listed(addons: dict[str, int]) -> str:
 
 def _why_this_plan(account: Account, view: AccountView) -> list[str]:
     subscription, source = view.subscription, account.plan_source
-    held = (
+    at_stripe = (
         f"Stripe's subscription {subscription.id} is {subscription.status}." if subscription else ""
     )
     lines = [
@@ -106,8 +108,8 @@ def _why_this_plan(account: Account, view: AccountView) -> list[str]:
         )
     elif account.status == "none":
         lines.append("It has had no trial, and no subscription has been paid.")
-    if held:
-        lines.append(held)
+    if at_stripe:
+        lines.append(at_stripe)
     if source in _SOURCES:
         lines.append(_SOURCES[source])
     elif source == "default plan":
@@ -198,11 +200,11 @@ async def _why_these_figures(
             limit += f", with {meter.grace_percent}% grace" * (meter.grace_percent > 0)
         lines.append(f"{name}: {quota.used:,} ({made_of}). {limit}. Status: {quota.status}.")
     lines += map(_about_pack, await packs_of(tx, account.id))
-    held = await tx.db.fetchval(
+    quarantined = await tx.db.fetchval(
         "SELECT count(*) FROM tallyd.usage_held WHERE workspace = ANY ($1::text[])", view.workspaces
     )
-    if held:
-        lines.append(f"{held:,} event(s) could not be counted: see `tallyd usage rejected`.")
+    if quarantined:
+        lines.append(f"{quarantined:,} event(s) could not be counted: see `tallyd usage rejected`.")
     return lines
 
 
@@ -236,14 +238,7 @@ async def _against_stripe(
     return f"It differs from Stripe. Run `tallyd account sync {account_id}` to fix that.", found
 
 
-# Of a cap for each workspace or user, the one who is nearest to it.
-_CAPS = """
-    SELECT DISTINCT ON (meter, per, "each") meter, per, "each", who, used, "limit", resets_at
-    FROM tallyd.caps WHERE account_id = $1 ORDER BY meter, per, "each", used DESC
-"""
-
-
-async def costs_and_caps(tx: Transaction, account_id: str) -> list[str]:
+async def _costs_and_caps(tx: Transaction, account_id: str) -> list[str]:
     lines = [
         f"Each unit of {name} also counts as {weight:,} {paid_in}."
         for name, meter in tx.catalog.meters.items()
@@ -260,7 +255,7 @@ async def costs_and_caps(tx: Transaction, account_id: str) -> list[str]:
 
 
 async def held_units(ctx: Context, workspaces: list[str]) -> dict[str, int]:
-    """Of their account, by meter. Only the gate knows of holds, so without Redis none is shown."""
+    """The account's units on hold, by meter. Only the gate knows them, so without Redis none."""
     if not workspaces:
         return {}
     async with AsyncGate.from_url(ctx.settings.required("redis_url"), timeout=2) as gate:
@@ -268,7 +263,7 @@ async def held_units(ctx: Context, workspaces: list[str]) -> dict[str, int]:
     return {name: meter.held for name, meter in live.meters.items() if meter.held}
 
 
-async def holds(ctx: Context, workspaces: list[str]) -> list[str]:
+async def _holds(ctx: Context, workspaces: list[str]) -> list[str]:
     return [
         f"{name}: another {units:,} are reserved for work in progress."
         for name, units in (await held_units(ctx, workspaces)).items()

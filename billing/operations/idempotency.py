@@ -1,4 +1,4 @@
-"""Doing what a person asked for once, however often their browser sends the request."""
+"""Idempotent form posts: an action is done once, however often the browser sends it."""
 
 import asyncio
 from collections.abc import Awaitable, Callable
@@ -21,7 +21,7 @@ _CLAIM = """
 async def run_idempotent(
     ctx: Context, account_id: str, key: str, action: Callable[[], Awaitable[str]]
 ) -> None:
-    """A repeat waits for the first to end. `action` returns a sentence for `outcome_of`."""
+    """Runs `action` once for each key, and stores its sentence for `outcome_of`. A repeat waits."""
     deadline = monotonic() + WAIT_SECONDS
     while True:
         async with ctx.transaction() as tx:

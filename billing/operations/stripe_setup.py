@@ -1,4 +1,4 @@
-"""Bringing a Stripe account in line with the catalog: first a plan, which only reads, then its steps."""
+"""`tallyd stripe setup`: planning, by reads alone, what Stripe lacks of the catalog, then making it."""
 
 import re
 from collections.abc import Awaitable, Callable
@@ -53,17 +53,19 @@ async def set_up_stripe(
     stripe, known = ctx.service(Stripe), await provisioned_ids(ctx)
     # The first name stays, so that renaming the app makes nothing twice.
     app = known.get(_APP) or _slug(catalog.name)
-    plan = _Plan(ctx, Provisioner(stripe, app), Setup(bool(ctx.settings.live_mode), ctx.dry_run))
+    planner = _Planner(
+        ctx, Provisioner(stripe, app), Setup(bool(ctx.settings.live_mode), ctx.dry_run)
+    )
     for product in products(catalog):
-        await plan.product(product)
-    await plan.portal(catalog)
+        await planner.product(product)
+    await planner.portal(catalog)
     # Last, so that no later failure keeps its secret from being shown.
-    await plan.endpoint(known.get(_ENDPOINT))
-    show_plan(plan.setup)
+    await planner.endpoint(known.get(_ENDPOINT))
+    show_plan(planner.setup)
     if not ctx.dry_run:
         await save_provisioned_id(ctx, _APP, app)
-        await plan.carry_out()
-    return plan.setup
+        await planner.apply()
+    return planner.setup
 
 
 def _slug(text: str) -> str:
@@ -72,7 +74,7 @@ def _slug(text: str) -> str:
 
 
 @dataclass
-class _Plan:
+class _Planner:
     ctx: Context
     stripe: Provisioner
     setup: Setup
@@ -90,7 +92,7 @@ class _Plan:
         self.setup.steps.append(step)
         self._work.append((step, work, key))
 
-    async def carry_out(self) -> None:
+    async def apply(self) -> None:
         for step, work, key in self._work:
             if work:
                 step.id = await work() or step.id
@@ -110,7 +112,7 @@ class _Plan:
             raise Conflict("not_ours", message)
 
     async def product(self, product: Product) -> None:
-        wanted = [t for t in product.tariffs if not t.offer.prices and t.offer.amount is not None]
+        wanted = [t for t in product.prices if not t.offer.prices and t.offer.amount is not None]
         id, name = self._name(product.place), product.name
         if wanted:
             step = partial(Step, kind="product", name=product.place, detail=name, id=id)
@@ -122,27 +124,25 @@ class _Plan:
                     self._add(step("keep"))
                 else:
                     self._add(step("update"), partial(self.stripe.update_product, id, name))
-        for tariff in product.tariffs:
-            if tariff in wanted:
-                await self._price(id, tariff)
+        for price in product.prices:
+            if price in wanted:
+                await self._price(id, price)
             else:
-                why = (
-                    "The catalog lists its prices." if tariff.offer.prices else "It has no amount."
-                )
-                self._add(Step("skip", "price", tariff.place, why))
+                why = "The catalog lists its prices." if price.offer.prices else "It has no amount."
+                self._add(Step("skip", "price", price.place, why))
 
-    async def _price(self, product: str, tariff: CatalogPrice) -> None:
-        lookup_key, amount = self._name(tariff.place), tariff.offer.amount or 0
-        detail = format_money(amount, tariff.currency)
+    async def _price(self, product: str, price: CatalogPrice) -> None:
+        lookup_key, amount = self._name(price.place), price.offer.amount or 0
+        detail = format_money(amount, price.currency)
         if found := await self.stripe.price(lookup_key):
             self._require_own(f"a price with the lookup key {lookup_key}", found.app)
-            if found.active and (found.amount, found.currency) == (amount, tariff.currency):
-                self._add(Step("keep", "price", tariff.place, detail, found.id), key=tariff.key)
+            if found.active and (found.amount, found.currency) == (amount, price.currency):
+                self._add(Step("keep", "price", price.place, detail, found.id), key=price.key)
                 return
             old = format_money(found.amount or 0, found.currency)
             detail += f". Subscribers stay on {found.id}, at {old}."
-        create = partial(self.stripe.create_price, product, lookup_key, tariff)
-        self._add(Step("create", "price", tariff.place, detail), create, tariff.key)
+        create = partial(self.stripe.create_price, product, lookup_key, price)
+        self._add(Step("create", "price", price.place, detail), create, price.key)
 
     async def portal(self, catalog: Catalog) -> None:
         id, marked = await self.stripe.portal() or (None, "")
@@ -167,7 +167,7 @@ class _Plan:
             )
 
     async def _offer_seats(self, catalog: Catalog, mark: str) -> str:
-        """The portal and the prices may have been made a moment ago."""
+        """Lets the portal change seats. It reads the ids anew, since this run may have made them."""
         portal, plans = (
             (await provisioned_ids(self.ctx))[PORTAL],
             (await catalog_with_prices(self.ctx, catalog)).plans,

@@ -1,1 +1,1 @@
-"""The ledger of prepaid packs: its facts, and what follows from them."""
+"""The ledger of prepaid packs: what is stored, its replay, and what it adds to a limit."""

@@ -8,7 +8,7 @@ from billing.catalog.windows import Window
 
 
 def select_pack_balances(now: str, recent: str) -> str:
-    """A column for `FROM tallyd.accounts a`, which reads nothing if it never had a pack."""
+    """SQL for a column of `tallyd.accounts a`, which reads nothing if it never had a pack."""
     return f"""
         CASE WHEN a.pack_meters <> '{{}}' THEN (SELECT jsonb_object_agg(m, jsonb_build_array(
             floor(extract(epoch FROM {now}))::bigint,
@@ -55,7 +55,7 @@ class PackBalance:
         return sum(units for at, units in self.draws if start <= at < end)
 
     def limit(self, quota: int, used: int, grace: int, window: Window, now: datetime) -> int:
-        """An account that is past its quota, as after a downgrade, can still use every unit left."""
+        """The limit with packs. An account past its quota, as after a downgrade, can use all left."""
         left = self.left(now)
         limit = quota + self.drawn(window) + left
         return max(limit, -(-(used + left) * 100 // (100 + grace))) if left else limit

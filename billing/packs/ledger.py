@@ -1,11 +1,8 @@
-"""An account's windows and quota for one meter, as they stood from some moment on.
-
-Which units came from which pack, as a pure function of the ledger's facts.
+"""Which units came from which pack, as a pure function of the ledger's facts.
 
 Time is cut into spans at every moment at which the answer could change: a new window or quota, a
-fresh start, and a pack's arrival, expiry or refund. Within a span the order of events makes no
-difference, so only its total is kept.
-Later changes start new spans, and so can never rewrite what was spent.
+usage reset, and a pack's arrival, expiry or refund. Within a span the order of events makes no
+difference, so only its total is kept. Later changes start new spans, and never rewrite what was spent.
 """
 
 from bisect import bisect_right
@@ -20,15 +17,19 @@ from billing.catalog.model import Catalog, WindowRule
 from billing.catalog.windows import Window, window_of
 from billing.entitlements.account import Account
 
+_NEVER = datetime.max.replace(tzinfo=UTC)
+
 
 @dataclass(frozen=True, slots=True)
 class QuotaPeriod:
+    """An account's windows and quota for one meter, from `since` on: a row of `pack_terms`."""
+
     since: datetime
     rule: WindowRule
     anchor: datetime
     # None where no pack is drawn on: the meter is unlimited, or the account has no access.
     quota: int | None
-    # On top of the quota, in the window that holds `since`.
+    # On top of the quota, in the window that contains `since`.
     granted: int = 0
     # A trial ends without anything being written, so what follows it is noted ahead.
     trial_ends_at: datetime | None = None
@@ -58,14 +59,11 @@ def quota_period_of(
 ) -> QuotaPeriod:
     account = account.as_of(now, catalog)
     quota = quota_before_packs(account, catalog, meter)
-    terms = QuotaPeriod(now, catalog.window, account.anchor(catalog), quota, granted)
+    period = QuotaPeriod(now, catalog.window, account.anchor(catalog), quota, granted)
     if account.on_own_trial and (ends := account.trial_ends_at):
         after = quota_before_packs(account.as_of(ends, catalog), catalog, meter)
-        return replace(terms, trial_ends_at=ends, quota_after_trial=after)
-    return terms
-
-
-_NEVER = datetime.max.replace(tzinfo=UTC)
+        return replace(period, trial_ends_at=ends, quota_after_trial=after)
+    return period
 
 
 @dataclass(slots=True)
@@ -80,7 +78,7 @@ class Lot:
     reversals: list[tuple[datetime, int]] = field(default_factory=list)
 
     def usable(self, at: datetime) -> int:
-        """How much of it may have been spent by then, at most."""
+        """How much of the lot may have been spent by then, at most."""
         if not self.granted_at <= at < (self.expires_at or _NEVER):
             return 0
         return self.quantity - next((n for since, n in reversed(self.reversals) if since <= at), 0)
@@ -96,62 +94,62 @@ class Draw:
 
 @dataclass
 class Ledger:
-    """Of one account and meter."""
+    """The packs, quotas and usage of one account and meter."""
 
     # Oldest first.
-    terms: list[QuotaPeriod] = field(default_factory=list)
+    periods: list[QuotaPeriod] = field(default_factory=list)
     lots: list[Lot] = field(default_factory=list)
     # Each span's total, by its start.
     usage: dict[datetime, int] = field(default_factory=dict)
-    # The account's. The replay takes each for the start of a window.
+    # The account's usage resets. The replay takes each for the start of a window.
     fresh_starts: list[datetime] = field(default_factory=list)
 
-    def terms_at(self, at: datetime) -> QuotaPeriod | None:
-        position = bisect_right(self.terms, at, key=attrgetter("since"))
-        return self.terms[position - 1] if position else None
+    def period_at(self, at: datetime) -> QuotaPeriod | None:
+        position = bisect_right(self.periods, at, key=attrgetter("since"))
+        return self.periods[position - 1] if position else None
 
     @cached_property
-    def cuts(self) -> list[datetime]:
+    def boundaries(self) -> list[datetime]:
         """Where spans begin, other than at a window's start."""
-        cuts = [at for terms in self.terms for at in (terms.since, terms.trial_ends_at)]
-        cuts += self.fresh_starts
+        boundaries = [at for period in self.periods for at in (period.since, period.trial_ends_at)]
+        boundaries += self.fresh_starts
         for lot in self.lots:
-            cuts += [lot.granted_at, lot.expires_at, *(at for at, _ in lot.reversals)]
-        return sorted(filter(None, cuts))
+            boundaries += [lot.granted_at, lot.expires_at, *(at for at, _ in lot.reversals)]
+        return sorted(filter(None, boundaries))
 
     def span_of(self, at: datetime) -> datetime | None:
-        """The start of the span that holds this time. None before the ledger began."""
-        if (terms := self.terms_at(at)) is None:
+        """The start of the span that contains this time. None before the ledger began."""
+        if (period := self.period_at(at)) is None:
             return None
-        return max(self.cuts[bisect_right(self.cuts, at) - 1], terms.window(at).start)
+        return max(self.boundaries[bisect_right(self.boundaries, at) - 1], period.window(at).start)
 
-    def count_began(self, terms: QuotaPeriod, at: datetime) -> datetime:
-        """The start of the window that holds this time, or a fresh start since."""
-        return max([terms.window(at).start, *(each for each in self.fresh_starts if each <= at)])
+    def counts_from(self, period: QuotaPeriod, at: datetime) -> datetime:
+        """The start of the window that contains this time, or a usage reset since."""
+        return max([period.window(at).start, *(each for each in self.fresh_starts if each <= at)])
 
-    def is_forgiven(self, span: datetime) -> bool:
-        """Whether a fresh start has taken the span's usage out of its window's counter."""
-        return any(self.terms[-1].window(at).start <= span < at for at in self.fresh_starts)
+    def was_reset(self, span: datetime) -> bool:
+        """Whether a usage reset has taken the span's usage out of its window's counter."""
+        return any(self.periods[-1].window(at).start <= span < at for at in self.fresh_starts)
 
     def openings(self) -> Iterator[tuple[datetime, datetime]]:
-        """For each terms' `opening`, from when and until when it counts usage."""
-        for terms in self.terms:
-            if terms.opening is not None:
-                yield self.count_began(terms, terms.since), terms.since
+        """For each period's `opening`, from when and until when it counts usage."""
+        for period in self.periods:
+            if period.opening is not None:
+                yield self.counts_from(period, period.since), period.since
 
     def draws(self) -> list[Draw]:
-        """What packs have paid for."""
+        """Replays the ledger, and returns the units that packs have paid for."""
         replay = _Replay(sorted(self.lots, key=lambda lot: (lot.expires_at or _NEVER, lot.id)))
         for at in sorted({*self.usage, *(until for _, until in self.openings())}):
-            if (terms := self.terms_at(at)) is None:
+            if (period := self.period_at(at)) is None:
                 continue
-            start = self.count_began(terms, at)
-            if terms.since == at and terms.opening is not None:
-                replay.move_window(start, terms.opening)
+            start = self.counts_from(period, at)
+            if period.since == at and period.opening is not None:
+                replay.move_window(start, period.opening)
             elif start != replay.window_start:
                 replay.next_window(start)
             if (units := self.usage.get(at, 0)) > 0:
-                replay.use(at, units, terms.as_of(at))
+                replay.use(at, units, period.as_of(at))
             else:
                 replay.give_back(-units)
         return [draw for draw in replay.draws if draw.lot is not None]
@@ -161,7 +159,7 @@ class Ledger:
 class _Replay:
     # In the order of use.
     lots: list[Lot]
-    # Those that this window can still draw on, so that a long history is not searched each time.
+    # The lots that this window can still draw on, so that a long history is not searched each time.
     live: list[Lot] = field(default_factory=list)
     draws: list[Draw] = field(default_factory=list)
     spent: Counter[int | None] = field(default_factory=Counter)
@@ -182,9 +180,9 @@ class _Replay:
         paid = sum(draw.units for draw in self.draws if draw.span >= start)
         self.window_start, self.unpaid, self.live = start, total - paid, self.lots
 
-    def use(self, span: datetime, units: int, terms: QuotaPeriod) -> None:
-        """The quota first, then the packs. What is beyond both is never charged to a later pack."""
-        room = units if terms.quota is None else terms.quota + terms.granted - self.unpaid
+    def use(self, span: datetime, units: int, period: QuotaPeriod) -> None:
+        """Draws on the quota, then on the packs. What is beyond both is never charged to a later pack."""
+        room = units if period.quota is None else period.quota + period.granted - self.unpaid
         units -= self._draw(span, None, min(units, room))
         for lot in self.live:
             if not units:
@@ -201,7 +199,7 @@ class _Replay:
         return units
 
     def give_back(self, units: int) -> None:
-        """A correction undoes its window's latest usage first."""
+        """Applies a correction, which undoes its window's latest usage first."""
         while units and self.draws and (last := self.draws[-1]).span >= self.window_start:
             back = min(units, last.units)
             units, last.units = units - back, last.units - back

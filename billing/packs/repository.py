@@ -1,4 +1,4 @@
-"""Keeping the ledgers of locked accounts: writing new facts, and storing what follows from them."""
+"""Storing the pack ledgers of locked accounts: their new facts, and the result of their replay."""
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Mapping
@@ -20,7 +20,7 @@ _LOTS = """
            ARRAY(SELECT (at, units) FROM tallyd.pack_reversals r WHERE lot = l.id ORDER BY r.id)
     FROM tallyd.pack_lots l WHERE account_id = ANY ($1::text[])
 """
-_TERMS = """
+_PERIODS = """
     SELECT account_id, meter, since, window_rule, anchor, quota, granted, trial_ends_at,
            quota_after_trial, opening
     FROM tallyd.pack_terms WHERE account_id = ANY ($1::text[]) ORDER BY since
@@ -58,8 +58,8 @@ _GRANTED = """
     SELECT coalesce(sum(quantity), 0) FROM tallyd.grants
     WHERE account_id = $1 AND meter = $2 AND granted_at BETWEEN $3 AND $4
 """
-_TAKE_OUT = """
-    WITH terms AS (
+_DELETE_SINCE = """
+    WITH periods AS (
         DELETE FROM tallyd.pack_terms WHERE account_id = $1 AND meter = $2 AND since >= $3
     ), spans AS (
         DELETE FROM tallyd.pack_spans WHERE account_id = $1 AND meter = $2 AND since >= $3
@@ -73,19 +73,19 @@ _USAGE_BY_SPAN = """
 
 
 async def _load(tx: Transaction, accounts: Collection[str]) -> dict[Key, Ledger]:
-    """Without their usage."""
+    """Reads the accounts' ledgers, without their usage."""
     ledgers: dict[Key, Ledger] = defaultdict(Ledger)
     for account, meter, *lot in await tx.db.fetch(_LOTS, list(accounts)):
         ledgers[account, meter].lots.append(Lot(*lot))
-    for account, meter, *terms, opening in await tx.db.fetch(_TERMS, list(accounts)):
+    for account, meter, *period, opening in await tx.db.fetch(_PERIODS, list(accounts)):
         opening = None if opening is None else int(opening)
-        ledgers[account, meter].terms.append(replace(QuotaPeriod(*terms), opening=opening))
+        ledgers[account, meter].periods.append(replace(QuotaPeriod(*period), opening=opening))
     for account, meter, fresh_starts in await tx.db.fetch(_FRESH_STARTS, list(accounts)):
         ledgers[account, meter].fresh_starts = fresh_starts
     return ledgers
 
 
-class Counted(Protocol):
+class CountedEvent(Protocol):
     @property
     def account(self) -> str: ...
     @property
@@ -97,7 +97,7 @@ class Counted(Protocol):
 
 
 async def record_pack_usage(
-    tx: Transaction, accounts: Mapping[str, Account], counted: Iterable[Counted]
+    tx: Transaction, accounts: Mapping[str, Account], counted: Iterable[CountedEvent]
 ) -> None:
     """Adds new events to their spans, where the account has had a pack for the meter."""
     kept = {(id, meter) for id, account in accounts.items() for meter in account.pack_meters}
@@ -122,7 +122,7 @@ async def record_pack_usage(
 
 
 async def replay_ledgers(tx: Transaction, present: Mapping[Key, QuotaPeriod]) -> None:
-    """Notes the terms that have changed, and works out what each pack has paid for."""
+    """Stores the quota periods that have changed, and what each pack has paid for."""
     accounts = list({account for account, _ in present})
     ledgers = await _load(tx, accounts)
     for account, meter, since, used in await tx.db.fetch(
@@ -132,15 +132,15 @@ async def replay_ledgers(tx: Transaction, present: Mapping[Key, QuotaPeriod]) ->
         ledgers[account, meter].usage[since] = int(used)
     lots: Counter[int | None] = Counter()
     spans: Counter[tuple[str, str, datetime]] = Counter()
-    for key, terms in present.items():
+    for key, period in present.items():
         ledger = ledgers[key]
-        await _note_terms(tx, key, ledger, terms)
+        await _add_period_if_changed(tx, key, ledger, period)
         lots.update({lot.id: 0 for lot in ledger.lots})
         spans.update({(*key, since): 0 for since in ledger.usage})
         for draw in ledger.draws():
             lots[draw.lot] += draw.units
             # A span's `drawn` raises its window's limit, to make up for usage in the counter.
-            if not ledger.is_forgiven(draw.span):
+            if not ledger.was_reset(draw.span):
                 spans[*key, draw.span] += draw.units
     await tx.db.execute(
         _STORE, *columns(lots.items(), 2), *columns(((*key, n) for key, n in spans.items()), 4)
@@ -148,17 +148,19 @@ async def replay_ledgers(tx: Transaction, present: Mapping[Key, QuotaPeriod]) ->
 
 
 async def backdate_quota_periods(tx: Transaction, account: Account, since: datetime) -> None:
-    """Makes the account's present terms those from a recent moment on, which was heard of late."""
+    """Applies the account's present quotas from a recent moment on, which was heard of late."""
     ledgers = await _load(tx, [account.id]) if account.pack_meters else {}
     for key, old in ledgers.items():
-        new = replace(old, terms=[terms for terms in old.terms if terms.since < since])
-        booked = int(await tx.db.fetchval(_TAKE_OUT, *key, since))
-        for at in sorted({since, *(terms.since for terms in old.terms if terms.since > since)}):
+        new = replace(old, periods=[period for period in old.periods if period.since < since])
+        removed = int(await tx.db.fetchval(_DELETE_SINCE, *key, since))
+        for at in sorted(
+            {since, *(period.since for period in old.periods if period.since > since)}
+        ):
             start = account.window(tx.catalog, at).start
             granted = int(await tx.db.fetchval(_GRANTED, *key, start, at))
-            terms = quota_period_of(account, tx.catalog, key[1], granted, at)
-            await _add_terms(tx, key, new, terms, at)
-        starts = {at for at in new.cuts if at >= since}
+            period = quota_period_of(account, tx.catalog, key[1], granted, at)
+            await _add_period(tx, key, new, period, at)
+        starts = {at for at in new.boundaries if at >= since}
         edge = since
         while edge <= tx.now:
             starts.add(edge := account.window(tx.catalog, edge).end)
@@ -167,32 +169,36 @@ async def backdate_quota_periods(tx: Transaction, account: Account, since: datet
         )
         # The span that is cut short gives up what it had of the time since.
         if cut := old.span_of(since - _INSTANT):
-            spans[cut] = booked - spans.total()
+            spans[cut] = removed - spans.total()
         rows = ((*key, at, units) for at, units in spans.items())
         await tx.db.execute(_ADD_USAGE, *columns(rows, 4), *columns((), 4))
 
 
-async def _note_terms(tx: Transaction, key: Key, ledger: Ledger, terms: QuotaPeriod) -> None:
-    if ledger.terms:
-        last = ledger.terms[-1]
+async def _add_period_if_changed(
+    tx: Transaction, key: Key, ledger: Ledger, period: QuotaPeriod
+) -> None:
+    if ledger.periods:
+        last = ledger.periods[-1]
         # A transaction that waited for the account's lock read the clock before the last one did.
-        terms = terms.as_of(max(terms.since, last.since + _INSTANT))
-        if last.as_of(terms.since) == terms:
+        period = period.as_of(max(period.since, last.since + _INSTANT))
+        if last.as_of(period.since) == period:
             return
     # Usage that was dated ahead is in no later span, so the opening takes it.
-    await _add_terms(tx, key, ledger, terms, terms.window(terms.since).end)
+    await _add_period(tx, key, ledger, period, period.window(period.since).end)
 
 
-async def _add_terms(
-    tx: Transaction, key: Key, ledger: Ledger, terms: QuotaPeriod, until: datetime
+async def _add_period(
+    tx: Transaction, key: Key, ledger: Ledger, period: QuotaPeriod, until: datetime
 ) -> None:
-    """If the ledger begins here, or the window has moved, it opens with the usage before `until`."""
-    if not ledger.terms or ledger.terms[-1].window(terms.since) != terms.window(terms.since):
-        total = await tx.db.fetchval(_OPENING, *key, ledger.count_began(terms, terms.since), until)
-        terms = replace(terms, opening=int(total))
+    """Stores a period. The first, or one that moves the window, opens with the usage before `until`."""
+    if not ledger.periods or ledger.periods[-1].window(period.since) != period.window(period.since):
+        total = await tx.db.fetchval(
+            _OPENING, *key, ledger.counts_from(period, period.since), until
+        )
+        period = replace(period, opening=int(total))
     await tx.db.execute(
         "INSERT INTO tallyd.pack_terms VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
         *key,
-        *astuple(terms),
+        *astuple(period),
     )
-    ledger.terms.append(terms)
+    ledger.periods.append(period)

@@ -1,4 +1,4 @@
-"""Announcing quota thresholds: the marks that `thresholds.py` works on, and the notices."""
+"""Announcing quota thresholds: the stored state that `thresholds.py` works on, and the notices."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -12,20 +12,20 @@ from billing.plumbing.postgres import columns
 from billing.quotas.figures import Figures, Quota, runs_out_at
 from billing.quotas.thresholds import AlertState, hard_limit_of, next_alert_state
 
-# A mark lasts until its window's end, so it outlives a window that is moved or cut short.
-_MARKS = """
+# A state lasts until its window's end, so it outlives a window that is moved or cut short.
+_STATES = """
     SELECT q.* FROM unnest($1::text[], $2::timestamptz[]) AS w (account, since), LATERAL (
         SELECT account_id, meter, window_start, threshold, quota, used FROM tallyd.quota_alerts
         WHERE account_id = w.account AND (window_start = w.since OR window_end > $3)
         ORDER BY window_start = w.since
     ) q
 """
-_FORGET = """
+_DELETE_STATES = """
     DELETE FROM tallyd.quota_alerts q
     USING unnest($1::text[], $2::text[], $3::timestamptz[]) AS gone (account, meter, since)
     WHERE (q.account_id, q.meter, q.window_start) = (gone.account, gone.meter, gone.since)
 """
-_KEEP = """
+_UPSERT_STATES = """
     INSERT INTO tallyd.quota_alerts
         (account_id, meter, window_start, window_end, threshold, quota, used)
     SELECT * FROM unnest($1::text[], $2::text[], $3::timestamptz[], $4::timestamptz[], $5::int[],
@@ -44,7 +44,7 @@ class Crossing:
     window: Window
     threshold: int
     quota: Quota
-    outlook: dict[str, object]
+    email_facts: dict[str, object]
 
 
 async def announce_thresholds(
@@ -62,22 +62,22 @@ async def announce_thresholds(
     ]
     if not (watched and catalog.meters and catalog.alerts.thresholds):
         return []
-    marks = await _load_marks(tx, [(f.account.id, window.start) for f, _, window in watched])
-    news, forget, keep = [], [], []
+    states = await _load_states(tx, [(f.account.id, window.start) for f, _, window in watched])
+    crossings, forget, keep = [], [], []
     for figures, plan, window in watched:
         account = figures.account.id
         for meter, quota in figures.quotas(catalog, tx.now).items():
-            since, last = marks.get((account, meter), (window.start, None))
-            mark, threshold = next_alert_state(
+            since, last = states.get((account, meter), (window.start, None))
+            state, threshold = next_alert_state(
                 last, quota.used, quota.limit, catalog.alerts.thresholds
             )
             moved = since != window.start
-            if last and (moved or not mark):
+            if last and (moved or not state):
                 forget.append((account, meter, since))
-            if mark and (moved or mark != last):
-                keep.append((account, meter, *window, *mark))
+            if state and (moved or state != last):
+                keep.append((account, meter, *window, *state))
             if threshold:
-                news.append(
+                crossings.append(
                     Crossing(
                         account,
                         plan,
@@ -89,19 +89,19 @@ async def announce_thresholds(
                     )
                 )
     if forget:
-        await tx.db.execute(_FORGET, *columns(forget, 3))
+        await tx.db.execute(_DELETE_STATES, *columns(forget, 3))
     if keep:
-        await tx.db.execute(_KEEP, *columns(keep, 7))
-    for crossing in news:
-        _write(tx, journal, crossing)
-    return news
+        await tx.db.execute(_UPSERT_STATES, *columns(keep, 7))
+    for crossing in crossings:
+        _notify(tx, journal, crossing)
+    return crossings
 
 
-async def _load_marks(
+async def _load_states(
     tx: Transaction, windows: Sequence[tuple[str, datetime]]
 ) -> dict[tuple[str, str], tuple[datetime, AlertState | None]]:
-    """By account and meter, with the start of the window in which each was stored."""
-    rows = await tx.db.fetch(_MARKS, *columns(windows, 2), tx.now)
+    """Alert states by account and meter, with the start of the window in which each was stored."""
+    rows = await tx.db.fetch(_STATES, *columns(windows, 2), tx.now)
     return {
         (account, meter): (since, AlertState(threshold, limit, int(used)))
         for account, meter, since, threshold, limit, used in rows
@@ -109,7 +109,7 @@ async def _load_marks(
 
 
 async def rearm_threshold(tx: Transaction, account: str, meter: str, threshold: int) -> None:
-    """Its mail was never sent, so the threshold is announced when usage reaches it again."""
+    """Re-arms a threshold whose email was never sent, so that reaching it is announced again."""
     await tx.db.execute(
         """UPDATE tallyd.quota_alerts SET threshold = $3 - 1
            WHERE account_id = $1 AND meter = $2 AND threshold >= $3 AND window_end > $4""",
@@ -121,7 +121,7 @@ async def rearm_threshold(tx: Transaction, account: str, meter: str, threshold: 
 
 
 def quota_email_facts(tx: Transaction, figures: Figures, meter: str) -> dict[str, object]:
-    """What a mail says beside the figures."""
+    """What a quota email says beside `quota_facts`: the forecast, and the plan's own quota."""
     account, catalog = figures.account.as_of(tx.now, tx.catalog), tx.catalog
     quota = figures.quotas(catalog, tx.now)[meter]
     in_plan = (
@@ -147,12 +147,12 @@ def quota_facts(catalog: Catalog, plan: str, name: str, window: Window, quota: Q
     }
 
 
-def _write(tx: Transaction, journal: Journal, crossing: Crossing) -> None:
+def _notify(tx: Transaction, journal: Journal, crossing: Crossing) -> None:
     used, limit = crossing.quota.used, crossing.quota.limit
     facts = quota_facts(tx.catalog, crossing.plan, crossing.meter, crossing.window, crossing.quota)
     data = {**facts, "threshold": crossing.threshold}
     message = f"Reached {crossing.threshold}% of the {crossing.meter} quota: {used} of {limit}."
     journal.audit(crossing.account, "threshold_crossed", message, data)
     kind: MailKind = "quota_warning" if crossing.threshold < 100 else "quota_exceeded"
-    journal.mail(crossing.account, kind, data | crossing.outlook)
+    journal.mail(crossing.account, kind, data | crossing.email_facts)
     journal.emit_event(crossing.account, "quota.threshold_crossed", data)

@@ -1,9 +1,4 @@
-"""An account with its settled usage, as of one moment in Postgres.
-
-When a quota will run out, if usage goes on at its average pace in this window.
-
-Bringing the pack ledgers of changed accounts up to date, before their snapshots are taken.
-"""
+"""An account's recorded usage against its limits, as of one moment in Postgres, and its forecast."""
 
 from collections.abc import Collection
 from dataclasses import dataclass
@@ -36,6 +31,8 @@ SELECT_FIGURES = f"""
     (SELECT jsonb_agg(jsonb_build_array(meter, floor(extract(epoch FROM granted_at)), quantity))
      FROM tallyd.grants g WHERE g.account_id = a.id AND g.granted_at > {_RECENT}) AS grants
 """
+# A burst in a window's first minutes says little about a day.
+_SHORTEST = timedelta(days=1)
 
 
 @dataclass(frozen=True, slots=True)
@@ -96,16 +93,13 @@ async def load_figures(tx: Transaction, ids: Collection[str]) -> list[Figures]:
     return [Figures.from_row(row) for row in rows]
 
 
-# A burst in a window's first minutes says little about a day.
-_SHORTEST = timedelta(days=1)
-
-
 def runs_out_at(
     account: Account, catalog: Catalog, meter: str, quota: Quota, now: datetime
 ) -> datetime | None:
-    """None if it lasts until it resets or the trial ends, or has run out already.
+    """When a quota runs out at this window's average pace. None if it lasts, or has run out already.
 
-    Only sums have a pace: users return, and a gauge goes both ways.
+    It need last only until it resets or the trial ends. Only sums have a pace: users return, and a
+    gauge goes both ways.
     """
     if catalog.meters[meter].aggregation != "sum" or not 0 < quota.used < (quota.limit or 0):
         return None
@@ -119,6 +113,7 @@ def runs_out_at(
 
 
 async def update_pack_ledgers(tx: Transaction, ids: Collection[str]) -> None:
+    """Brings the pack ledgers of changed accounts up to date, before their snapshots are taken."""
     present = {}
     for figures in await load_figures(tx, ids):
         account = figures.account

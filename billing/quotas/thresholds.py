@@ -1,9 +1,7 @@
-"""How near usage is to its limit.
+"""How near usage is to its limit: its band, and when a threshold is announced.
 
-When a threshold is announced.
-
-It is announced when usage reaches it, and then not again until it is re-armed. That happens when
-usage falls well below it, or when the limit changes while usage is below it.
+A threshold is announced when usage reaches it, and then not again until it is re-armed. That happens
+when usage falls well below it, or when the limit changes while usage is below it.
 """
 
 from collections.abc import Iterable, Sequence
@@ -44,20 +42,24 @@ def _reached(used: int, limit: int | None, thresholds: Sequence[int]) -> int:
 
 
 def _is_near(used: int, limit: int, threshold: int) -> bool:
-    """Within a quarter of the threshold, or within one unit, which is more on a small quota."""
+    """Whether usage is within a quarter of the threshold, or one unit, which is more on a small quota."""
     return used * 400 >= limit * threshold * 3 or (used + 1) * 100 >= limit * threshold
 
 
 def next_alert_state(
     last: AlertState | None, used: int, limit: int | None, thresholds: Sequence[int]
 ) -> tuple[AlertState | None, int | None]:
-    """The mark to keep, if any, and the threshold to announce, if any."""
-    held = 0
+    """A meter's state to store, if any, and the threshold to announce, if any."""
+    disarmed = 0
     if last and limit is not None:
-        held = last.announced
+        disarmed = last.announced
         if limit != last.limit:
-            held = min(held, *(_reached(last.used, of, thresholds) for of in (last.limit, limit)))
-        held = max((t for t in thresholds if t <= held and _is_near(used, limit, t)), default=0)
+            disarmed = min(
+                disarmed, *(_reached(last.used, of, thresholds) for of in (last.limit, limit))
+            )
+        disarmed = max(
+            (t for t in thresholds if t <= disarmed and _is_near(used, limit, t)), default=0
+        )
     reached = _reached(used, limit, thresholds)
-    mark = AlertState(max(held, reached), limit, used) if held or reached else None
-    return mark, reached if reached > held else None
+    state = AlertState(max(disarmed, reached), limit, used) if disarmed or reached else None
+    return state, reached if reached > disarmed else None

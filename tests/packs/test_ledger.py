@@ -38,7 +38,7 @@ def test_each_pack_pays_for_what_the_model_says(changes, events):
     model, ledger = Model(5), Ledger([QuotaPeriod(START, "30d", START, 5, opening=0)])
     for hour, (kind, value) in sorted(changes.items()):
         if kind in ("quota", "subscription"):
-            ledger.terms.append(QuotaPeriod(at(hour), "30d", START, value))
+            ledger.periods.append(QuotaPeriod(at(hour), "30d", START, value))
             ledger.fresh_starts += [at(hour)] * (kind == "subscription")
         elif kind == "pack":
             value = value[0], value[1] and hour + value[1]
