@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 SUITE := --ignore tests/browser --ignore tests/install --ignore tests/openapi
 
-.PHONY: run demo test test-long test-browser test-install test-openapi test-servers test-redis-6.2 types saved-state lint chaos chaos-short bench
+.PHONY: run demo test test-long test-browser test-install test-openapi test-servers test-redis-6.2 types schema saved-state lint chaos chaos-short bench
 
 run: .venv/installed
 	$(BIN)/tallyd up
@@ -36,6 +36,10 @@ test-servers: .venv/installed-dev
 # After a change to the API: writes the TypeScript client's types from the OpenAPI document.
 types: .venv/installed-dev
 	$(BIN)/python -m tests.install.typescript
+
+# After adding a migration: writes billing/schema.sql.
+schema: .venv/installed-dev
+	$(BIN)/python -m tests.upgrade.schema
 
 # The oldest Redis that tallyd supports. Needs micromamba, and Debian's servers as above.
 test-redis-6.2: export PATH := $(CURDIR)/build/redis-6.2/bin:$(PATH)
