@@ -51,7 +51,7 @@ def _set_traps() -> None:
     from billing.notices.email_batches import Accepted
     from billing.subscriptions.webhooks import consumer as webhook_consumer
     from billing.usage import consumer as usage_consumer
-    from worker import holding, runs
+    from worker import arq_worker, runs
 
     cache, delete, resend, app, finish, run = CRASH_POINTS
     _trap(changes, "publish", cache, after=False, when=lambda *given: given[-1])
@@ -65,7 +65,7 @@ def _set_traps() -> None:
         when=lambda *a: isinstance(a[-1], Accepted),
     )
     _trap(app_sender, "record_outcomes", app, after=False)
-    _trap(holding.Holder, "take_turn", finish, after=True)
+    _trap(arq_worker, "_run_job", finish, after=True)
     _trap(runs, "succeed", run, after=False, when=lambda *given: given[1].run_id)
 
 

@@ -6,6 +6,7 @@ import secrets
 import socket
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from time import monotonic
 
 import structlog
 
@@ -17,8 +18,7 @@ from billing.plumbing.retry import log_wait, transient_reason
 from billing.plumbing.streams import publish_backlog_limit
 from jobs import find_job, job_names
 from worker.arq_worker import ArqWorker
-from worker.heartbeat import WORKERS
-from worker.holding import Holder
+from worker.heartbeat import WORKERS, send_heartbeat
 from worker.runner import Runner
 from worker.scheduler import StreamConsumers, tick
 
@@ -75,13 +75,23 @@ async def _maintain_cache(ctx: Context) -> None:
         await apply_catalog_to_accounts(ctx)
 
 
+async def _finish_or_cancel(running: Callable[[], list[asyncio.Task[object]]]) -> None:
+    """Lets the jobs end. Any that takes too long is cancelled, and left to another worker."""
+    deadline = monotonic() + STOP_SECONDS
+    while (tasks := running()) and (left := deadline - monotonic()) > 0:
+        await asyncio.wait(tasks, timeout=left)
+    for task in tasks:
+        task.cancel()
+    if tasks:
+        await asyncio.wait(tasks, timeout=5)
+
+
 async def work(ctx: Context, stop: asyncio.Event) -> None:
     for job in job_names():
         find_job(job)
     name = f"{socket.gethostname()}.{os.getpid()}.{secrets.token_hex(2)}"
     runner = Runner(ctx, after_run=lambda: ticker.wake(), stop=stop)
-    holder = Holder(ctx.redis, runner, name)
-    pool, consumers = ArqWorker(ctx.redis, holder), StreamConsumers(ctx.redis, holder, name)
+    arq, consumers = ArqWorker(ctx.redis, runner), StreamConsumers(ctx.redis, runner, name)
 
     async def tick_or_pause() -> None:
         """A worker that cannot read the catalog leaves the work to one that can."""
@@ -92,8 +102,12 @@ async def work(ctx: Context, stop: asyncio.Event) -> None:
             paused = True
             raise
         finally:
-            pool.pause(paused)
+            arq.pause(paused)
             consumers.pause(paused)
+
+    async def renew_leases() -> None:
+        await arq.renew_leases()
+        await send_heartbeat(ctx.redis, name)
 
     ticker = Loop(TICK_SECONDS, tick_or_pause)
     intake = [
@@ -103,18 +117,16 @@ async def work(ctx: Context, stop: asyncio.Event) -> None:
         Loop(UPKEEP_SECONDS, lambda: _maintain_cache(ctx)),
         Loop(UPKEEP_SECONDS, lambda: publish_backlog_limit(ctx.redis, ctx.settings)),
     ]
-    support = [Loop(0, pool.run), Loop(RENEW_SECONDS, holder.renew)]
+    support = [Loop(0, arq.run), Loop(RENEW_SECONDS, renew_leases)]
     log.info("worker started", worker=name)
     try:
         await stop.wait()
     finally:
-        pool.take_no_more()
+        arq.stop_taking_jobs()
         await asyncio.gather(*(loop.stop() for loop in intake))
-        await holder.finish(STOP_SECONDS)
-        with suppress(TimeoutError):
-            await asyncio.wait_for(pool.handed_back(), 2)
+        await _finish_or_cancel(lambda: [*arq.running().values(), *consumers.running()])
         await asyncio.gather(*(loop.stop() for loop in support))
         with suppress(Exception):
             async with asyncio.timeout(2):
-                await asyncio.gather(holder.leave_notes(), ctx.redis.zrem(WORKERS, name))
+                await ctx.redis.zrem(WORKERS, name)
         log.info("worker stopped", worker=name)

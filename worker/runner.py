@@ -1,7 +1,9 @@
 """Running one job: retried after a transient error, and parked with the reason after any other."""
 
 import asyncio
+import re
 from collections.abc import Callable
+from dataclasses import dataclass
 from time import monotonic
 
 import structlog
@@ -28,7 +30,6 @@ from tallyd_client.keys import PREFIX
 from worker import runs
 from worker.metrics import record_attempt
 from worker.runs import Attempt
-from worker.serialization import NUL, Failure
 
 # About an hour of a service failing. Postgres or Redis being away uses up no tries.
 MAX_TRIES = 20
@@ -40,8 +41,17 @@ MAX_OUTAGE_BACKOFF_SECONDS = 5
 JOB_SECONDS = 6 * 3600
 # Counted apart, so that a service's bad hour does not use up the few tries for timeouts.
 _TRIES, _TIMEOUTS = PREFIX + "tries:", PREFIX + "timeouts:"
+# A NUL in JSON, after any escaped backslashes.
+NUL = re.compile(rb"(?<!\\)((?:\\\\)*)\\u0000")
 
 log = structlog.get_logger()
+
+
+@dataclass(frozen=True)
+class Failure:
+    """The result of a job that was parked."""
+
+    reason: str
 
 
 def _without_blanks(result: object) -> object:

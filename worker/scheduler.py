@@ -14,9 +14,8 @@ from billing.plumbing.streams import USAGE, WEBHOOKS
 from jobs import DRAIN_SECONDS
 from schedules.due import claim_schedules, find_due_work
 from tallyd_client.keys import PREFIX
-from worker.holding import Holder
+from worker.runner import Failure, Runner
 from worker.runs import Attempt, enqueue_run
-from worker.serialization import Failure
 
 # Data that a parked job left undone still reads as due, so that job waits before it runs again.
 PARKED_COOLDOWN_SECONDS = 30
@@ -55,12 +54,15 @@ class StreamConsumers:
     poll would delay each webhook, and a full Redis, which only they can empty, takes no job.
     """
 
-    def __init__(self, redis: Redis, holder: Holder, worker: str) -> None:
-        self._redis, self._holder, self._worker = redis, holder, worker
+    def __init__(self, redis: Redis, runner: Runner, worker: str) -> None:
+        self._redis, self._runner, self._worker = redis, runner, worker
         self._runs: dict[str, asyncio.Task[object]] = {}
         self._slot = 0
         self._unpaused = asyncio.Event()
         self._unpaused.set()
+
+    def running(self) -> list[asyncio.Task[object]]:
+        return [task for task in self._runs.values() if not task.done()]
 
     def pause(self, paused: bool) -> None:
         (self._unpaused.clear if paused else self._unpaused.set)()
@@ -85,7 +87,9 @@ class StreamConsumers:
         await self._unpaused.wait()
         id = f"{PREFIX}{job}:{self._worker}:{slot}"
         if (task := self._runs.get(id)) is None or task.done():
-            task = self._runs[id] = self._holder.start(Attempt(id, job, {}))
+            task = self._runs[id] = asyncio.create_task(self._runner.run(Attempt(id, job, {})))
+            # `Retry` is an answer, which asyncio would log if nobody came for it.
+            task.add_done_callback(lambda done: done.cancelled() or done.exception())
         await asyncio.wait([task], timeout=seconds)
         try:
             if task.done() and isinstance(task.result(), Failure):

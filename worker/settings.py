@@ -7,7 +7,6 @@ from typing import Any
 
 from arq.connections import RedisSettings
 
-from billing.plumbing.queue import Queue
 from billing.plumbing.redis import open_redis
 from tallyd.cli import explaining_errors, processes
 from tallyd_client.addresses import Sentinels, connection_options
@@ -38,6 +37,6 @@ async def _work(_: dict[str, Any]) -> None:
 with explaining_errors():
     _settings = processes.worker_settings()
     _url = _settings.required("redis_url")
-    _own = {"redis_pool": Queue(open_redis(_url)), "redis_settings": _for_check(_url)}
+    _options = arq_options(open_redis(_url)) | {"redis_settings": _for_check(_url)}
 
-WorkerSettings = type("WorkerSettings", (), arq_options() | _own | {"on_startup": _work})
+WorkerSettings = type("WorkerSettings", (), _options | {"on_startup": _work})

@@ -1,24 +1,26 @@
-"""The pool, with one job's `run` replaced by a script of faults."""
+"""Jobs on arq's queue, with one job's `run` replaced by a script of faults."""
 
 import asyncio
 import pickle
 from dataclasses import replace
-from unittest.mock import patch
+from unittest.mock import Mock, patch
 
 import orjson
 import pytest
-from arq import Retry
 from arq.jobs import SerializationError
 
 import jobs
 from billing.errors import BillingError, PassingFault
-from billing.plumbing.queue import QUEUE, Queue, depth, enqueue
+from billing.plumbing.queue import QUEUE, Queue, enqueue
 from tests.harness import eventually
-from worker import arq_worker, holding, main, parked, runner, runs, status
+from tests.standins import event
+from worker import arq_worker, main, parked, runner, runs, status
+from worker.heartbeat import LEASE_MS
 from worker.metrics import read_totals
-from worker.serialization import Ending, write_ending
+from worker.scheduler import tick
 
 JOB = "aggregate_usage"
+PING = event("ping", {"id": "x"}, id="evt_1")
 
 
 @pytest.fixture
@@ -121,12 +123,35 @@ async def test_a_job_too_slow_for_the_stop_goes_back_to_the_queue(system, script
     assert [run.tries for run in await status.recent_runs(system.ctx, JOB, 10)] == [2]
 
 
-async def test_a_killed_workers_job_is_taken_when_its_lease_ends(system):
-    await enqueue(system.redis, JOB, "1")
-    await system.redis.set(f"arq:in-progress:tallyd:{JOB}:1", 1, px=700)
-    await system.settle()
-    assert (await depth(system.redis))[0] == 0
-    assert len(await status.recent_runs(system.ctx, JOB, 10)) == 1
+async def test_a_killed_workers_jobs_of_every_kind_are_taken_over(system, monkeypatch):
+    await system.create()
+    await system.db.execute("UPDATE tallyd.accounts SET trial_ends_at = tallyd.now()")
+    await tick(system.ctx, "killed", {})
+    ad_hoc = await runs.request(system.ctx, JOB, {})
+    webhook = {"event_id": "evt_1", "payload": orjson.dumps(PING).decode()}
+    await enqueue(system.redis, "process_webhook", "evt_1", webhook)
+    apps = await Queue(system.redis).enqueue_job("refresh_view", name="none")
+    ids = {id.decode() for id in await system.redis.zrange(QUEUE, 0, -1)}
+
+    # A worker that takes every job, and then does nothing more.
+    monkeypatch.setattr(arq_worker, "LEASE_MS", 1000)
+    killed = arq_worker.ArqWorker(system.redis, Mock(run=lambda _: asyncio.Event().wait()))
+    polling = asyncio.create_task(killed.run())
+    await eventually(lambda: asyncio.sleep(0, killed.running().keys() == ids))
+    polling.cancel()
+    monkeypatch.undo()
+    try:
+        system.start_worker()
+        assert (await apps.result(30, poll_delay=0.05))["view"] == "none"
+        assert (await status.wait_for_run(system.ctx, ad_hoc, 30)).state == "done"
+        await system.settle()
+        assert await system.notices() == [("acme", "trial_expired")]
+        [retried] = await status.recent_runs(system.ctx, "process_webhook", 10)
+        assert (retried.state, retried.tries) == ("done", 2)
+    finally:
+        for task in (tasks := killed.running().values()):
+            task.cancel()
+        await asyncio.wait(tasks)
 
 
 async def test_a_job_whose_lock_redis_lost_is_not_dropped(system, script, caplog):
@@ -150,132 +175,124 @@ async def test_a_job_whose_lock_redis_lost_is_not_dropped(system, script, caplog
     assert not [record for record in caplog.records if record.exc_info]
 
 
-@pytest.fixture
-def short_turns():
-    with patch.object(arq_worker, "TURN_SECONDS", 0.2):
-        yield
+async def tries(system, id=f"tallyd:{JOB}:1"):
+    return int(await system.redis.get(f"arq:retry:{id}") or 0)
 
 
-async def turns(system):
-    return int(await system.redis.get(f"arq:retry:tallyd:{JOB}:1") or 0)
+async def renewed(system):
+    """Until the job's lease, which is first made to outlast the test, is a short one again."""
+    lock = f"arq:in-progress:tallyd:{JOB}:1"
+    assert await system.redis.pexpire(lock, 10**7)
+
+    async def is_short():
+        return 0 < await system.redis.pttl(lock) <= LEASE_MS
+
+    await eventually(is_short)
 
 
-async def test_a_long_job_runs_once_among_workers_and_is_locked_only_briefly(
-    start, script, short_turns
-):
+async def test_a_long_job_runs_in_one_try_under_a_short_lease(start, script, monkeypatch):
+    monkeypatch.setattr(main, "RENEW_SECONDS", 0.05)
     system, other = await start(), await start(now=None)
-    release = asyncio.Event()
-    script.append(release.wait)
+    began, release = asyncio.Event(), asyncio.Event()
+    script.append(lambda: began.set() or release.wait())
     await enqueue(system.redis, JOB, "1")
     system.start_worker()
     other.start_worker()
-
-    async def several_turns():
-        return await turns(system) > 6
-
-    await eventually(several_turns)
-    for key in (f"arq:in-progress:tallyd:{JOB}:1", f"tallyd:running:tallyd:{JOB}:1"):
-        assert await system.redis.pttl(key) <= holding.LEASE_MS
+    await began.wait()
+    await renewed(system)
+    assert await tries(system) == 1
     release.set()
     await system.settle()
     assert len(await status.recent_runs(system.ctx, JOB, 10)) == 1
-    assert await system.redis.keys("tallyd:running:*") == []
+    assert await system.redis.keys(f"arq:*{JOB}*") == []
 
 
-@pytest.mark.parametrize(
-    ("fault", "success", "result"),
-    [
-        (None, True, {"ok": True}),
-        (BillingError("no", "It cannot be done."), False, "It cannot be done."),
-        (PassingFault("busy", "Stripe is busy."), True, {"ok": True}),
-    ],
-)
-async def test_a_long_job_ends_once_though_its_worker_never_gets_another_turn(
-    system, script, short_turns, fault, success, result
-):
-    release = asyncio.Event()
-
-    async def long():
-        await release.wait()
-        if fault:
-            raise fault
-
-    script.append(long)
-    job = await Queue(system.redis).enqueue_job(JOB, _job_id="long")
-    queued_at_ms = round((await job.info()).enqueue_time.timestamp() * 1000)
-    holder = holding.Holder(system.redis, runner.Runner(system.ctx, lambda: None), "unlucky")
-    await system.redis.incr("arq:retry:long")
-    with pytest.raises(Retry):
-        await asyncio.wait_for(holder.take_turn("long", JOB, {}, 1, queued_at_ms), 0.05)
-    system.start_worker()
-    release.set()
-    await holder.finish(30)
-    await holder.renew()
-    await system.settle()
-    kept = orjson.loads(await system.redis.get("arq:result:long"))
-    assert (kept["s"], kept["r"]) == (success, result)
-    assert len(await status.recent_runs(system.ctx, JOB, 10)) == 1
-    assert await system.redis.keys("tallyd:running:*") == []
-
-
-async def test_the_end_of_an_earlier_job_with_its_id_does_not_end_a_job(system, script):
-    await system.redis.set(f"tallyd:running:tallyd:{JOB}:1", write_ending(Ending(1, None)))
-    script.append(PassingFault("busy", "Stripe is busy."))
+async def test_a_job_keeps_its_lease_when_an_outage_ends_arqs_worker(system, script, monkeypatch):
+    monkeypatch.setattr(main, "RENEW_SECONDS", 0.05)
+    began, release = asyncio.Event(), asyncio.Event()
+    script.append(lambda: began.set() or release.wait())
     await enqueue(system.redis, JOB, "1")
+    system.start_worker()
+    await began.wait()
+    with patch.object(arq_worker._Worker, "heart_beat", side_effect=ConnectionResetError) as beat:
+        await eventually(lambda: asyncio.sleep(0, beat.called))
+    later = await Queue(system.redis).enqueue_job("expire_trials")
+    await later.result(30, poll_delay=0.05)
+    await renewed(system)
+    release.set()
+    await system.settle()
+    assert [run.tries for run in await status.recent_runs(system.ctx, JOB, 10)] == [1]
+
+
+async def test_a_job_that_runs_too_long_is_parked_and_not_dropped(system, script, monkeypatch):
+    await system.settle()
+    for module in (runner, arq_worker):
+        monkeypatch.setattr(module, "JOB_SECONDS", 1)
+    monkeypatch.setattr(runner, "MAX_TIMEOUTS", 1)
+    script.append(asyncio.Event().wait)
+    await enqueue(system.redis, JOB, "1")
+    await system.settle()
+    assert [item.job for item in await parked.list_parked(system.ctx)] == [JOB]
+
+
+async def test_a_job_outlasts_any_number_of_tries_in_outages(system):
+    await enqueue(system.redis, JOB, "1")
+    await system.redis.set(f"arq:retry:tallyd:{JOB}:1", 10**6)
     await system.settle()
     assert [run.state for run in await status.recent_runs(system.ctx, JOB, 10)] == ["done"]
 
 
-async def test_a_long_job_named_after_an_account_leaves_its_holds_alone(
-    system, script, short_turns
+async def test_the_worker_starts_without_info_and_dbsize(system):
+    async with arq_worker.arq_options(system.redis)["redis_pool"].pipeline() as pipeline:
+        assert await pipeline.info().dbsize().execute() == [{}, 0]
+
+
+@pytest.mark.parametrize(
+    ("age", "ending", "kept", "runs_here"),
+    [
+        (0, [False, {"old": 1}], (True, {"old": 1}), 0),
+        (0, [True, {"reason": "No."}], (False, "No."), 0),
+        # It is an earlier job with the same id that ended.
+        (1, [False, {"old": 1}], (True, {"ok": True}), 1),
+        # That worker was killed.
+        (0, None, (True, {"ok": True}), 1),
+    ],
+)
+async def test_a_long_job_is_left_to_the_worker_of_0_2_that_runs_it(
+    system, script, age, ending, kept, runs_here
 ):
-    await system.create()
-    assert system.gate.reserve("acme", "events", 5, id="r")
-    release = asyncio.Event()
-    script.append(release.wait)
-    job = await Queue(system.redis).enqueue_job(JOB, _job_id="acme")
-    system.start_worker()
-
-    async def several_turns():
-        return int(await system.redis.get("arq:retry:acme") or 0) > 1
-
-    await eventually(several_turns)
-    release.set()
-    await job.result(30, poll_delay=0.05)
-    assert system.gate.check("acme", "events").held == 5
-
-
-async def test_a_killed_workers_long_job_is_taken_when_its_note_expires(system):
-    await enqueue(system.redis, JOB, "1")
-    await system.redis.incr(f"arq:retry:tallyd:{JOB}:1")
-    await system.redis.set(note := f"tallyd:running:tallyd:{JOB}:1", "dead")
+    job = await Queue(system.redis).enqueue_job(JOB, _job_id="long")
+    queued_at_ms = round((await job.info()).enqueue_time.timestamp() * 1000)
+    await system.redis.incr("arq:retry:long")
+    await system.redis.set(key := "tallyd:running:long", "host.1.abcd")
     system.start_worker()
 
     async def passed_over():
-        return await turns(system) > 2
+        return await tries(system, "long") > 2
 
     await eventually(passed_over)
     assert await status.recent_runs(system.ctx, JOB, 10) == []
-    await system.redis.pexpire(note, 1)
+    if ending:
+        await system.redis.set(key, orjson.dumps([queued_at_ms - age, *ending]))
+    else:
+        await system.redis.pexpire(key, 1)
     await system.settle()
-    assert len(await status.recent_runs(system.ctx, JOB, 10)) == 1
+    result = orjson.loads(await system.redis.get("arq:result:long"))
+    assert (result["s"], result["r"]) == kept
+    assert len(await status.recent_runs(system.ctx, JOB, 10)) == runs_here
+    assert not await system.redis.exists(key)
 
 
-async def test_a_running_job_that_redis_lost_does_not_start_again_beside_itself(
-    system, script, short_turns
-):
+async def test_a_running_job_that_redis_lost_does_not_start_again_beside_itself(system, script):
     began, release = asyncio.Event(), asyncio.Event()
     script.append(lambda: began.set() or release.wait())
     await enqueue(system.redis, JOB, "1")
     system.start_worker()
     await began.wait()
     await system.redis.flushdb()
-
-    async def taken_again():
-        await enqueue(system.redis, JOB, "1")
-        return await turns(system) > 2
-
-    await eventually(taken_again)
+    await enqueue(system.redis, JOB, "1")
+    later = await Queue(system.redis).enqueue_job("expire_trials")
+    await later.result(30, poll_delay=0.05)
     release.set()
     await system.settle()
     assert len(await status.recent_runs(system.ctx, JOB, 10)) == 1
@@ -307,19 +324,18 @@ async def test_waiting_says_what_is_left_and_that_no_worker_runs(system):
         await status.wait_until_idle(system.ctx, 0)
 
 
-async def test_jobs_that_fill_the_line_hold_up_none_that_is_queued_first(
-    system, script, short_turns
-):
+async def test_slow_jobs_of_one_kind_leave_room_for_others(system, script):
     release = asyncio.Event()
     script += [release.wait] * 80
     await system.settle()
     for key in range(80):
         await enqueue(system.redis, JOB, str(key))
     system.start_worker()
-    while len(script) > 20:
+    while len(script) > 80 - arq_worker.MAX_JOBS_OF_A_KIND:
         await asyncio.sleep(0.01)
     run = await runs.request(system.ctx, "expire_trials", {})
     assert (await status.wait_for_run(system.ctx, run, 30)).state == "done"
+    assert len(script) == 80 - arq_worker.MAX_JOBS_OF_A_KIND
     release.set()
     await system.settle()
     assert len(await status.recent_runs(system.ctx, JOB, 1000)) == 80
