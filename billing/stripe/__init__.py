@@ -1,1 +1,1 @@
-"""The Stripe adapter. Stripe's shapes stop here."""
+"""The Stripe adapter: calls to Stripe, and its JSON as typed values."""

@@ -17,7 +17,7 @@ if TYPE_CHECKING:
 
 
 async def find_customers(stripe: Stripe, email: str, tags: dict[str, str]) -> list[str]:
-    """Oldest first. Unlike Stripe's search, its list has a customer as soon as it is made."""
+    """The matching customers, oldest first. Unlike Stripe's search, its list has new ones at once."""
     page = await stripe.call(lambda v1: v1.customers.list_async({"email": email, "limit": 100}))
     return [c.id for c in reversed(page.data) if tags.items() <= metadata(c.to_dict()).items()]
 
@@ -90,7 +90,7 @@ async def open_checkouts(stripe: Stripe, customer: str) -> list[OpenCheckout]:
 
 
 async def expire_checkout(stripe: Stripe, key: str, id: str) -> None:
-    """It may have been paid, or have expired, a moment ago."""
+    """Expires a Checkout session, unless it was paid or expired a moment ago."""
     try:
         await stripe.call(lambda v1: v1.checkout.sessions.expire_async(id, options=idempotent(key)))
     except StripeRefusal:

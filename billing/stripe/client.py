@@ -1,7 +1,4 @@
-"""Calling Stripe: one rate limit for all processes, quick retries, and errors of our own.
-
-Idempotency keys, and creating something at Stripe exactly once.
-"""
+"""Calling Stripe: one rate limit for all processes, retries, idempotency keys and our own errors."""
 
 import asyncio
 import random
@@ -19,7 +16,7 @@ from tallyd_client.keys import PREFIX
 from tallyd_client.scripts import Script
 
 if TYPE_CHECKING:
-    from stripe import HTTPXClient, StripeClient, StripeError
+    from stripe import HTTPXClient, RequestOptions, StripeClient, StripeError
     from stripe._v1_services import V1Services
 
 T = TypeVar("T")
@@ -34,47 +31,22 @@ AWAIT_SECONDS = 90
 TRIES = 3
 MAX_WAIT_MS = 10_000
 
-_NEXT_TURN, _PAUSE = PREFIX + "stripe:next-turn", PREFIX + "stripe:pause"
+_NEXT_SLOT, _PAUSE = PREFIX + "stripe:next-turn", PREFIX + "stripe:pause"
 # Given the gap between calls, returns the milliseconds until the caller's turn,
 # which is not taken if that is too long.
-_TAKE_TURN = Script(f"""
+_RESERVE_SLOT = Script(f"""
     {NOW_MS}
     local gap = tonumber(ARGV[1])
-    local turn = math.max(tonumber(redis.call('GET', '{_NEXT_TURN}') or 0), now - gap)
+    local turn = math.max(tonumber(redis.call('GET', '{_NEXT_SLOT}') or 0), now - gap)
     local paused = redis.call('PTTL', '{_PAUSE}')
     if paused > 0 then turn = math.max(turn, now + paused) end
     if turn - now <= {MAX_WAIT_MS} then
-        redis.call('SET', '{_NEXT_TURN}', whole(turn + gap), 'PX', whole(turn - now + 1000))
+        redis.call('SET', '{_NEXT_SLOT}', whole(turn + gap), 'PX', whole(turn - now + 1000))
     end
     return turn - now
 """)
 
 _write_check: ContextVar[Callable[[], Awaitable[None]] | None] = ContextVar("check", default=None)
-
-
-@contextmanager
-def before_each_write(check: Callable[[], Awaitable[None]]) -> Iterator[None]:
-    """In this block, and in the tasks it starts, `check` can stop any write to Stripe by raising."""
-    token = _write_check.set(check)
-    try:
-        yield
-    finally:
-        _write_check.reset(token)
-
-
-def _http_client(timeout: float) -> "HTTPXClient":
-    """Every request leaves through this, after any wait for the rate limit and at every retry."""
-    from stripe import HTTPXClient
-
-    class Checking(HTTPXClient):
-        async def request_async(
-            self, method: str, url: str, headers: Mapping[str, str], post_data: Any = None
-        ) -> tuple[bytes, int, Mapping[str, str]]:
-            if method.lower() != "get" and (check := _write_check.get()):
-                await check()
-            return await super().request_async(method, url, headers, post_data)
-
-    return Checking(timeout=timeout)
 
 
 class StripeRefusal(BillingError):
@@ -116,7 +88,7 @@ class Stripe:
     async def call(
         self, request: Callable[["V1Services"], Awaitable[T]], *, slow: bool = False
     ) -> T:
-        """`request` makes one request, and may be run again: a write needs an idempotency key."""
+        """Makes one request, with retries. So a write needs an idempotency key."""
         return await self.call_client(lambda client: request(client.v1), slow=slow)
 
     async def call_client(
@@ -136,7 +108,7 @@ class Stripe:
                     await asyncio.sleep(0.5)
                     continue
                 tries += 1
-                fault, headers = self._explain(error), error.headers or {}
+                fault, headers = self._translate_error(error), error.headers or {}
                 if not isinstance(fault, PassingFault):
                     raise fault from None
                 if error.http_status == 429:
@@ -146,7 +118,7 @@ class Stripe:
             await asyncio.sleep(0.1 * 2**tries * random.uniform(0.5, 1))
 
     async def _wait_for_turn(self) -> None:
-        while (wait := await run_script(self._redis, _TAKE_TURN, 1000 // PER_SECOND)) > 0:
+        while (wait := await run_script(self._redis, _RESERVE_SLOT, 1000 // PER_SECOND)) > 0:
             if wait > MAX_WAIT_MS:
                 message = "Too many calls to Stripe are waiting. Try again shortly."
                 raise PassingFault("stripe_unavailable", message, wait / 1000)
@@ -155,7 +127,7 @@ class Stripe:
             if not await self._redis.exists(_PAUSE):
                 return
 
-    def _explain(self, error: "StripeError") -> BillingError:
+    def _translate_error(self, error: "StripeError") -> BillingError:
         from stripe import IdempotencyError
 
         status = error.http_status
@@ -182,9 +154,29 @@ class Stripe:
         return StripeRefusal(f"Stripe refused: {' '.join(words)[:500]}", status, error.code)
 
 
-if TYPE_CHECKING:
-    from stripe import RequestOptions
-    from stripe._v1_services import V1Services
+@contextmanager
+def before_each_write(check: Callable[[], Awaitable[None]]) -> Iterator[None]:
+    """In this block, and in the tasks it starts, `check` can stop any write to Stripe by raising."""
+    token = _write_check.set(check)
+    try:
+        yield
+    finally:
+        _write_check.reset(token)
+
+
+def _http_client(timeout: float) -> "HTTPXClient":
+    """An HTTP client that runs the write check after any wait for the rate limit, at every retry."""
+    from stripe import HTTPXClient
+
+    class Checking(HTTPXClient):
+        async def request_async(
+            self, method: str, url: str, headers: Mapping[str, str], post_data: Any = None
+        ) -> tuple[bytes, int, Mapping[str, str]]:
+            if method.lower() != "get" and (check := _write_check.get()):
+                await check()
+            return await super().request_async(method, url, headers, post_data)
+
+    return Checking(timeout=timeout)
 
 
 def idempotent(key: str) -> "RequestOptions":
@@ -198,7 +190,7 @@ async def create_once(
     create: Callable[["V1Services", "RequestOptions"], Awaitable[T]],
     spare_keys: int,
 ) -> T:
-    """Looks before it creates, since Stripe forgets a key after a day.
+    """Creates an object once. It looks first, since Stripe forgets an idempotency key after a day.
 
     Stripe also replays a 500 for that day, and refuses the key with other parameters. Neither says
     what became of the first request. A key that is spent in such a way gives way to a spare.
@@ -206,14 +198,14 @@ async def create_once(
     for number in range(spare_keys + 1):
         if (found := await find()) is not None:
             return found
-        if (made := await _unless_spent(stripe, f"{key}-{number}", create)) is not None:
+        if (made := await _create_unless_key_spent(stripe, f"{key}-{number}", create)) is not None:
             return made
     raise PassingFault(
         "stripe_unavailable", "The outcome of an earlier attempt at this Stripe request is unknown."
     )
 
 
-async def _unless_spent(
+async def _create_unless_key_spent(
     stripe: Stripe, key: str, create: Callable[["V1Services", "RequestOptions"], Awaitable[T]]
 ) -> T | None:
     from stripe import APIError, IdempotencyError

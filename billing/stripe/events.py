@@ -26,7 +26,7 @@ Topic = Literal[
     "dispute",
     "credit_note",
 ]
-# Those whose object is a `Movement`.
+# The topics whose object is a `PaymentActivity`.
 PAYMENT_TOPICS = ("invoice_payment", "charge", "refund", "dispute", "credit_note")
 
 # What a webhook endpoint must send. Catch-up asks for these.
@@ -129,18 +129,18 @@ class Event:
         if not (previous := self.previous):
             return None
         try:
-            return models.subscription(_overlaid(self.subject, previous), catalog)
+            return models.subscription(_with_previous(self.subject, previous), catalog)
         except UnusablePayload:
             return None
 
 
-def _overlaid(now: Any, previous: Any) -> Any:
-    """Maps show only their changed keys; lists show whole, or in old versions sparsely."""
+def _with_previous(now: Any, previous: Any) -> Any:
+    """An object as it was. Maps give only changed keys; lists come whole, or in old versions sparse."""
     if isinstance(now, dict) and isinstance(previous, dict):
-        return now | {key: _overlaid(now.get(key), value) for key, value in previous.items()}
+        return now | {key: _with_previous(now.get(key), value) for key, value in previous.items()}
     if isinstance(now, list) and isinstance(previous, list):
         return [
-            _overlaid(now[i], entry) if i < len(now) and not id_of(entry) else entry
+            _with_previous(now[i], entry) if i < len(now) and not id_of(entry) else entry
             for i, entry in enumerate(previous)
         ]
     return previous

@@ -32,7 +32,7 @@ def text(value: object) -> str | None:
 
 
 def id_of(value: object) -> str | None:
-    """Of a reference, expanded or not."""
+    """The id of a reference, expanded or not."""
     found = text(value.get("id") if isinstance(value, dict) else value)
     return found if found and len(found) <= 255 else None
 
@@ -53,9 +53,9 @@ def timestamp(value: object) -> datetime | None:
     return None
 
 
-def metadata(holder: Json) -> dict[str, str]:
+def metadata(given: Json) -> dict[str, str]:
     return {
         storable(key): storable(str(value))
-        for key, value in part(holder, "metadata").items()
+        for key, value in part(given, "metadata").items()
         if type(value) in (str, int) and value != ""
     }

@@ -1,8 +1,6 @@
-"""Typed subscriptions from Stripe's objects, of any API version since 2020, and our metadata keys.
+"""Typed subscriptions and pack sales from Stripe's JSON since 2020, and our metadata keys.
 
-The mirror stores these values, so a new field needs a default.
-
-A pack in a Checkout session: what tallyd writes there, and what it reads back.
+The mirror stores subscriptions in this form, so a new field needs a default.
 """
 
 import re
@@ -39,20 +37,9 @@ LIFE_CYCLE = ("incomplete", "trialing", "paused", "active", "past_due", "unpaid"
 UNRECORDED = ""
 _MONTHS = {"day": 12 / 365, "week": 12 / 52, "month": 1, "year": 12}
 EPOCH = datetime.fromtimestamp(0, UTC)
-
-
-def dunning_status(status: str, reason: str | None) -> str:
-    """One that Stripe has paused for a failed payment waits for it, as an `unpaid` one does."""
-    is_for_payment = reason in ("first_payment_failure", "final_payment_failure")
-    return "unpaid" if status == "paused" and is_for_payment else status
-
-
-def own_metadata(
-    catalog: Catalog, account_id: str, plan: str, interval: Interval, price_id: str
-) -> dict[str, str]:
-    """What tallyd writes on a Checkout session, a subscription or a schedule's phase."""
-    key = interval_key(plan, interval)
-    return {catalog.stripe.account_key: account_id, PLAN_KEY: key, PRICE_ID: price_id}
+# What the customer was offered, since the catalog can change before a slow payment arrives.
+_OFFER_KEY = "pack_terms"
+_OFFER = re.compile(r"([\w.-]{1,64}) ([1-9]\d{0,12}) (never|[1-9]\d{0,2}|1[01]\d\d|1200)", re.ASCII)
 
 
 @dataclass(frozen=True, slots=True)
@@ -118,7 +105,7 @@ class Subscription:
 
 @dataclass(frozen=True, slots=True)
 class CustomerRef:
-    """Whom an object is about, as far as it says."""
+    """The customer, subscription and account that a Stripe object refers to, as far as it says."""
 
     customer: str | None = None
     subscription: str | None = None
@@ -132,6 +119,31 @@ class CustomerRef:
     def account(self, catalog: Catalog) -> str | None:
         key = catalog.stripe.account_key
         return next((found[key] for found in self.metadata if key in found), self.reference)
+
+
+@dataclass(frozen=True)
+class PackSale:
+    session: str
+    key: str
+    # None if neither the session nor the catalog says what it is.
+    pack: Pack | None
+    # None if nothing had to be paid.
+    payment: str | None
+    amount: int
+
+
+def dunning_status(status: str, reason: str | None) -> str:
+    """The status for dunning: paused for a failed payment counts as `unpaid`, since both await it."""
+    is_for_payment = reason in ("first_payment_failure", "final_payment_failure")
+    return "unpaid" if status == "paused" and is_for_payment else status
+
+
+def own_metadata(
+    catalog: Catalog, account_id: str, plan: str, interval: Interval, price_id: str
+) -> dict[str, str]:
+    """What tallyd writes on a Checkout session, a subscription or a schedule's phase."""
+    key = interval_key(plan, interval)
+    return {catalog.stripe.account_key: account_id, PLAN_KEY: key, PRICE_ID: price_id}
 
 
 def _price(item: Json) -> Price | None:
@@ -155,7 +167,7 @@ def _price(item: Json) -> Price | None:
 
 
 def _cost(price: Json, quantity: int) -> int | None:
-    """A price may be for a package of several units."""
+    """The cost of a quantity. A price may be for a package of several units."""
     package = part(price, "transform_quantity") or part(price, "transform_usage")
     size = max(integer(package.get("divide_by")) or 1, 1)
     packages = quantity // size if package.get("round") == "down" else -(-quantity // size)
@@ -163,17 +175,17 @@ def _cost(price: Json, quantity: int) -> int | None:
     return None if amount is None else integer(amount * packages, 2**52)
 
 
-def _terms(holder: Json) -> PricedItems:
-    prices = (_price(part(item)) for item in entries(holder.get("items")) or [holder])
-    own = metadata(holder)
+def _priced_items(given: Json) -> PricedItems:
+    prices = (_price(part(item)) for item in entries(given.get("items")) or [given])
+    own = metadata(given)
     return PricedItems(tuple(filter(None, prices)), own.get(PLAN_KEY), own.get(PRICE_ID))
 
 
-def _next_terms(schedule: Json) -> PricedItems | None:
-    turn = timestamp(part(schedule, "current_phase").get("end_date"))
+def _next_phase(schedule: Json) -> PricedItems | None:
+    phase_end = timestamp(part(schedule, "current_phase").get("end_date"))
     for phase in map(part, entries(schedule.get("phases"))):
-        if turn and timestamp(phase.get("start_date")) == turn:
-            return _terms(phase)
+        if phase_end and timestamp(phase.get("start_date")) == phase_end:
+            return _priced_items(phase)
     return None
 
 
@@ -215,8 +227,8 @@ def subscription(given: Json, catalog: Catalog) -> Subscription:
         current_period_end=period_end,
         cancel_at=timestamp(given.get("cancel_at")) or at_period_end,
         collection_paused=bool(given.get("pause_collection")),
-        terms=_terms(given),
-        next_terms=_next_terms(part(given, "schedule")),
+        terms=_priced_items(given),
+        next_terms=_next_phase(part(given, "schedule")),
         discounts=tuple(discounts.values()),
         account=metadata(given).get(catalog.stripe.account_key),
         trial_end=timestamp(given.get("trial_end")),
@@ -231,7 +243,7 @@ def subscription_details(invoice: Json) -> Json:
 
 
 def customer_ref(kind: str, given: Json) -> CustomerRef:
-    """`kind` is the object's, such as "invoice"."""
+    """Whom a Stripe object refers to. `kind` is the object's type, such as "invoice"."""
     customer = given if kind == "customer" else given.get("customer")
     parent = subscription_details(given)
     concerns = (
@@ -257,36 +269,20 @@ def customer_ref(kind: str, given: Json) -> CustomerRef:
     )
 
 
-# What the customer was offered, since the catalog can change before a slow payment arrives.
-_TERMS_KEY = "pack_terms"
-_TERMS = re.compile(r"([\w.-]{1,64}) ([1-9]\d{0,12}) (never|[1-9]\d{0,2}|1[01]\d\d|1200)", re.ASCII)
-
-
-@dataclass(frozen=True)
-class PackSale:
-    session: str
-    key: str
-    # None if neither the session nor the catalog says what it is.
-    pack: Pack | None
-    # None if nothing had to be paid.
-    payment: str | None
-    amount: int
-
-
 def pack_metadata(catalog: Catalog, account_id: str, key: str, pack: Pack) -> dict[str, str]:
-    terms = f"{pack.meter} {pack.quantity} {pack.expires_months or 'never'}"
-    return {catalog.stripe.account_key: account_id, PACK_KEY: key, _TERMS_KEY: terms}
+    offer = f"{pack.meter} {pack.quantity} {pack.expires_months or 'never'}"
+    return {catalog.stripe.account_key: account_id, PACK_KEY: key, _OFFER_KEY: offer}
 
 
 def pack_sale(session: Json, catalog: Catalog) -> PackSale | None:
-    """None for a session that sells no pack."""
+    """The pack that a Checkout session sells, if any."""
     tags = metadata(session)
     if session.get("mode") != "payment" or not (key := tags.get(PACK_KEY)):
         return None
     pack = catalog.packs.get(key)
-    if terms := _TERMS.fullmatch(tags.get(_TERMS_KEY, "")):
-        months = None if terms[3] == "never" else int(terms[3])
-        pack = Pack.model_construct(meter=terms[1], quantity=int(terms[2]), expires_months=months)
+    if offer := _OFFER.fullmatch(tags.get(_OFFER_KEY, "")):
+        months = None if offer[3] == "never" else int(offer[3])
+        pack = Pack.model_construct(meter=offer[1], quantity=int(offer[2]), expires_months=months)
     return PackSale(
         required(id_of(session), "Checkout session"),
         key,

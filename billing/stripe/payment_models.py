@@ -65,7 +65,7 @@ class Invoice:
 
 @dataclass(frozen=True, slots=True)
 class Payment:
-    """As much as an object says of one."""
+    """A payment, as far as one Stripe object describes it."""
 
     intent: str | None
     charge: str | None
@@ -101,7 +101,7 @@ class Reversal:
 
     @property
     def takes_money(self) -> bool:
-        """An inquiry, whose statuses begin with "warning", withdraws nothing."""
+        """Whether money is withdrawn. An inquiry, whose statuses begin with "warning", takes none."""
         return self.status not in UNDONE and not self.status.startswith("warning")
 
 
@@ -165,13 +165,13 @@ def _payment(given: Json, invoice: object = None) -> Payment:
 
 
 def payments_of(invoice: Json) -> list[Payment]:
-    """An invoice names its payment before 2025, and since then only where they are expanded."""
+    """The payments that an invoice names: always before 2025, and since then only if expanded."""
     named = [invoice, *(part(each, "payment") for each in entries(invoice.get("payments")))]
     return [payment for each in named if (payment := _payment(each, invoice)).ids]
 
 
 def payment_activity(kind: str, given: Json) -> PaymentActivity:
-    """`kind` is the object's."""
+    """Parses a charge, refund, dispute, credit note or invoice payment, as `kind` says."""
     id, currency = required(id_of(given), kind), text(given.get("currency"))
     amount = integer(given.get("amount")) or 0
     if kind == "invoice_payment":

@@ -1,8 +1,6 @@
-"""What has gone back of a payment, by any route: refunds, disputes and credit notes.
+"""A subscription's money at Stripe: what was collected, what has gone back, and refunding it.
 
-Whether a subscription's money has come, or is coming. Its status does not say.
-
-A subscription's payments at Stripe, and refunding one.
+A subscription's status does not say whether its money has come.
 """
 
 from dataclasses import dataclass
@@ -22,12 +20,55 @@ from billing.stripe.payment_models import (
 )
 from billing.stripe.reads import invoice_lines
 
+if TYPE_CHECKING:
+    from stripe import RequestOptions
+    from stripe._v1_services import V1Services
+
+# From docs.stripe.com/billing/subscriptions/pending-updates. Apple Pay and Google Pay are cards.
+_CAN_WAIT = {
+    *("card", "link", "alipay", "amazon_pay", "afterpay_clearpay", "cashapp", "eps", "gopay"),
+    *("kakao_pay", "klarna", "kr_card", "naver_pay", "ng_card", "paypal", "payto", "pix"),
+    *("promptpay", "revolut_pay", "satispay", "crypto", "swish", "twint", "upi", "wechat_pay"),
+}
+
 
 @dataclass(frozen=True)
 class Reversed:
     amount: int
     # Of tallyd's own refunds, failed ones too: the row's id -> the amount.
     tags: dict[str, int]
+
+
+@dataclass
+class PeriodFunds:
+    """What was billed for the current period. Stripe credits unused time whatever became of it."""
+
+    billed: int = 0
+    # Never to be collected, or gone back.
+    lost: int = 0
+    # An invoice that is still to be paid, as a renewal is in its first hour.
+    awaited: str | None = None
+
+    @property
+    def is_whole(self) -> bool:
+        return not self.lost and not self.awaited
+
+    def covers(self, unused: float) -> bool:
+        """Whether enough is kept to credit this share of the period."""
+        return not self.lost or self.billed - self.lost >= self.billed * unused
+
+
+@dataclass(frozen=True)
+class PaidInvoice:
+    id: str
+    currency: str
+    created_at: datetime
+    # Billed for a change within a period.
+    mid_period: bool
+    # Each line's amount, and the end of the time that it is for.
+    lines: tuple[tuple[int, datetime], ...]
+    # For more seats or an add-on, beside the plan that an earlier invoice paid for.
+    only_adds: bool
 
 
 def _payment_param(payment: str) -> dict[str, Any]:
@@ -51,7 +92,10 @@ async def invoice_payments(stripe: Stripe, invoice: str) -> dict[str, int]:
 
 
 async def amount_reversed(stripe: Stripe, payment: str, invoice: str | None) -> Reversed:
-    """A credit note names no payment, so it counts against each one of its invoice."""
+    """What has gone back of a payment, by refunds, disputes and credit notes.
+
+    A credit note names no payment, so it counts against each one of its invoice.
+    """
     params: Any = _payment_param(payment) | {"limit": 100}
     page = await stripe.call(lambda v1: v1.refunds.list_async(params))
     refunds = [payment_activity("refund", each.to_dict(for_json=True)) for each in page.data]
@@ -82,7 +126,7 @@ async def _disputed(stripe: Stripe, payment: str, params: Any) -> int:
 
 
 async def _credited_without_refund(stripe: Stripe, invoice: Json) -> int:
-    """Given back as a balance, or outside Stripe. Without the notes, all of it is taken to be."""
+    """The amount credited as a balance or outside Stripe. If the notes are unreadable, all of it."""
     if not (credited := integer(invoice.get("post_payment_credit_notes_amount"))):
         return 0
     try:
@@ -96,35 +140,8 @@ async def _credited_without_refund(stripe: Stripe, invoice: Json) -> int:
     return max(credited - sum(integer(each.get("amount_refunded")) or 0 for each in refunds), 0)
 
 
-# From docs.stripe.com/billing/subscriptions/pending-updates. Apple Pay and Google Pay are cards.
-_CAN_WAIT = {
-    *("card", "link", "alipay", "amazon_pay", "afterpay_clearpay", "cashapp", "eps", "gopay"),
-    *("kakao_pay", "klarna", "kr_card", "naver_pay", "ng_card", "paypal", "payto", "pix"),
-    *("promptpay", "revolut_pay", "satispay", "crypto", "swish", "twint", "upi", "wechat_pay"),
-}
-
-
-@dataclass
-class PeriodFunds:
-    """What was billed for the current period. Stripe credits unused time whatever became of it."""
-
-    billed: int = 0
-    # Never to be collected, or gone back.
-    lost: int = 0
-    # An invoice that is still to be paid, as a renewal is in its first hour.
-    awaited: str | None = None
-
-    @property
-    def is_whole(self) -> bool:
-        return not self.lost and not self.awaited
-
-    def covers(self, unused: float) -> bool:
-        """Whether enough is kept to credit this share of the period."""
-        return not self.lost or self.billed - self.lost >= self.billed * unused
-
-
 async def payment_statuses(stripe: Stripe, invoice: str) -> set[str]:
-    """Of the payment intents that have yet to pay the invoice."""
+    """The statuses of the payment intents that have yet to pay the invoice."""
     page = await stripe.call(
         lambda v1: v1.invoice_payments.list_async(
             {"invoice": invoice, "status": "open", "expand": ["data.payment.payment_intent"]}
@@ -137,7 +154,7 @@ async def payment_statuses(stripe: Stripe, invoice: str) -> set[str]:
 async def period_funds(
     stripe: Stripe, subscription: str, ignoring: str | None = None
 ) -> PeriodFunds:
-    """`ignoring` is the invoice of a pending update."""
+    """What was billed and lost in the current period. `ignoring` is a pending update's invoice."""
     page = await stripe.call(
         lambda v1: v1.invoices.list_async({"subscription": subscription, "limit": 100})
     )
@@ -187,24 +204,6 @@ async def supports_pending_updates(stripe: Stripe, subscription: Json) -> bool:
     return not allowed or not _CAN_WAIT.isdisjoint(allowed)
 
 
-if TYPE_CHECKING:
-    from stripe import RequestOptions
-    from stripe._v1_services import V1Services
-
-
-@dataclass(frozen=True)
-class PaidInvoice:
-    id: str
-    currency: str
-    created_at: datetime
-    # Billed for a change within a period.
-    mid_period: bool
-    # Each line's amount, and the end of the time that it is for.
-    lines: tuple[tuple[int, datetime], ...]
-    # For more seats or an add-on, beside the plan that an earlier invoice paid for.
-    only_adds: bool
-
-
 def _at(seconds: int) -> datetime:
     return datetime.fromtimestamp(seconds, UTC)
 
@@ -216,7 +215,7 @@ async def current_period(stripe: Stripe, subscription: str) -> Window:
 
 
 async def paid_invoices(stripe: Stripe, subscription: str) -> list[PaidInvoice]:
-    """The newest hundred that took money, newest first. Nothing older can be refunded."""
+    """The newest hundred invoices that took money, newest first. Nothing older can be refunded."""
     page = await stripe.call(
         lambda v1: v1.invoices.list_async(
             {"subscription": subscription, "status": "paid", "limit": 100}
@@ -237,7 +236,7 @@ async def paid_invoices(stripe: Stripe, subscription: str) -> list[PaidInvoice]:
 
 
 def _only_adds(lines: list[Json]) -> bool:
-    """Every line is a proration, and no price is given up."""
+    """Whether every line is a proration, and no price is given up."""
     kept = {line_price(line) for line in lines if line["amount"] > 0}
     return all(is_proration(line) and line_price(line) in kept for line in lines)
 

@@ -1,4 +1,4 @@
-"""Finding and making products, prices, the portal's settings and the webhook endpoint."""
+"""Finding and creating products, prices, the portal's settings and the webhook endpoint."""
 
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass
@@ -48,7 +48,7 @@ class FoundPrice:
 
 @dataclass(frozen=True)
 class Provisioner:
-    """All that it makes carries the mark of its app."""
+    """Creates objects in Stripe, each with its app's name in the metadata."""
 
     stripe: Stripe
     app: str
@@ -59,7 +59,7 @@ class Provisioner:
     async def _write(
         self, request: Callable[["V1Services", "RequestOptions"], Awaitable[Any]]
     ) -> Json:
-        """The key serves this call's retries. A later run looks before it makes anything."""
+        """Writes under a key that serves only this call's retries. A later run looks first."""
         options = idempotent(f"tallyd-setup-{uuid4()}")
         return await self._read(lambda v1: request(v1, options))
 
@@ -89,7 +89,7 @@ class Provisioner:
         )
 
     async def price(self, lookup_key: str) -> FoundPrice | None:
-        """Stripe lists archived prices only when asked, and one of them may hold the key."""
+        """The price with this lookup key. It may be archived, and Stripe lists those only if asked."""
         return await self._price(lookup_key, True) or await self._price(lookup_key, False)
 
     async def _price(self, lookup_key: str, active: bool) -> FoundPrice | None:
@@ -102,7 +102,7 @@ class Provisioner:
         return None
 
     async def create_price(self, product: str, lookup_key: str, tariff: CatalogPrice) -> str:
-        """It takes the lookup key from the price that has it, which goes on billing."""
+        """Creates a price. It takes the lookup key from the former one, which goes on billing."""
         params: PriceCreateParams = {
             "product": product,
             "currency": tariff.currency,
@@ -118,7 +118,7 @@ class Provisioner:
         return str((await self._write(lambda v1, key: v1.prices.create_async(params, key)))["id"])
 
     async def portal(self) -> tuple[str, str] | None:
-        """Its id, and the mark that `offer_seats` left on it."""
+        """The app's portal configuration: its id, and the mark that `offer_seats` left on it."""
         after: dict[str, Any] = {}
         while True:
             page = await self._read(
@@ -147,7 +147,7 @@ class Provisioner:
     async def offer_seats(
         self, portal: str, prices: Sequence[str], proration: str, mark: str
     ) -> None:
-        """Customers may change the quantity of these: more at once, fewer at the period's end."""
+        """Lets customers change these prices' quantity: more at once, fewer at the period's end."""
         by_product: dict[str, list[str]] = {}
         for id in prices:
             by_product.setdefault(await self._product_of(id), []).append(id)
@@ -169,7 +169,7 @@ class Provisioner:
         )
 
     async def create_endpoint(self, url: str, events: Sequence[str]) -> tuple[str, str]:
-        """Its id, and its signing secret, which Stripe gives only now."""
+        """Creates the endpoint. Returns its id and signing secret, which Stripe gives only now."""
         from stripe import api_version
 
         params: WebhookEndpointCreateParams = {

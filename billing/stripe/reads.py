@@ -1,7 +1,4 @@
-"""Reading one object or a whole list, with the moment at which each read began.
-
-What the mirror reads from Stripe.
-"""
+"""Fetching objects and lists from Stripe, with the moment at which each fetch began."""
 
 from collections.abc import AsyncIterator, Mapping
 from dataclasses import dataclass
@@ -27,68 +24,6 @@ PAGE = 100
 SMALLEST_PAGE = 5
 # A page that takes longer is followed by one of a quarter its size.
 SLOW_PAGE_SECONDS = 5
-
-
-async def redis_micros(ctx: Context) -> int:
-    """The one clock that all processes share with the queue."""
-    seconds, micros = await ctx.redis.time()
-    return int(seconds) * 1_000_000 + int(micros)
-
-
-async def _get(
-    ctx: Context, client: "StripeClient", path: str, params: Mapping[str, Any]
-) -> tuple[int, Json]:
-    """As plain JSON, since the SDK's objects would only be built to be turned back into it."""
-    began = await redis_micros(ctx)
-    return began, (await client.raw_request_async("get", f"/v1/{path}", **params)).data
-
-
-async def retrieve(
-    ctx: Context, resource: str, id: str | None = None, **params: Any
-) -> tuple[int, Json] | None:
-    path = resource if id is None else f"{resource}/{quote_plus(id)}"
-    try:
-        return await ctx.service(Stripe).call_client(lambda client: _get(ctx, client, path, params))
-    except StripeRefusal as refusal:
-        if refusal.stripe_code == "resource_missing":
-            return None
-        raise
-
-
-async def list_pages(
-    ctx: Context, resource: str, given: Mapping[str, Any]
-) -> AsyncIterator[tuple[int, list[Json]]]:
-    """Parameters that are None are left out."""
-    params = {"limit": PAGE} | {name: value for name, value in given.items() if value is not None}
-
-    async def one_page(client: "StripeClient") -> tuple[int, Json]:
-        began = monotonic()
-        try:
-            return await _get(ctx, client, resource, params)
-        finally:
-            if monotonic() - began > SLOW_PAGE_SECONDS:
-                params["limit"] = max(params["limit"] // 4, SMALLEST_PAGE)
-
-    while True:
-        began, page = await ctx.service(Stripe).call_client(one_page, slow=True)
-        rows = entries(page)
-        yield began, rows
-        if not rows or not page.get("has_more"):
-            return
-        params["starting_after"] = rows[-1]["id"]
-
-
-async def invoice_lines(stripe: Stripe, invoice: "StripeInvoice") -> list[Json]:
-    """An invoice comes with its first few only, and prorations stand before the plan's own."""
-    page, lines = invoice.lines, list(invoice.lines.data)
-    params: InvoiceLineItemListParams = {"limit": 100}
-    while page.has_more:
-        params["starting_after"] = lines[-1].id
-        page = await stripe.call(lambda v1: v1.invoices.line_items.list_async(invoice.id, params))
-        lines += page.data
-    return [line.to_dict(for_json=True) for line in lines]
-
-
 # Expansions make a list slow, so its pages start smaller.
 EXPANDED_PAGE = 50
 # The most event types that Stripe takes in one list.
@@ -132,6 +67,66 @@ class FetchedSubscription:
         return unpaid and self._body.get("status") in ("active", "past_due", "unpaid")
 
 
+async def redis_micros(ctx: Context) -> int:
+    """Redis's time in microseconds: the one clock that all processes share with the queue."""
+    seconds, micros = await ctx.redis.time()
+    return int(seconds) * 1_000_000 + int(micros)
+
+
+async def _get(
+    ctx: Context, client: "StripeClient", path: str, params: Mapping[str, Any]
+) -> tuple[int, Json]:
+    """Fetches plain JSON, since the SDK's objects would only be built to be turned back into it."""
+    began = await redis_micros(ctx)
+    return began, (await client.raw_request_async("get", f"/v1/{path}", **params)).data
+
+
+async def retrieve(
+    ctx: Context, resource: str, id: str | None = None, **params: Any
+) -> tuple[int, Json] | None:
+    path = resource if id is None else f"{resource}/{quote_plus(id)}"
+    try:
+        return await ctx.service(Stripe).call_client(lambda client: _get(ctx, client, path, params))
+    except StripeRefusal as refusal:
+        if refusal.stripe_code == "resource_missing":
+            return None
+        raise
+
+
+async def list_pages(
+    ctx: Context, resource: str, given: Mapping[str, Any]
+) -> AsyncIterator[tuple[int, list[Json]]]:
+    """Each page of a list, with the time its fetch began. Parameters that are None are left out."""
+    params = {"limit": PAGE} | {name: value for name, value in given.items() if value is not None}
+
+    async def one_page(client: "StripeClient") -> tuple[int, Json]:
+        began = monotonic()
+        try:
+            return await _get(ctx, client, resource, params)
+        finally:
+            if monotonic() - began > SLOW_PAGE_SECONDS:
+                params["limit"] = max(params["limit"] // 4, SMALLEST_PAGE)
+
+    while True:
+        began, page = await ctx.service(Stripe).call_client(one_page, slow=True)
+        rows = entries(page)
+        yield began, rows
+        if not rows or not page.get("has_more"):
+            return
+        params["starting_after"] = rows[-1]["id"]
+
+
+async def invoice_lines(stripe: Stripe, invoice: "StripeInvoice") -> list[Json]:
+    """All lines of an invoice. It comes with a few only, and prorations stand before the plan's."""
+    page, lines = invoice.lines, list(invoice.lines.data)
+    params: InvoiceLineItemListParams = {"limit": 100}
+    while page.has_more:
+        params["starting_after"] = lines[-1].id
+        page = await stripe.call(lambda v1: v1.invoices.line_items.list_async(invoice.id, params))
+        lines += page.data
+    return [line.to_dict(for_json=True) for line in lines]
+
+
 async def subscription(ctx: Context, id: str) -> FetchedSubscription | None:
     found = await retrieve(ctx, "subscriptions", id, expand=_EXPAND)
     return FetchedSubscription(*found) if found else None
@@ -140,7 +135,7 @@ async def subscription(ctx: Context, id: str) -> FetchedSubscription | None:
 async def subscriptions(
     ctx: Context, customer: str | None = None, after: str | None = None
 ) -> AsyncIterator[list[FetchedSubscription]]:
-    """Page by page, newest first, from the one past `after`."""
+    """Pages of subscriptions, newest first, from the one past `after`."""
     params = {
         "status": "all",
         "expand": [f"data.{each}" for each in _EXPAND],
@@ -158,13 +153,13 @@ async def invoice(ctx: Context, id: str) -> Invoice | None:
 
 
 async def invoices(ctx: Context, **of: str) -> AsyncIterator[list[Invoice]]:
-    """Of a `customer` or a `subscription`, newest first."""
+    """Pages of the invoices of a `customer` or a `subscription`, newest first."""
     async for _, rows in list_pages(ctx, "invoices", of):
         yield [payment_models.invoice(row) for row in rows]
 
 
 async def invoices_since_last_paid(ctx: Context, subscription: str) -> list[Invoice]:
-    """Newest first, back to the last period that was paid for."""
+    """A subscription's invoices, newest first, back to the last period that was paid for."""
     found = []
     async for page in invoices(ctx, subscription=subscription):
         for each in page:
@@ -175,7 +170,7 @@ async def invoices_since_last_paid(ctx: Context, subscription: str) -> list[Invo
 
 
 async def customer(ctx: Context, id: str) -> tuple[models.CustomerRef, bool] | None:
-    """And whether it has been deleted."""
+    """A customer, and whether it has been deleted."""
     found = await retrieve(ctx, "customers", id)
     return (
         (models.customer_ref("customer", found[1]), bool(found[1].get("deleted")))
@@ -202,7 +197,7 @@ async def invoice_paid_by(ctx: Context, payment: Payment) -> str | None:
 async def payment_activities(
     ctx: Context, kind: str, since: datetime = models.EPOCH, **of: str
 ) -> AsyncIterator[list[PaymentActivity]]:
-    """Newest first. The list ends with the page that reaches back to `since`."""
+    """Pages of refunds, disputes or credit notes, newest first, until one reaches `since`."""
     async for _, rows in list_pages(ctx, f"{kind}s", of):
         yield [payment_models.payment_activity(kind, row) for row in rows]
         if rows and (timestamp(rows[-1].get("created")) or since) < since:
@@ -210,7 +205,7 @@ async def payment_activities(
 
 
 async def reversals_of(ctx: Context, customer: str) -> AsyncIterator[PaymentActivity]:
-    """Its charges say which were refunded or disputed, so that only those cost further calls."""
+    """A customer's refunds and disputes. Only charges that show one cost further calls."""
     async for _, rows in list_pages(ctx, "charges", {"customer": customer}):
         for row in rows:
             for kind, mark in (("refund", "amount_refunded"), ("dispute", "disputed")):
@@ -221,7 +216,7 @@ async def reversals_of(ctx: Context, customer: str) -> AsyncIterator[PaymentActi
 
 
 async def events(ctx: Context, since: int | None) -> AsyncIterator[list[Event]]:
-    """Newest first, from the Unix second `since`.
+    """Pages of the events that tallyd needs, newest first, from the Unix second `since`.
 
     The types take several lists. They are read side by side, so that all end at the same moment.
     """

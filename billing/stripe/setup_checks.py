@@ -1,7 +1,4 @@
-"""Reading how the Stripe account is set up.
-
-Reading what Checkout needs of the Stripe account. None means that the key may not read it.
-"""
+"""Reading how the Stripe account is set up: prices, endpoints, permissions and Checkout's needs."""
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
@@ -12,6 +9,22 @@ from billing.stripe.client import Stripe, StripeRefusal
 from billing.stripe.fields import Json, id_of, metadata, part
 from billing.stripe.models import PLAN_KEY
 from billing.stripe.provisioning import APP_KEY
+
+if TYPE_CHECKING:
+    from stripe._v1_services import V1Services
+
+Request = Callable[["V1Services"], Awaitable[Any]]
+# Under the names that a restricted key's permissions have.
+_READS: dict[str, Request] = {
+    "Checkout Sessions": lambda v1: v1.checkout.sessions.list_async({"limit": 1}),
+    "Customers": lambda v1: v1.customers.list_async({"limit": 1}),
+    "Subscriptions": lambda v1: v1.subscriptions.list_async({"limit": 1}),
+    "Invoices": lambda v1: v1.invoices.list_async({"limit": 1}),
+    "Charges": lambda v1: v1.charges.list_async({"limit": 1}),
+    "Disputes": lambda v1: v1.disputes.list_async({"limit": 1}),
+    "Credit notes": lambda v1: v1.credit_notes.list_async({"limit": 1}),
+    "Payment methods": lambda v1: v1.payment_methods.list_async({"limit": 1}),
+}
 
 
 @dataclass(frozen=True)
@@ -63,24 +76,8 @@ async def read_endpoints(ctx: Context) -> list[Endpoint]:
     ]
 
 
-if TYPE_CHECKING:
-    from stripe._v1_services import V1Services
-
-Request = Callable[["V1Services"], Awaitable[Any]]
-# Under the names that a restricted key's permissions have.
-_READS: dict[str, Request] = {
-    "Checkout Sessions": lambda v1: v1.checkout.sessions.list_async({"limit": 1}),
-    "Customers": lambda v1: v1.customers.list_async({"limit": 1}),
-    "Subscriptions": lambda v1: v1.subscriptions.list_async({"limit": 1}),
-    "Invoices": lambda v1: v1.invoices.list_async({"limit": 1}),
-    "Charges": lambda v1: v1.charges.list_async({"limit": 1}),
-    "Disputes": lambda v1: v1.disputes.list_async({"limit": 1}),
-    "Credit notes": lambda v1: v1.credit_notes.list_async({"limit": 1}),
-    "Payment methods": lambda v1: v1.payment_methods.list_async({"limit": 1}),
-}
-
-
 async def _read(ctx: Context, request: Request) -> Json | None:
+    """Stripe's answer, or None if the key may not read it."""
     try:
         return part((await ctx.service(Stripe).call(request)).to_dict(for_json=True))
     except StripeRefusal as refusal:

@@ -1,9 +1,4 @@
-"""A change of a subscription's items, in the form that both the change and its preview send.
-
-Changing and ending a subscription at Stripe.
-
-Stripe's preview of the invoice that a change would lead to.
-"""
+"""Changing and cancelling a subscription at Stripe, and previewing the invoice for a change."""
 
 from collections.abc import Callable, Sequence
 from contextlib import suppress
@@ -16,6 +11,10 @@ from billing.stripe.fields import Json, entries, id_of, metadata, part
 from billing.stripe.models import ENDED
 from billing.stripe.reads import invoice_lines
 
+if TYPE_CHECKING:
+    from stripe import RequestOptions, Subscription
+    from stripe.params import SubscriptionUpdateParams
+
 
 class Item(NamedTuple):
     # Of the subscription's item that it continues. None for a new one.
@@ -26,6 +25,8 @@ class Item(NamedTuple):
 
 @dataclass(frozen=True)
 class Update:
+    """A change of a subscription's items, as both the change and its preview send it."""
+
     # All that the subscription is to have.
     items: tuple[Item, ...]
     proration: str
@@ -42,7 +43,7 @@ class Update:
         return self.new_period or self.proration == "always_invoice"
 
     def at(self, moment: int, subscription: Json) -> "Update":
-        """Prorated from this moment, where Stripe allows that.
+        """The update prorated from this moment, where Stripe allows that.
 
         It refuses `proration_date` beside `billing_cycle_anchor`. Only classic billing mode starts
         a new period without being told to.
@@ -67,7 +68,7 @@ class Update:
         return params
 
     def is_awaited(self, subscription: Json) -> bool:
-        """Whether it is the subscription's pending update."""
+        """Whether this update is the subscription's pending update."""
         waiting = entries(part(subscription, "pending_update").get("subscription_items"))
         return bool(waiting) and all(
             any(
@@ -79,77 +80,8 @@ class Update:
         )
 
 
-def _is_classic(subscription: Json) -> bool:
-    return part(subscription, "billing_mode").get("type") == "classic"
-
-
-def defers_earlier_prorations(subscription: Json, update: Update) -> bool:
-    """In flexible billing mode, a pending update's invoice leaves earlier prorations for the next."""
-    return update.if_declined == "pending_if_incomplete" and not _is_classic(subscription)
-
-
-def item_changes(subscription: Json, items: Sequence[Item]) -> list[dict[str, Any]]:
-    old = {each["id"]: each for each in entries(subscription["items"])}
-    changes: list[dict[str, Any]] = []
-    for item in items:
-        had = old.pop(item.id, {})
-        if (id_of(had.get("price")), _quantity(had)) != (item.price, item.quantity):
-            # Stripe sets the quantity back to 1 unless it is restated.
-            change = {"price": item.price, "quantity": item.quantity}
-            changes.append({"id": item.id, **change} if item.id else change)
-    return changes + [{"id": id, "deleted": True} for id in old]
-
-
-def _quantity(item: Json) -> int:
-    quantity: int = 1 if item.get("quantity") is None else item["quantity"]
-    return quantity
-
-
-def phase(subscription: Json, items: Sequence[Item]) -> dict[str, Any]:
-    """For a schedule. What a phase does not restate, the subscription loses."""
-    old = {each["id"]: each for each in entries(subscription["items"])}
-    restated = []
-    for item in items:
-        had = old.get(item.id, {})
-        entry: dict[str, Any] = {
-            "price": item.price,
-            "discounts": [{"discount": id} for id in ids(had.get("discounts"))],
-            "tax_rates": ids(had.get("tax_rates")),
-            "metadata": metadata(had),
-        }
-        # A metered price has none.
-        if not had or had.get("quantity") is not None:
-            entry["quantity"] = item.quantity
-        restated.append(entry)
-    found = {
-        "items": restated,
-        "discounts": [{"discount": id} for id in ids(subscription.get("discounts"))],
-        "default_tax_rates": ids(subscription.get("default_tax_rates")),
-        "metadata": metadata(subscription),
-    }
-    if part(subscription, "automatic_tax").get("enabled"):
-        found["automatic_tax"] = {"enabled": True}
-    return found
-
-
-def current_items(subscription: Json) -> tuple[Item, ...]:
-    return tuple(
-        Item(each["id"], str(id_of(each["price"])), _quantity(each))
-        for each in entries(subscription["items"])
-    )
-
-
-def ids(given: Sequence[object] | None) -> list[str]:
-    return [id for each in given or () if (id := id_of(each))]
-
-
-if TYPE_CHECKING:
-    from stripe import RequestOptions, Subscription
-    from stripe.params import SubscriptionUpdateParams
-
-
 class SubscriptionEditor:
-    """One subscription, as last read. `key` gives the idempotency key for a step."""
+    """Edits one subscription, as last fetched. `key` gives the idempotency key for a step."""
 
     def __init__(self, stripe: Stripe, key: Callable[[str], str], read: "Subscription") -> None:
         self._stripe, self._key, self._now = stripe, key, read
@@ -189,7 +121,7 @@ class SubscriptionEditor:
             await self._read_again()
 
     async def void_pending_update(self) -> None:
-        """Until its invoice is void, it can still be charged. It may have been a moment ago."""
+        """Voids a pending update's invoice, which can be charged until then and may just have been."""
         if not self._now.pending_update or not (invoice := id_of(self.body["latest_invoice"])):
             return
         try:
@@ -224,7 +156,7 @@ class SubscriptionEditor:
         await self._update("cancel", {"cancel_at_period_end": True})
 
     async def end_now(self, *, credit: bool) -> None:
-        """Stripe ignores idempotency keys here, so a repeat is refused."""
+        """Cancels at once. Stripe ignores idempotency keys here, so it refuses a repeat."""
         await self.before_ending()
         try:
             await self._stripe.call(
@@ -240,7 +172,7 @@ class SubscriptionEditor:
 
     @property
     def period(self) -> tuple[int, int]:
-        """In Unix seconds."""
+        """The current period's start and end, in Unix seconds."""
         item = max(entries(self.body["items"]), key=lambda each: each["current_period_end"])
         return item["current_period_start"], item["current_period_end"]
 
@@ -266,7 +198,7 @@ class SubscriptionEditor:
     async def schedule_change(
         self, items: Sequence[Item], months: int | None, tags: dict[str, str]
     ) -> None:
-        """`months` is the length of the periods from then on, if it changes."""
+        """Schedules new items for the period's end. `months` is the new period, if it changes."""
         # One may be there from an earlier change, or from an attempt that stopped half-way.
         if known := id_of(self.body.get("schedule")):
             schedule = await self._stripe.call(
@@ -305,7 +237,7 @@ class SubscriptionEditor:
         )
 
     async def create_sibling(self, item: Item, tags: dict[str, str]) -> "SubscriptionEditor":
-        """A new subscription that is paid for as this one is. A declined card makes none."""
+        """Creates a subscription that is paid for as this one is. A declined card makes none."""
         body = self.body
         params: Any = {
             "customer": id_of(body["customer"]),
@@ -334,10 +266,74 @@ class InvoicePreview:
     balance: int
 
 
+def _is_classic(subscription: Json) -> bool:
+    return part(subscription, "billing_mode").get("type") == "classic"
+
+
+def defers_earlier_prorations(subscription: Json, update: Update) -> bool:
+    """Whether earlier prorations wait for the next invoice, as with a flexible pending update."""
+    return update.if_declined == "pending_if_incomplete" and not _is_classic(subscription)
+
+
+def item_changes(subscription: Json, items: Sequence[Item]) -> list[dict[str, Any]]:
+    old = {each["id"]: each for each in entries(subscription["items"])}
+    changes: list[dict[str, Any]] = []
+    for item in items:
+        had = old.pop(item.id, {})
+        if (id_of(had.get("price")), _quantity(had)) != (item.price, item.quantity):
+            # Stripe sets the quantity back to 1 unless it is restated.
+            change = {"price": item.price, "quantity": item.quantity}
+            changes.append({"id": item.id, **change} if item.id else change)
+    return changes + [{"id": id, "deleted": True} for id in old]
+
+
+def _quantity(item: Json) -> int:
+    quantity: int = 1 if item.get("quantity") is None else item["quantity"]
+    return quantity
+
+
+def phase(subscription: Json, items: Sequence[Item]) -> dict[str, Any]:
+    """A schedule's phase with these items. What a phase does not restate, the subscription loses."""
+    old = {each["id"]: each for each in entries(subscription["items"])}
+    restated = []
+    for item in items:
+        had = old.get(item.id, {})
+        entry: dict[str, Any] = {
+            "price": item.price,
+            "discounts": [{"discount": id} for id in ids(had.get("discounts"))],
+            "tax_rates": ids(had.get("tax_rates")),
+            "metadata": metadata(had),
+        }
+        # A metered price has none.
+        if not had or had.get("quantity") is not None:
+            entry["quantity"] = item.quantity
+        restated.append(entry)
+    found = {
+        "items": restated,
+        "discounts": [{"discount": id} for id in ids(subscription.get("discounts"))],
+        "default_tax_rates": ids(subscription.get("default_tax_rates")),
+        "metadata": metadata(subscription),
+    }
+    if part(subscription, "automatic_tax").get("enabled"):
+        found["automatic_tax"] = {"enabled": True}
+    return found
+
+
+def current_items(subscription: Json) -> tuple[Item, ...]:
+    return tuple(
+        Item(each["id"], str(id_of(each["price"])), _quantity(each))
+        for each in entries(subscription["items"])
+    )
+
+
+def ids(given: Sequence[object] | None) -> list[str]:
+    return [id for each in given or () if (id := id_of(each))]
+
+
 async def preview_update(
     stripe: Stripe, subscription: Json, update: Update, discounts: Sequence[str] | None = None
 ) -> InvoicePreview:
-    """The invoice that it makes at once, or else the next. `discounts` are those that will last."""
+    """The invoice that the update makes at once, or else the next. `discounts` are those that last."""
     details = update.params(subscription)
     if subscription.get("cancel_at_period_end"):
         details["cancel_at_period_end"] = False

@@ -1,1 +1,1 @@
-"""The mirror: all that flows from Stripe into tallyd."""
+"""The mirror of Stripe. Imports run reconcile > webhooks > sync > invoices > mirror."""

@@ -1,9 +1,4 @@
-"""Comparing the whole mirror with Stripe. The first pass adopts an existing Stripe account.
-
-Fetching and applying the events whose webhooks were lost.
-
-What catching up and reconciling share: the record of a pass, and when to give one up.
-"""
+"""Making up for lost webhooks: `catch_up` lists Stripe's events, and `reconcile` its objects."""
 
 from collections import defaultdict
 from collections.abc import Awaitable
@@ -45,6 +40,14 @@ _STILL_UNPAID = """
       AND EXISTS (SELECT FROM tallyd.invoices WHERE customer_id = i.customer_id AND id <> i.id
                     AND subscription_id = i.subscription_id AND created_at >= i.created_at)
     ORDER BY id"""
+# An event can show up in Stripe's list a little after newer ones.
+OVERLAP_SECONDS = 600
+RETRIED_PER_PASS = 100
+# Customers processed at once: enough to use Stripe's rate limit when a read takes 400 ms.
+CONCURRENCY = 8
+# This many transient faults in a row mean that Stripe is down, not that one object is bad.
+MAX_FAULTS_IN_A_ROW = 5
+NO_KEY = "STRIPE_SECRET_KEY is not set, so nothing was fetched from Stripe."
 
 log = structlog.get_logger()
 
@@ -59,50 +62,69 @@ class Reconciled:
     note: str | None = None
 
 
+@dataclass
+class CaughtUp:
+    listed: int = 0
+    recovered: Tally = field(default_factory=Tally)
+    failed: Tally = field(default_factory=Tally)
+    note: str | None = None
+
+
+class _OutageDetector:
+    def __init__(self) -> None:
+        self._in_a_row = 0
+
+    def count(self, is_transient: bool, reason: str | None) -> None:
+        self._in_a_row = self._in_a_row + 1 if is_transient else 0
+        if self._in_a_row == MAX_FAULTS_IN_A_ROW:
+            raise PassingFault("stripe_unavailable", reason or "Stripe keeps failing.")
+
+
 async def reconcile(ctx: Context) -> Reconciled:
+    """Corrects the whole mirror from Stripe. The first pass adopts an existing Stripe account."""
     if ctx.settings.stripe_secret_key is None:
         return Reconciled(note=NO_KEY)
     is_first, _ = await _load_checkpoint(ctx, "reconcile_subscriptions")
-    ctx, result, faults = replace(ctx, no_mail=is_first), Reconciled(), _OutageDetector()
-    passed_over: set[str] = set()
+    ctx, result, outage = replace(ctx, no_mail=is_first), Reconciled(), _OutageDetector()
+    skipped: set[str] = set()
 
-    async def mend(id: str, work: Awaitable[list[Difference]]) -> None:
+    async def correct(id: str, work: Awaitable[list[Difference]]) -> None:
         try:
             differences = await work
         except Exception as error:
             if transient_reason(error):
                 raise
             reason = failure_reason(ctx, error)
-            passed_over.add(id)
+            skipped.add(id)
             log.warning("object skipped", id=id, reason=reason)
             result.failed.add([f"{id}: {reason}"])
-            faults.count(isinstance(error, PassingFault), reason)
+            outage.count(isinstance(error, PassingFault), reason)
             return
-        faults.count(False, None)
+        outage.count(False, None)
         if differences:
             result.corrected.add(["; ".join(map(str, differences))])
 
-    began, after = await _bookmark(ctx)
+    began, after = await _load_bookmark(ctx)
     async for page in reads.subscriptions(ctx, after=after):
-        for reading in page:
+        for fetched in page:
             result.checked += 1
-            await mend(reading.id, save_subscription(ctx, reading))
-        await _set_bookmark(ctx, began, page[-1].id if page else None)
-    await _set_bookmark(ctx, began, None)
+            await correct(fetched.id, save_subscription(ctx, fetched))
+        await _save_bookmark(ctx, began, page[-1].id if page else None)
+    await _save_bookmark(ctx, began, None)
 
     # The list leaves out subscriptions on a test clock. A dry run has marked none as read.
     for row in [] if ctx.dry_run else await ctx.pool.fetch(_NOT_LISTED, began):
-        if row["id"] not in passed_over:
+        if row["id"] not in skipped:
             result.checked += 1
-            await mend(row["id"], sync_subscription(ctx, row["id"]))
+            await correct(row["id"], sync_subscription(ctx, row["id"]))
     for row in await ctx.pool.fetch(_STILL_UNPAID):
-        await mend(row["id"], sync_invoice(ctx, row["id"]))
+        await correct(row["id"], sync_invoice(ctx, row["id"]))
     for kind in ("refund", "dispute", "credit_note"):
         try:
-            async for movement in fetch_changed_reversals(ctx, kind):
-                await mend(
-                    movement.reversal.id if movement.reversal else kind,
-                    _sync_reversal(ctx, movement),
+            async for activity in fetch_changed_reversals(ctx, kind):
+                await correct(
+                    activity.reversal.id if activity.reversal else kind,
+                    _sync_reversal(ctx, activity),
                 )
         except StripeRefusal as refusal:
             # A restricted key that was made for an earlier version may not read these.
@@ -112,11 +134,11 @@ async def reconcile(ctx: Context) -> Reconciled:
     return result
 
 
-async def _sync_reversal(ctx: Context, movement: PaymentActivity) -> list[Difference]:
-    return (await sync_payment(ctx, movement))[1]
+async def _sync_reversal(ctx: Context, activity: PaymentActivity) -> list[Difference]:
+    return (await sync_payment(ctx, activity))[1]
 
 
-async def _bookmark(ctx: Context) -> tuple[int, str | None]:
+async def _load_bookmark(ctx: Context) -> tuple[int, str | None]:
     """When the pass began, and the last subscription that it got to if it was cut short."""
     row = await ctx.pool.fetchrow(
         "SELECT began, after FROM tallyd.reconcile_bookmarks WHERE livemode = $1",
@@ -128,7 +150,7 @@ async def _bookmark(ctx: Context) -> tuple[int, str | None]:
     return await redis_micros(ctx), None
 
 
-async def _set_bookmark(ctx: Context, began: int, after: str | None) -> None:
+async def _save_bookmark(ctx: Context, began: int, after: str | None) -> None:
     async with ctx.transaction() as tx:
         if after is None:
             query = "DELETE FROM tallyd.reconcile_bookmarks WHERE livemode = $1"
@@ -143,41 +165,26 @@ async def _set_bookmark(ctx: Context, began: int, after: str | None) -> None:
         )
 
 
-# An event can show up in Stripe's list a little after newer ones.
-OVERLAP_SECONDS = 600
-RETRIED_PER_PASS = 100
-# Customers in hand at once: enough to use Stripe's rate limit when a read takes 400 ms.
-LANES = 8
-
-
-@dataclass
-class CaughtUp:
-    listed: int = 0
-    recovered: Tally = field(default_factory=Tally)
-    failed: Tally = field(default_factory=Tally)
-    note: str | None = None
-
-
 async def catch_up(ctx: Context) -> CaughtUp:
-    """The cursor moves only after a whole pass. An event that failed is stored by then."""
+    """Processes missed events. The cursor moves after a whole pass, when failed ones are stored."""
     if ctx.settings.stripe_secret_key is None:
         return CaughtUp(note=NO_KEY)
     is_first, newest = await _load_checkpoint(ctx, "catch_up_events")
-    result, faults, arrived = CaughtUp(), _OutageDetector(), None
+    result, outage, arrived = CaughtUp(), _OutageDetector(), None
     tried: set[str] = set()
 
-    async def take(event: Event) -> None:
+    async def recover(event: Event) -> None:
         outcome = await process_event(replace(ctx, no_mail=is_first), event, arrived)
         if outcome.state in ("retrying", "failed"):
             tried.add(event.id)
             result.failed.add([f"{event.id}: {outcome.note}"])
         elif outcome.state != "repeat":
             result.recovered.add([event.id])
-        faults.count(outcome.state == "retrying", outcome.note)
+        outage.count(outcome.state == "retrying", outcome.note)
 
-    async def take_in_order(events: list[Event]) -> None:
+    async def recover_in_order(events: list[Event]) -> None:
         for event in events:
-            await take(event)
+            await recover(event)
 
     async for page in reads.events(ctx, newest and newest - OVERLAP_SECONDS):
         # Later pages are older, so one read of a subscription covers all of its events.
@@ -189,7 +196,7 @@ async def catch_up(ctx: Context) -> CaughtUp:
             newest = max(newest or 0, int(event.created_at.timestamp()) if event.created_at else 0)
             if event.id not in known:
                 by_customer[event.ref.customer or event.id].append(event)
-        await run_concurrently(by_customer.values(), take_in_order, LANES)
+        await run_concurrently(by_customer.values(), recover_in_order, CONCURRENCY)
     await _save_checkpoint(ctx, "catch_up_events", result.failed, newest)
 
     arrived = await redis_micros(ctx)
@@ -200,27 +207,12 @@ async def catch_up(ctx: Context) -> CaughtUp:
         list(tried),
         RETRIED_PER_PASS,
     ):
-        await take(read_event(row["payload"]))
+        await recover(read_event(row["payload"]))
     return result
 
 
-# This many passing faults in a row mean that Stripe is down, not that one object is bad.
-MAX_FAULTS_IN_A_ROW = 5
-NO_KEY = "STRIPE_SECRET_KEY is not set, so nothing was fetched from Stripe."
-
-
-class _OutageDetector:
-    def __init__(self) -> None:
-        self._in_a_row = 0
-
-    def count(self, passing: bool, reason: str | None) -> None:
-        self._in_a_row = self._in_a_row + 1 if passing else 0
-        if self._in_a_row == MAX_FAULTS_IN_A_ROW:
-            raise PassingFault("stripe_unavailable", reason or "Stripe keeps failing.")
-
-
 async def _load_checkpoint(ctx: Context, job: str) -> tuple[bool, int | None]:
-    """Whether there has been none, and the newest event that it saw."""
+    """Whether this is the job's first pass, and the time of the newest event that it has seen."""
     row = await ctx.pool.fetchrow(
         "SELECT newest_event FROM tallyd.stripe_passes WHERE job = $1 AND livemode = $2",
         job,

@@ -1,6 +1,6 @@
-"""The payment_failed flag, and what the customer, the app and ops hear of a failed payment.
+"""Dunning: an account's billing status, its payment_failed flag, and the failed-payment email.
 
-Bringing accounts in line with their subscriptions and invoices, whatever order those came in.
+`recompute_billing_status` works from what is stored, so the order of events does not matter.
 """
 
 from collections import defaultdict
@@ -31,14 +31,15 @@ from billing.subscriptions.invoices.notifications import notify_invoices
 from billing.subscriptions.invoices.records import InvoiceRow, load_invoice_rows
 from billing.subscriptions.mirror.rows import SubscriptionRow, load_subscription_rows
 
-# The failure that ended a subscription is no longer news after this long.
-_NEWS_FOR = timedelta(days=7)
+# The failure that ended a subscription is not notified after this long.
+_NOTIFY_WITHIN = timedelta(days=7)
 # In place of an attempt's number, for an invoice that nobody tries to charge.
 _OVERDUE = 0
+CHUNK = 200
 
 
 class FailedAttempt(NamedTuple):
-    """The failure that the event at hand is about."""
+    """The payment attempt that an `invoice.payment_failed` event reports."""
 
     invoice: str
     attempt: int
@@ -47,27 +48,138 @@ class FailedAttempt(NamedTuple):
 @dataclass
 class DunningCase:
     row: SubscriptionRow
-    bills: list[InvoiceRow]
+    records: list[InvoiceRow]
     arrears: Arrears | None
-    # Set if this is the moment at which that changes.
+    # The former `unpaid_since`, set only when the stored arrears change.
     was_unpaid_since: datetime | None = None
 
     def was_paid_off(self, now: datetime) -> bool:
         since = self.was_unpaid_since
-        paid = (bill.invoice for bill in self.bills if bill.invoice.status == "paid")
-        if since is None or unpaid_invoices(self.row._replace(status="unpaid"), self.bills, now):
+        paid = (record.invoice for record in self.records if record.invoice.status == "paid")
+        if since is None or unpaid_invoices(self.row._replace(status="unpaid"), self.records, now):
             return False
         return any(fell_due(invoice) >= since for invoice in paid)
 
 
-def _is_outranked(row: SubscriptionRow, account: Account, catalog: Catalog) -> bool:
-    """Another subscription, or ops, give the account as much, so paying for this one keeps nothing."""
-    is_given = account.plan_source == SOURCE_ASSIGNED or account.subscription_id not in (
-        None,
-        row.id,
+async def recompute_billing_status(
+    change: Change, account_ids: Collection[str], reported: FailedAttempt | None = None
+) -> dict[str, Account]:
+    """Updates locked accounts' arrears, status and plan, notifies, and returns the accounts."""
+    if not account_ids:
+        return {}
+    records: dict[str | None, list[InvoiceRow]] = defaultdict(list)
+    for record in await load_invoice_rows(change, account_ids):
+        records[record.invoice.subscription].append(record)
+    rows = await load_subscription_rows(change, list(records)) if records else {}
+    # An invoice says nothing until its subscription is known to be ours.
+    cases = [
+        DunningCase(row, records[id], find_arrears(row, records[id], change.catalog, change.now))
+        for id, row in rows.items()
+    ]
+    await _save_arrears(change, cases)
+    await notify_invoices(change, [record for id in (None, *rows) for record in records[id]])
+    accounts = await refresh_status(change, account_ids)
+    for case in cases:
+        await notify_payment_failures(change, case, accounts[str(case.row.account_id)], reported)
+    await _update_payment_failed(change, accounts, cases)
+    await _alert_if_several_plans(change, list(accounts))
+    return accounts
+
+
+async def review_unpaid(ctx: Context) -> Tally:
+    """Recomputes the accounts for which an invoice's due date, or `unpaid_days`, has passed."""
+    reviewed, after = Tally(), ""
+    while True:
+        async with changing(ctx) as change:
+            due = await change.db.fetchval(
+                """SELECT ARRAY(SELECT DISTINCT account_id FROM (
+                                    SELECT account_id FROM tallyd.subscriptions
+                                    WHERE review_at <= $1 OFFSET 0) s
+                                WHERE account_id > $2 ORDER BY 1 LIMIT $3)""",
+                change.now,
+                after,
+                CHUNK,
+            )
+            if not due:
+                return reviewed
+            after = due[-1]
+            reviewed.add(list(await recompute_billing_status(change, await change.lock(due))))
+
+
+async def _save_arrears(change: Change, cases: list[DunningCase]) -> None:
+    if not cases:
+        return
+    now = change.now
+    verdicts = (
+        (
+            case.row.id,
+            case.arrears and case.arrears.since,
+            bool(case.arrears and case.arrears.has_lapsed(now)),
+            next_review(case.records, case.arrears, now),
+        )
+        for case in cases
     )
-    is_as_high = catalog.rank(account.plan) >= catalog.rank(row.plan)
-    return bool(row.plan) and is_given and account.status in LIVE_STATUSES and is_as_high
+    before = await change.db.fetch(
+        """UPDATE tallyd.subscriptions s
+           SET unpaid_since = n.since, lapsed = n.lapsed, review_at = n.review
+           FROM unnest($1::text[], $2::timestamptz[], $3::boolean[], $4::timestamptz[])
+               AS n (id, since, lapsed, review), tallyd.subscriptions old
+           WHERE s.id = n.id AND old.id = n.id AND s.id = ANY ($1::text[])
+             AND (s.unpaid_since, s.lapsed, s.review_at) IS DISTINCT FROM (n.since, n.lapsed, n.review)
+           RETURNING s.id, s.account_id, old.unpaid_since, s.lapsed AND NOT old.lapsed""",
+        *columns(verdicts, 4),
+    )
+    by_id = {case.row.id: case for case in cases}
+    for id, account_id, unpaid_since, lapses in before:
+        by_id[id].was_unpaid_since = unpaid_since
+        if lapses:
+            message = f"{id} has been unpaid for too long, and gives no access until it is paid."
+            change.journal.audit(account_id, "access_suspended", message, {"subscription": id})
+
+
+async def notify_payment_failures(
+    change: Change, case: DunningCase, account: Account, reported: FailedAttempt | None
+) -> None:
+    """Turns each new failed attempt into an audit line, an event for the app and an email."""
+    row, found, key = case.row, case.arrears, f"unpaid:{case.row.id}"
+    if found and not found.is_upgrade and found.since + ALERT_AFTER <= change.now:
+        change.journal.alert_ops(key, _unpaid_alert(row, found, change.now), account.id)
+    elif case.was_unpaid_since:
+        await clear_alerts(change, key)
+    failed = found.records if found else _invoice_that_ended_it(case, account, change.now)
+    matters = not _is_outranked(row, account, change.catalog)
+    for record in failed:
+        id, attempts = record.invoice.id, _attempts(record)
+        new_attempt = max(attempts - set(record.told_attempts), default=None)
+        if new_attempt is not None:
+            await _record_failure(
+                change, record, new_attempt, _details(case, record, new_attempt, change.now)
+            )
+        elif found and not account.payment_failed:
+            # It failed while it was outranked, so only the timeline has it.
+            new_attempt = max(attempts)
+        if not matters:
+            continue
+        if new_attempt is not None:
+            details = _details(case, record, new_attempt, change.now)
+            change.journal.emit_event(account.id, "payment.failed", details, f"{id}:{new_attempt}")
+        # Of several invoices that are heard of at once, one is enough to write about.
+        to_mail = {new_attempt} if record is failed[-1] else set()
+        if reported and reported.invoice == id and reported.attempt in attempts:
+            # A silent first pass may have come upon this failure just ahead of its webhook.
+            to_mail.add(reported.attempt)
+        for attempt in sorted(each for each in to_mail if each is not None):
+            details = _details(case, record, attempt, change.now)
+            change.journal.mail(account.id, "payment_failed", details, f"{id}:{attempt}")
+        # A mail that is still waiting must be true of what has happened since.
+        await change.db.execute(
+            """UPDATE tallyd.notices SET data = $3
+               WHERE account_id = $1 AND channel = 'email' AND kind = 'payment_failed'
+                 AND once_key = $2 AND state = 'pending' AND data <> $3""",
+            account.id,
+            f"{id}:{max(attempts)}",
+            _details(case, record, max(attempts), change.now),
+        )
 
 
 async def _update_payment_failed(
@@ -110,64 +222,36 @@ async def _update_payment_failed(
         )
 
 
-async def notify_payment_failures(
-    change: Change, case: DunningCase, account: Account, reported: FailedAttempt | None
-) -> None:
-    row, found, key = case.row, case.arrears, f"unpaid:{case.row.id}"
-    if found and not found.is_upgrade and found.since + ALERT_AFTER <= change.now:
-        change.journal.alert_ops(key, _lasting(row, found, change.now), account.id)
-    elif case.was_unpaid_since:
-        await clear_alerts(change, key)
-    failed = found.bills if found else _what_ended_it(case, account, change.now)
-    matters = not _is_outranked(row, account, change.catalog)
-    for bill in failed:
-        id, attempts = bill.invoice.id, _attempts(bill)
-        untold = max(attempts - set(bill.told_attempts), default=None)
-        if untold is not None:
-            await _note(change, bill, untold, _facts(case, bill, untold, change.now))
-        elif found and not account.payment_failed:
-            # It failed while it was outranked, so only the timeline has it.
-            untold = max(attempts)
-        if not matters:
-            continue
-        if untold is not None:
-            facts = _facts(case, bill, untold, change.now)
-            change.journal.emit_event(account.id, "payment.failed", facts, f"{id}:{untold}")
-        # Of several invoices that are heard of at once, one is enough to write about.
-        to_mail = {untold} if bill is failed[-1] else set()
-        if reported and reported.invoice == id and reported.attempt in attempts:
-            # A silent first pass may have come upon this failure just ahead of its webhook.
-            to_mail.add(reported.attempt)
-        for attempt in sorted(each for each in to_mail if each is not None):
-            facts = _facts(case, bill, attempt, change.now)
-            change.journal.mail(account.id, "payment_failed", facts, f"{id}:{attempt}")
-        # A mail that is still waiting must be true of what has happened since.
-        await change.db.execute(
-            """UPDATE tallyd.notices SET data = $3
-               WHERE account_id = $1 AND channel = 'email' AND kind = 'payment_failed'
-                 AND once_key = $2 AND state = 'pending' AND data <> $3""",
-            account.id,
-            f"{id}:{max(attempts)}",
-            _facts(case, bill, max(attempts), change.now),
-        )
+def _is_outranked(row: SubscriptionRow, account: Account, catalog: Catalog) -> bool:
+    """Whether another subscription, or ops, give as much, so that paying this one keeps nothing."""
+    is_given = account.plan_source == SOURCE_ASSIGNED or account.subscription_id not in (
+        None,
+        row.id,
+    )
+    is_as_high = catalog.rank(account.plan) >= catalog.rank(row.plan)
+    return bool(row.plan) and is_given and account.status in LIVE_STATUSES and is_as_high
 
 
-def _what_ended_it(case: DunningCase, account: Account, now: datetime) -> list[InvoiceRow]:
+def _invoice_that_ended_it(case: DunningCase, account: Account, now: datetime) -> list[InvoiceRow]:
     row = case.row
-    has_just_ended = row.status == "canceled" and row.ended_at and now < row.ended_at + _NEWS_FOR
+    has_just_ended = (
+        row.status == "canceled" and row.ended_at and now < row.ended_at + _NOTIFY_WITHIN
+    )
     if has_just_ended and row.end_reason == "payment_failed" and account.subscription_id == row.id:
-        return unpaid_invoices(row._replace(status="unpaid"), case.bills, now)[-1:]
+        return unpaid_invoices(row._replace(status="unpaid"), case.records, now)[-1:]
     return []
 
 
-def _attempts(bill: InvoiceRow) -> set[int]:
-    if bill.invoice.due_at:
+def _attempts(record: InvoiceRow) -> set[int]:
+    if record.invoice.due_at:
         return {_OVERDUE}
-    return set(bill.failed_attempts) or {max(bill.invoice.attempts, 1)}
+    return set(record.failed_attempts) or {max(record.invoice.attempts, 1)}
 
 
-def _facts(case: DunningCase, bill: InvoiceRow, attempt: int, now: datetime) -> dict[str, object]:
-    invoice, found = bill.invoice, case.arrears
+def _details(
+    case: DunningCase, record: InvoiceRow, attempt: int, now: datetime
+) -> dict[str, object]:
+    invoice, found = record.invoice, case.arrears
     access = "running" if found else "ended"
     if found and found.withholds_access(now):
         access = "suspended"
@@ -189,20 +273,22 @@ def _facts(case: DunningCase, bill: InvoiceRow, attempt: int, now: datetime) -> 
     }
 
 
-async def _note(change: Change, bill: InvoiceRow, attempt: int, facts: dict[str, object]) -> None:
-    id, account_id = bill.invoice.id, bill.account_id
+async def _record_failure(
+    change: Change, record: InvoiceRow, attempt: int, details: dict[str, object]
+) -> None:
+    id, account_id = record.invoice.id, record.account_id
     await change.db.execute(
-        "UPDATE tallyd.invoices SET told_attempts = $2 WHERE id = $1", id, sorted(_attempts(bill))
+        "UPDATE tallyd.invoices SET told_attempts = $2 WHERE id = $1", id, sorted(_attempts(record))
     )
     message = f"Payment of invoice {id} failed (attempt {attempt})."
-    if bill.invoice.due_at:
-        message = f"Invoice {id} was due on {bill.invoice.due_at:%Y-%m-%d}, and is not paid."
-    change.journal.audit(account_id, "payment_failed", message, facts)
+    if record.invoice.due_at:
+        message = f"Invoice {id} was due on {record.invoice.due_at:%Y-%m-%d}, and is not paid."
+    change.journal.audit(account_id, "payment_failed", message, details)
 
 
-def _lasting(row: SubscriptionRow, found: Arrears, now: datetime) -> str:
-    first = found.bills[0].invoice
-    owed = format_money(sum(bill.invoice.amount_due for bill in found.bills), first.currency)
+def _unpaid_alert(row: SubscriptionRow, found: Arrears, now: datetime) -> str:
+    first = found.records[0].invoice
+    owed = format_money(sum(record.invoice.amount_due for record in found.records), first.currency)
     access = "It still gives access: cancel it, or set stripe.unpaid_days."
     if found.withholds_access(now):
         access = "It gives no access until it is paid."
@@ -214,36 +300,8 @@ def _lasting(row: SubscriptionRow, found: Arrears, now: datetime) -> str:
     )
 
 
-CHUNK = 200
-
-
-async def recompute_billing_status(
-    change: Change, account_ids: Collection[str], reported: FailedAttempt | None = None
-) -> dict[str, Account]:
-    """The accounts must be locked. Returns them as they are afterwards."""
-    if not account_ids:
-        return {}
-    bills: dict[str | None, list[InvoiceRow]] = defaultdict(list)
-    for bill in await load_invoice_rows(change, account_ids):
-        bills[bill.invoice.subscription].append(bill)
-    rows = await load_subscription_rows(change, list(bills)) if bills else {}
-    # An invoice says nothing until its subscription is known to be ours.
-    cases = [
-        DunningCase(row, bills[id], find_arrears(row, bills[id], change.catalog, change.now))
-        for id, row in rows.items()
-    ]
-    await _store(change, cases)
-    await notify_invoices(change, [bill for id in (None, *rows) for bill in bills[id]])
-    accounts = await refresh_status(change, account_ids)
-    for case in cases:
-        await notify_payment_failures(change, case, accounts[str(case.row.account_id)], reported)
-    await _update_payment_failed(change, accounts, cases)
-    await _tell_of_two_plans(change, list(accounts))
-    return accounts
-
-
-async def _tell_of_two_plans(change: Change, account_ids: list[str]) -> None:
-    """By Stripe's status: a subscription that has lapsed here is still charged for there."""
+async def _alert_if_several_plans(change: Change, account_ids: list[str]) -> None:
+    """Alerts ops to two running plans. One that has lapsed here counts: Stripe still charges it."""
     rows = await change.db.fetch(
         """SELECT account_id, string_agg(format('%s (%s)', id, plan), ', ' ORDER BY id)
            FROM tallyd.subscriptions
@@ -263,54 +321,3 @@ async def _tell_of_two_plans(change: Change, account_ids: list[str]) -> None:
             change.journal.alert_ops(f"two_plans:{id}", message, id)
         else:
             change.journal.clear_alert(f"two_plans:{id}")
-
-
-async def _store(change: Change, cases: list[DunningCase]) -> None:
-    if not cases:
-        return
-    now = change.now
-    verdicts = (
-        (
-            case.row.id,
-            case.arrears and case.arrears.since,
-            bool(case.arrears and case.arrears.has_lapsed(now)),
-            next_review(case.bills, case.arrears, now),
-        )
-        for case in cases
-    )
-    before = await change.db.fetch(
-        """UPDATE tallyd.subscriptions s
-           SET unpaid_since = n.since, lapsed = n.lapsed, review_at = n.review
-           FROM unnest($1::text[], $2::timestamptz[], $3::boolean[], $4::timestamptz[])
-               AS n (id, since, lapsed, review), tallyd.subscriptions old
-           WHERE s.id = n.id AND old.id = n.id AND s.id = ANY ($1::text[])
-             AND (s.unpaid_since, s.lapsed, s.review_at) IS DISTINCT FROM (n.since, n.lapsed, n.review)
-           RETURNING s.id, s.account_id, old.unpaid_since, s.lapsed AND NOT old.lapsed""",
-        *columns(verdicts, 4),
-    )
-    by_id = {case.row.id: case for case in cases}
-    for id, account_id, unpaid_since, lapses in before:
-        by_id[id].was_unpaid_since = unpaid_since
-        if lapses:
-            message = f"{id} has been unpaid for too long, and gives no access until it is paid."
-            change.journal.audit(account_id, "access_suspended", message, {"subscription": id})
-
-
-async def review_unpaid(ctx: Context) -> Tally:
-    """Settles the accounts for which a date has passed: an invoice's, or that of `unpaid_days`."""
-    reviewed, after = Tally(), ""
-    while True:
-        async with changing(ctx) as change:
-            due = await change.db.fetchval(
-                """SELECT ARRAY(SELECT DISTINCT account_id FROM (
-                                    SELECT account_id FROM tallyd.subscriptions
-                                    WHERE review_at <= $1 OFFSET 0) s
-                                WHERE account_id > $2 ORDER BY 1 LIMIT $3)""",
-                change.now,
-                after,
-                CHUNK,
-            )
-            if not due:
-                return reviewed
-            after = due[-1]
-            reviewed.add(list(await recompute_billing_status(change, await change.lock(due))))

@@ -1,7 +1,4 @@
-"""What the timeline, the app and ops hear of an invoice, failures apart. Each is told once.
-
-What the timeline, the app and ops hear of a dispute, over an invoice or over a pack.
-"""
+"""Audit lines, app events and ops alerts for invoices and disputes, once each. Failures: `dunning`."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -14,8 +11,12 @@ from billing.stripe.payment_models import FINAL, Reversal
 from billing.subscriptions.invoices.records import InvoiceRow
 
 
-async def notify_invoices(change: Change, bills: Sequence[InvoiceRow]) -> None:
-    told = [(bill.invoice.id, await _tell(change, bill)) for bill in bills if bill.untold]
+async def notify_invoices(change: Change, records: Sequence[InvoiceRow]) -> None:
+    told = [
+        (record.invoice.id, await _notify_invoice(change, record))
+        for record in records
+        if record.untold
+    ]
     if told:
         await change.db.execute(
             """UPDATE tallyd.invoices i SET told = n.told, untold = false
@@ -25,13 +26,13 @@ async def notify_invoices(change: Change, bills: Sequence[InvoiceRow]) -> None:
         )
 
 
-async def _tell(change: Change, bill: InvoiceRow) -> dict[str, Any]:
-    """Returns all that has then been told."""
-    invoice, told = bill.invoice, bill.told
+async def _notify_invoice(change: Change, record: InvoiceRow) -> dict[str, Any]:
+    """Notifies what is new on an invoice. Returns the new value of its `told` column."""
+    invoice, told = record.invoice, record.told
 
-    def line(kind: str, amount: int, message: str) -> None:
+    def audit(kind: str, amount: int, message: str) -> None:
         data = {"invoice": invoice.id, "amount": amount, "currency": invoice.currency}
-        change.journal.audit(bill.account_id, kind, message, data)
+        change.journal.audit(record.account_id, kind, message, data)
 
     if invoice.status == "draft":
         message = (
@@ -39,25 +40,25 @@ async def _tell(change: Change, bill: InvoiceRow) -> dict[str, Any]:
             f"Stripe says: {invoice.finalization_error}"
         )
         if told.get("status") != "draft":
-            line("invoice_not_finalized", invoice.total, message)
-            change.journal.alert_ops(f"unfinalized:{invoice.id}", message, bill.account_id)
+            audit("invoice_not_finalized", invoice.total, message)
+            change.journal.alert_ops(f"unfinalized:{invoice.id}", message, record.account_id)
     elif told.get("status") == "draft":
         await clear_alerts(change, f"unfinalized:{invoice.id}")
     if invoice.status == "paid" and told.get("status") != "paid":
-        line("invoice_paid", invoice.amount_paid, f"Invoice {invoice.id} paid.")
-    more = bill.amount_refunded - told.get("refunded", 0)
-    if more > 0 and not await _is_own_refund(change, bill):
+        audit("invoice_paid", invoice.amount_paid, f"Invoice {invoice.id} paid.")
+    more = record.amount_refunded - told.get("refunded", 0)
+    if more > 0 and not await _is_own_refund(change, record):
         amount = format_money(more, invoice.currency)
-        line("invoice_refunded", more, f"{amount} of invoice {invoice.id} was refunded in Stripe.")
-    if more := bill.amount_credited - told.get("credited", 0):
+        audit("invoice_refunded", more, f"{amount} of invoice {invoice.id} was refunded in Stripe.")
+    if more := record.amount_credited - told.get("credited", 0):
         what = (
             f"A credit note for {format_money(abs(more), invoice.currency)} of invoice {invoice.id}"
         )
-        line("invoice_credited", more, f"{what} was {'issued' if more > 0 else 'voided'}.")
-    for each in bill.disputes:
+        audit("invoice_credited", more, f"{what} was {'issued' if more > 0 else 'voided'}.")
+    for each in record.disputes:
         notify_dispute(
             change,
-            bill.account_id,
+            record.account_id,
             Reversal(route="dispute", source=invoice.id, currency=invoice.currency, **each),
             told.get("disputes", {}).get(each["id"]),
             invoice=invoice.id,
@@ -65,19 +66,19 @@ async def _tell(change: Change, bill: InvoiceRow) -> dict[str, Any]:
         )
     return {
         "status": invoice.status,
-        "refunded": bill.amount_refunded,
-        "credited": bill.amount_credited,
-        "disputes": {dispute["id"]: dispute["status"] for dispute in bill.disputes},
+        "refunded": record.amount_refunded,
+        "credited": record.amount_credited,
+        "disputes": {dispute["id"]: dispute["status"] for dispute in record.disputes},
     }
 
 
-async def _is_own_refund(change: Change, bill: InvoiceRow) -> bool:
-    """tallyd's own refund has a line of its own."""
+async def _is_own_refund(change: Change, record: InvoiceRow) -> bool:
+    """Whether the newly refunded amount is tallyd's own refund, which has its own audit line."""
     parts = await change.db.fetchval(
-        "SELECT parts FROM tallyd.refunds WHERE subscription_id = $1", bill.invoice.subscription
+        "SELECT parts FROM tallyd.refunds WHERE subscription_id = $1", record.invoice.subscription
     )
-    ours = sum(part["amount"] for part in parts or () if part.get("invoice") == bill.invoice.id)
-    return bool(bill.amount_refunded - bill.told.get("refunded", 0) == ours)
+    ours = sum(part["amount"] for part in parts or () if part.get("invoice") == record.invoice.id)
+    return bool(record.amount_refunded - record.told.get("refunded", 0) == ours)
 
 
 def notify_dispute(
@@ -90,7 +91,7 @@ def notify_dispute(
     subscription: str | None = None,
     pack: str | None = None,
 ) -> None:
-    """`told` is the status that they last heard of."""
+    """Notifies of a dispute over an invoice or a pack. `told` is the status last notified."""
     id, status, journal = dispute.id, dispute.status, change.journal
     data = {
         "dispute": id,

@@ -1,4 +1,4 @@
-"""Invoices. What is known of one only moves forward: paid is final, and attempts only rise."""
+"""Invoices in the mirror. What is known only moves forward: paid is final, and attempts only rise."""
 
 from collections.abc import Collection
 from dataclasses import astuple, dataclass, fields
@@ -70,13 +70,13 @@ class InvoiceRow:
     amount_refunded: int
     amount_credited: int
     disputes: list[dict[str, Any]]
-    # What the account has heard of it, and whether that may be behind.
+    # What has been notified of it, and whether that may be behind.
     told_attempts: list[int]
     told: dict[str, Any]
     untold: bool
 
 
-_BILLS = f"""SELECT {_COLUMNS}, {", ".join(field.name for field in fields(InvoiceRow)[1:])}
+_SELECT = f"""SELECT {_COLUMNS}, {", ".join(field.name for field in fields(InvoiceRow)[1:])}
              FROM tallyd.invoices WHERE account_id = ANY ($1::text[])"""
 
 
@@ -85,28 +85,28 @@ def _progress(invoice: Invoice) -> tuple[int, int, int]:
 
 
 def has_failed(invoice: Invoice, subscription_status: str | None = None) -> bool:
-    """For one that was read. A bank debit under way is also open and attempted."""
+    """Whether a fetched invoice's payment failed. A bank debit under way is also open and attempted."""
     given_up = subscription_status in ("past_due", "unpaid", "canceled")
     unpaid = invoice.status in UNPAID and invoice.attempts > 0
     return unpaid and (given_up or invoice.next_attempt_at is not None)
 
 
 async def lock_invoice(tx: Transaction, id: str) -> None:
-    """So that an invoice and news of its payment, arriving together, cannot miss each other."""
+    """Locks an invoice's or payment's id, so that events arriving together cannot miss each other."""
     await tx.db.execute("SELECT pg_advisory_xact_lock(hashtextextended('tallyd ' || $1, 0))", id)
 
 
 async def record_invoice(
     change: Change,
-    holder: LockedCustomer,
+    locked: LockedCustomer,
     invoice: Invoice,
     *,
     failed: bool,
     at: datetime | None = None,
 ) -> list[Difference]:
-    """`holder` is of its subscription; call `settle` next. `at` is the time of its event, if any."""
-    is_in_hand = invoice.status == "draft" and not invoice.finalization_error
-    if invoice.status not in _PROGRESS or is_in_hand:
+    """Upserts an invoice, as of its event's time `at`. Call `recompute_billing_status` next."""
+    is_being_drafted = invoice.status == "draft" and not invoice.finalization_error
+    if invoice.status not in _PROGRESS or is_being_drafted:
         return []
     await lock_invoice(change, invoice.id)
     row = await change.db.fetchrow(
@@ -119,8 +119,8 @@ async def record_invoice(
     decided = failed or invoice.status == "paid"
     outcome_at = (at or invoice.paid_at or invoice.created_at) if decided else None
     failures = [invoice.attempts] if failed else []
-    await change.db.execute(_WRITE, holder.account_id, failures, outcome_at, *astuple(new))
-    if holder.ours is False:
+    await change.db.execute(_WRITE, locked.account_id, failures, outcome_at, *astuple(new))
+    if locked.ours is False:
         return []
     if old is None:
         return compare(new.id, {"status": (None, new.status)})
@@ -130,9 +130,9 @@ async def record_invoice(
 
 
 async def load_invoice_rows(tx: Transaction, account_ids: Collection[str]) -> list[InvoiceRow]:
-    """Oldest first: those with news, and those of subscriptions that may owe."""
+    """The invoices with something to notify, and those of subscriptions that may owe, oldest first."""
     rows = await tx.db.fetch(
-        f"""{_BILLS} AND (untold OR subscription_id = ANY (ARRAY(
+        f"""{_SELECT} AND (untold OR subscription_id = ANY (ARRAY(
                 SELECT subscription_id FROM tallyd.invoices
                 WHERE account_id = ANY ($1) AND status <> 'paid')))
             ORDER BY created_at, outcome_at, id""",
@@ -142,7 +142,7 @@ async def load_invoice_rows(tx: Transaction, account_ids: Collection[str]) -> li
 
 
 async def list_invoices(ctx: Context, account_id: str, limit: int = 100) -> list[InvoiceView]:
-    """Newest first."""
+    """The account's invoices, newest first."""
     async with ctx.transaction() as tx:
         await get_account(tx, account_id)
         rows = await tx.db.fetch(

@@ -39,7 +39,7 @@ async def record_payment(tx: Transaction, payment: Payment) -> None:
 
 
 async def record_reversal(tx: Transaction, reversal: Reversal, at: datetime | None) -> None:
-    """An outcome is never replaced by an open state. Otherwise the newer word stands."""
+    """Upserts a reversal. An open state never replaces an outcome; otherwise the newer stands."""
     await tx.db.execute(
         """INSERT INTO tallyd.reversals AS old
                (id, route, source, amount, currency, status, reason, is_total, at)
@@ -54,9 +54,9 @@ async def record_reversal(tx: Transaction, reversal: Reversal, at: datetime | No
 
 
 async def match_payments(tx: Transaction, customer: str) -> None:
-    """For charges that nothing ties to an invoice: the only one of that amount that was then open.
+    """Ties each charge that has no invoice to the only one of that amount that was then open.
 
-    Not one that another payment of the same kind is known to have paid.
+    An invoice that another payment of the same kind is known to have paid is left out.
     """
     await tx.db.execute(
         """UPDATE tallyd.payments p SET invoice_id = (
@@ -72,7 +72,7 @@ async def match_payments(tx: Transaction, customer: str) -> None:
 
 
 async def update_invoice_totals(change: Change, customer: str) -> list[Difference]:
-    """Brings the sums on the held customer's invoices up to date. Call `settle` next."""
+    """Sums reversals onto a locked customer's invoices. Call `recompute_billing_status` next."""
     rows = await change.db.fetch(
         """SELECT i.id, i.account_id, i.amount_refunded, i.amount_credited, i.disputes, r.at,
                   r.id, r.route, r.source, r.amount, r.currency, r.status, r.reason, r.is_total
@@ -123,7 +123,7 @@ def unmatched_dispute_key(dispute: str) -> str:
 
 
 def _total(known: Sequence[_Dated], route: ReversalKind) -> int:
-    """Either the single ones or Stripe's sums may be missing, so the greater stands."""
+    """The amount reversed: the greater of single ones and Stripe's totals, as either may be absent."""
     singles = [
         each for each in known if each.reversal.route == route and not each.reversal.is_total
     ]

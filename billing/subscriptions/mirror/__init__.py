@@ -1,1 +1,1 @@
-"""TODO"""
+"""Subscriptions and customer links in Postgres. Nothing here calls Stripe."""

@@ -1,4 +1,4 @@
-"""Locking a Stripe customer, and finding what is known of it.
+"""Locking a Stripe customer, and loading what the mirror knows of it.
 
 All that is written for a customer is written under its lock, which is taken before any account's.
 """
@@ -23,12 +23,12 @@ class LockedCustomer:
     moved_at: datetime | None
     deleted: bool
     erased: bool
-    # Whether the event at hand has been dealt with.
+    # Whether the event has already been applied or ignored.
     seen: bool
-    # Of the party's subscription. `ours` is None if the mirror does not have it.
+    # Of the subscription in `ref`. `ours` is None if the mirror does not have it.
     ours: bool | None
     owner: str | None
-    # The account that the party names, or else that an earlier event named for it.
+    # The account that `ref` names, or else that an earlier event named for it.
     named: str | None
     named_exists: bool
     names_own: bool
@@ -36,14 +36,14 @@ class LockedCustomer:
 
     @property
     def account_id(self) -> str | None:
-        """The account that the party concerns. Until its subscription is known, the likeliest."""
+        """The account that `ref` concerns. Until its subscription is known, the likeliest."""
         if self.ours is not None:
             return self.owner
         return self.named if self.names_own and self.named_exists else self.link
 
     @property
     def accounts(self) -> set[str]:
-        """Those that exist."""
+        """Ids of the existing accounts that this customer is linked to, pays for or names."""
         return set(filter(None, (self.link, self.owner, self.named if self.named_exists else None)))
 
 
@@ -56,9 +56,9 @@ def valid_account_id(name: str | None) -> str | None:
 
 
 async def lock_customers(
-    change: Change, parties: Sequence[tuple[CustomerRef, str | None]]
+    change: Change, refs: Sequence[tuple[CustomerRef, str | None]]
 ) -> list[LockedCustomer]:
-    """Each party comes with the id of its event, if there is one."""
+    """Locks the customers and their accounts. Each comes with the id of its event, if any."""
     key = change.catalog.stripe.account_key
     given = (
         (
@@ -69,12 +69,12 @@ async def lock_customers(
             p.email,
             event,
         )
-        for p, event in parties
+        for p, event in refs
     )
     rows = await change.db.fetch(
         "SELECT * FROM tallyd.hold_parties($1, $2, $3, $4, $5, $6)", *columns(given, 6)
     )
-    return [LockedCustomer(ref, *row) for (ref, _), row in zip(parties, rows, strict=True)]
+    return [LockedCustomer(ref, *row) for (ref, _), row in zip(refs, rows, strict=True)]
 
 
 async def lock_customer(

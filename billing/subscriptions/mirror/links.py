@@ -1,4 +1,4 @@
-"""Writing down which account a customer belongs to. The customer must be held."""
+"""Writing which account a Stripe customer belongs to. The customer must be locked."""
 
 from collections.abc import Collection, Mapping, Sequence
 
@@ -23,7 +23,7 @@ async def accounts_exist(change: Change, names: Collection[str]) -> dict[str, bo
 
 
 async def create_accounts(change: Change, ids: Collection[str]) -> None:
-    """For accounts that Stripe names before the app has registered them."""
+    """Creates and locks accounts that Stripe names before the app has registered them."""
     for id in sorted(ids):
         await insert_account(change, id, None)
     if ids:
@@ -31,7 +31,7 @@ async def create_accounts(change: Change, ids: Collection[str]) -> None:
 
 
 async def write_links(change: Change, links: Mapping[str, str]) -> list[str]:
-    """Customer -> account. Returns the customers whose subscriptions have waited for this."""
+    """Links each customer to its account. Returns the customers whose subscriptions waited for it."""
     if not links:
         return []
     waiting: list[str] = await change.db.fetchval(
@@ -62,11 +62,11 @@ async def write_links(change: Change, links: Mapping[str, str]) -> list[str]:
     return waiting
 
 
-async def save_claims(change: Change, holders: Sequence[LockedCustomer]) -> None:
-    """Keeps the account that each names, for when its subscription turns out to be ours."""
+async def save_claims(change: Change, customer_locks: Sequence[LockedCustomer]) -> None:
+    """Saves the account that each customer names, for when its subscription turns out to be ours."""
     claims = {
         h.ref.subscription or h.ref.customer: (h.ref.customer, h.named, h.email, change.now)
-        for h in holders
+        for h in customer_locks
         if h.named and h.ref.customer
     }
     if claims:
@@ -79,10 +79,12 @@ async def save_claims(change: Change, holders: Sequence[LockedCustomer]) -> None
         )
 
 
-async def fill_missing_emails(change: Change, holders: Sequence[LockedCustomer]) -> None:
-    """Stripe's address goes to an account that has none."""
+async def fill_missing_emails(change: Change, customer_locks: Sequence[LockedCustomer]) -> None:
+    """Gives the customer's email address to an account that has none."""
     found = {
-        h.account_id: h.email for h in holders if h.account_id and is_email_address(h.email or "")
+        h.account_id: h.email
+        for h in customer_locks
+        if h.account_id and is_email_address(h.email or "")
     }
     if found:
         await change.db.execute(
@@ -93,10 +95,10 @@ async def fill_missing_emails(change: Change, holders: Sequence[LockedCustomer])
         )
 
 
-def alert_account_mismatch(change: Change, holder: LockedCustomer, name: str | None) -> None:
-    """Tells ops when a subscription has not gone to the account that Stripe names."""
-    customer, owner = holder.ref.customer, holder.owner
-    if name and holder.ours and name != owner and not holder.moved_at:
+def alert_account_mismatch(change: Change, locked: LockedCustomer, name: str | None) -> None:
+    """Alerts ops when a subscription has not gone to the account that Stripe names."""
+    customer, owner = locked.ref.customer, locked.owner
+    if name and locked.ours and name != owner and not locked.moved_at:
         why = f"it is linked to {owner!r}" if owner else "that cannot be an account's id"
         message = f"Stripe names the account {name[:80]!r} for {customer}, but {why}."
         change.journal.alert_ops(f"account:{customer}", message, owner)

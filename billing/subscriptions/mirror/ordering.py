@@ -1,4 +1,4 @@
-"""Which of a subscription's payloads is the last. It depends on the set, never on arrival."""
+"""Ordering a subscription's payloads. Which is the latest depends on the set, never on arrival."""
 
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -25,7 +25,7 @@ class Version:
 
     @property
     def past_due_at(self) -> datetime | None:
-        """Its time, if it shows that Stripe was chasing a payment."""
+        """The version's time, if it shows that Stripe was chasing a payment."""
         statuses = {state.status for state in (self.state, self.before) if state}
         return (
             datetime.fromtimestamp(self.second, UTC) if statuses & {"past_due", "unpaid"} else None
@@ -58,7 +58,7 @@ def _before(versions: Sequence[Version], newest: Sequence[Version]) -> list[Vers
 def prune_versions(
     versions: Sequence[Version], names_a_plan: Callable[[Version], bool]
 ) -> list[Version]:
-    """Those that can still decide the state or the plan, whatever else arrives."""
+    """The versions that can still decide the state or the plan, whatever else arrives."""
     if len(versions) == 1:
         return list(versions)
     newest = _newest_second(versions)
@@ -72,7 +72,7 @@ def prune_versions(
 
 
 def latest_version(versions: Sequence[Version]) -> Version:
-    """Nothing follows an end. Otherwise the newest second decides, and within it the chain."""
+    """The latest version: an end if there is one, else by the second, and within it by the chain."""
     versions = [version for version in versions if _has_ended(version)] or versions
     newest = _newest_second(versions)
     if len(newest) == 1:
@@ -86,7 +86,7 @@ def latest_version(versions: Sequence[Version]) -> Version:
 
 
 def _end_of_chain(versions: Sequence[Version], start: Subscription | None) -> Version:
-    """Each change leaves one state and enters another: the last is entered more often than left."""
+    """The last change within one second: its state is entered more often than it is left."""
     known = [version.state for version in versions] + ([start] if start else [])
     entered: Counter[Subscription] = Counter()
     left: Counter[Subscription] = Counter()
@@ -105,7 +105,7 @@ def _end_of_chain(versions: Sequence[Version], start: Subscription | None) -> Ve
 
 
 def _origin(before: Subscription, after: Subscription, known: list[Subscription]) -> Subscription:
-    """`previous_attributes` can leave fields out, so the nearest state that fits it will do."""
+    """The known state nearest to `before`, since `previous_attributes` can leave fields out."""
     if before in known:
         return before
     changed = _differing(before, after)

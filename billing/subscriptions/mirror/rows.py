@@ -1,7 +1,4 @@
-"""What the mirror had, where Stripe had something else.
-
-A subscription's row in the mirror: reading it, writing it, and what differs between two.
-"""
+"""A subscription's row in the mirror: loading it, writing it, and the differences between two."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -15,6 +12,8 @@ from billing.subscriptions.mirror.plan_mapping import PlanColumns
 
 @dataclass(frozen=True)
 class Difference:
+    """A field in which the mirror had one value and Stripe another."""
+
     # The id of a subscription, an invoice, a customer or an account.
     subject: str
     field: str
@@ -25,7 +24,7 @@ class Difference:
         return f"{self.subject} {self.field}: {self.ours or 'none'} -> {self.stripe or 'none'}"
 
 
-def _shown(value: object) -> str | None:
+def _format_value(value: object) -> str | None:
     match value:
         case None:
             return None
@@ -41,9 +40,9 @@ def _shown(value: object) -> str | None:
 
 
 def compare(subject: str, fields: Mapping[str, tuple[object, object]]) -> list[Difference]:
-    """`fields` holds each value before and after."""
+    """The fields that differ. `fields` gives each one's value before and after."""
     return [
-        Difference(subject, name, _shown(ours), _shown(theirs))
+        Difference(subject, name, _format_value(ours), _format_value(theirs))
         for name, (ours, theirs) in fields.items()
         if ours != theirs
     ]
@@ -131,7 +130,7 @@ async def load_subscription_rows(
 
 
 async def write_subscription_rows(tx: Transaction, rows: Sequence[SubscriptionRow]) -> None:
-    """Their invoices go to the same accounts."""
+    """Upserts the rows, and moves their invoices to the same accounts."""
     if last := {row.id: row for row in rows}.values():
         customers, owned = [r.customer_id for r in last], [r.id for r in last if r.account_id]
         await tx.db.execute(_WRITE, [row._asdict() for row in last], customers, owned)

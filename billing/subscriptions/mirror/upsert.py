@@ -1,15 +1,10 @@
-"""Writing subscriptions into the mirror. Payloads, reads, links and catalogs all end here.
+"""Upserting subscriptions into the mirror, and deciding which account each belongs to.
 
-Nothing here changes an account's standing: call `settle` with the accounts that were touched.
+Payloads, fetches, links and new catalogs all end here. No account's status changes here: call
+`recompute_billing_status` with the accounts that were touched.
 
-Whose a subscription is.
-
-The mirror stores the answer as the row's `account_id`, and its invoices follow. All that reads or
-acts for an account finds subscriptions by that column alone, so it never meets a foreign one.
-
-What a subscription costs for one period, before discounts and tax.
-
-What the timeline and ops hear when a subscription is written to the mirror.
+The owner is stored as the row's `account_id`, and its invoices follow. All that reads or acts for
+an account finds subscriptions by that column alone, so it never meets a foreign one.
 """
 
 from collections.abc import Collection, Sequence
@@ -60,7 +55,7 @@ class Upserted:
 class _Entry:
     """A subscription on its way into the mirror."""
 
-    holder: LockedCustomer
+    locked: LockedCustomer
     old: SubscriptionRow | None
     versions: list[Version]
     # What only an earlier payload showed.
@@ -74,6 +69,14 @@ class _Entry:
         self.state = latest_version(self.versions).state
 
 
+class Cost(NamedTuple):
+    """A subscription's cost for one period, before discounts and tax. None if an item's is unknown."""
+
+    currency: str | None
+    amount: int | None
+    period_months: float | None
+
+
 def ended_status(status: str) -> str:
     if status in ENDED:
         return status
@@ -83,55 +86,55 @@ def ended_status(status: str) -> str:
 async def upsert_from_payloads(
     change: Change, payloads: Sequence[tuple[LockedCustomer, Version]]
 ) -> Upserted:
-    """One for each subscription. It joins the versions that are kept."""
+    """Upserts subscriptions from webhook payloads, one for each. Each joins the stored versions."""
     stored = await load_subscription_rows(change, [version.state.id for _, version in payloads])
     entries = []
-    for holder, version in payloads:
+    for locked, version in payloads:
         old = stored.get(version.state.id)
         kept = VERSIONS.validate_python(old.versions) if old else []
         versions = prune_versions(
             [each for each in kept if each.event != version.event] + [version],
             lambda each: bool(plan_ever_matched(each, change.catalog)),
         )
-        entries.append(_Entry(holder, old, versions, past_due_at=version.past_due_at))
-    return await _write(change, entries)
+        entries.append(_Entry(locked, old, versions, past_due_at=version.past_due_at))
+    return await _upsert(change, entries)
 
 
 async def upsert_from_fetch(
-    change: Change, holder: LockedCustomer, state: Subscription, began: int, *, moving: bool = False
+    change: Change, locked: LockedCustomer, state: Subscription, began: int, *, moving: bool = False
 ) -> Upserted:
-    """A read replaces all before it, but no read that began later."""
+    """Upserts a fetched subscription. It replaces all before it, but no fetch that began later."""
     old = (await load_subscription_rows(change, [state.id])).get(state.id)
     versions = [Version("read", began // 1_000_000, state)]
     if old and began < old.read_began:
         versions, began = VERSIONS.validate_python(old.versions), old.read_began
     past_due_at = change.now if latest_version(versions).past_due_at else None
-    entry = _Entry(holder, old, versions, None, past_due_at, began, moving)
-    return await _write(change, [entry])
+    entry = _Entry(locked, old, versions, None, past_due_at, began, moving)
+    return await _upsert(change, [entry])
 
 
-async def upsert_history(change: Change, holder: LockedCustomer, payload: Version) -> Upserted:
-    """A read shows the present. Only a payload may show a plan or a failure that is past."""
-    had = None if holder.ours else plan_ever_matched(payload, change.catalog)
+async def upsert_history(change: Change, locked: LockedCustomer, payload: Version) -> Upserted:
+    """Records a past plan or failure that a payload shows, since a fetch shows only the present."""
+    had = None if locked.ours else plan_ever_matched(payload, change.catalog)
     if not (had or payload.past_due_at):
         return Upserted()
     old = (await load_subscription_rows(change, [payload.state.id])).get(payload.state.id)
     versions = VERSIONS.validate_python(old.versions) if old else [payload]
-    return await _write(change, [_Entry(holder, old, versions, had, payload.past_due_at)])
+    return await _upsert(change, [_Entry(locked, old, versions, had, payload.past_due_at)])
 
 
 async def remap_subscriptions(
-    change: Change, parties: Sequence[CustomerRef], *, moving: bool = False
+    change: Change, refs: Sequence[CustomerRef], *, moving: bool = False
 ) -> Upserted:
-    """Works these subscriptions out again, by today's catalog and links."""
-    holders = await lock_customers(change, [(ref, None) for ref in parties])
-    stored = await load_subscription_rows(change, [ref.subscription for ref in parties])
+    """Maps stored subscriptions to plans and accounts again, by today's catalog and links."""
+    customer_locks = await lock_customers(change, [(ref, None) for ref in refs])
+    stored = await load_subscription_rows(change, [ref.subscription for ref in refs])
     entries = [
-        _Entry(holder, old, VERSIONS.validate_python(old.versions), moving=moving)
-        for holder in holders
-        if (old := stored.get(holder.ref.subscription)) and old.versions and not holder.erased
+        _Entry(locked, old, VERSIONS.validate_python(old.versions), moving=moving)
+        for locked in customer_locks
+        if (old := stored.get(locked.ref.subscription)) and old.versions and not locked.erased
     ]
-    return await _write(change, entries)
+    return await _upsert(change, entries)
 
 
 async def remap_customers(
@@ -146,39 +149,39 @@ async def remap_customers(
     return await remap_subscriptions(change, [CustomerRef(*row) for row in rows], moving=moving)
 
 
-async def _write(change: Change, entries: Sequence[_Entry]) -> Upserted:
-    exists = {id: True for entry in entries for id in entry.holder.accounts}
+async def _upsert(change: Change, entries: Sequence[_Entry]) -> Upserted:
+    exists = {id: True for entry in entries for id in entry.locked.accounts}
     names = {
         name
         for e in entries
-        for name in (valid_account_id(e.state.account), e.holder.named)
+        for name in (valid_account_id(e.state.account), e.locked.named)
         if name
     }
     exists |= await links.accounts_exist(change, names - exists.keys())
-    written, rows, mended = Upserted(), [], []
+    written, rows, resolved = Upserted(), [], []
     new_links: dict[str, str] = {}
     for entry in entries:
-        holder, old, customer = entry.holder, entry.old, entry.state.customer
-        fallback = holder.link or new_links.get(customer) or holder.named
-        new, trouble = _row(change, entry, fallback, exists)
-        holder.ours, holder.owner = new.plan_source is not None, new.account_id
-        if new.account_id and not holder.link:
-            holder.link = new_links.setdefault(customer, new.account_id)
-        name = entry.state.account or holder.ref.account(change.catalog) or holder.named
-        links.alert_account_mismatch(change, holder, None if new.overruled else name)
+        locked, old, customer = entry.locked, entry.old, entry.state.customer
+        fallback = locked.link or new_links.get(customer) or locked.named
+        new, plan_alert = _build_row(change, entry, fallback, exists)
+        locked.ours, locked.owner = new.plan_source is not None, new.account_id
+        if new.account_id and not locked.link:
+            locked.link = new_links.setdefault(customer, new.account_id)
+        name = entry.state.account or locked.ref.account(change.catalog) or locked.named
+        links.alert_account_mismatch(change, locked, None if new.overruled else name)
         written.differences += _audit_change(change, old, new)
-        mended += _raise_plan_alerts(change, old, new, entry.state, trouble)
+        resolved += _raise_plan_alerts(change, old, new, entry.state, plan_alert)
         if new != old:
             rows.append(new)
             written.accounts.update(filter(None, (old and old.account_id, new.account_id)))
-        if old and old.account_id and not holder.ours:
+        if old and old.account_id and not locked.ours:
             written.disowned[old.account_id] = new.id
-    holders = [entry.holder for entry in entries]
+    customer_locks = [entry.locked for entry in entries]
     await links.create_accounts(change, {id for id in written.accounts if exists.get(id) is False})
     await write_subscription_rows(change, rows)
-    await links.save_claims(change, [holder for holder in holders if not holder.ours])
-    await links.fill_missing_emails(change, holders)
-    await clear_alerts(change, *mended)
+    await links.save_claims(change, [locked for locked in customer_locks if not locked.ours])
+    await links.fill_missing_emails(change, customer_locks)
+    await clear_alerts(change, *resolved)
     waited = await remap_customers(change, await links.write_links(change, new_links))
     written.accounts |= waited.accounts
     return written
@@ -190,7 +193,7 @@ def _overruled(entry: _Entry, exists: dict[str, bool]) -> str | None:
         return state.account
     if old is None:
         # With a key, the move itself has read all that the customer had.
-        return None if entry.read_began else _overruled_unseen(state, entry.holder.moved_at)
+        return None if entry.read_began else _overruled_unseen(state, entry.locked.moved_at)
     # A row from before names were stored stays where it is, unless it names a real account.
     was_unrecorded = old.account_id and any(
         version["state"].get("account", UNRECORDED) == UNRECORDED for version in old.versions[-1:]
@@ -200,16 +203,16 @@ def _overruled(entry: _Entry, exists: dict[str, bool]) -> str | None:
     return _still_overruled(old.overruled, state)
 
 
-def _row(
+def _build_row(
     change: Change, entry: _Entry, fallback: str | None, exists: dict[str, bool]
 ) -> tuple[SubscriptionRow, str | None]:
-    """And what ops should hear of its plan."""
+    """The subscription's new row, and an alert for ops if its plan is in doubt."""
     old, state, catalog = entry.old, entry.state, change.catalog
-    if old and old.customer_id != entry.holder.ref.customer:
+    if old and old.customer_id != entry.locked.ref.customer:
         raise UnusablePayload(f"{state.id} belongs to another customer.")
-    status = ended_status(state.status) if entry.holder.deleted else state.status
+    status = ended_status(state.status) if entry.locked.deleted else state.status
     had = entry.had or (old.plans if old else PlanColumns())
-    plans, trouble = choose_plan(entry.versions, status, had, catalog)
+    plans, plan_alert = choose_plan(entry.versions, status, had, catalog)
     overruled = _overruled(entry, exists)
     named = state.account if state.account in exists else None
     account = _owner(plans, named, overruled, fallback)
@@ -243,13 +246,13 @@ def _row(
         versions=VERSIONS.dump_python(entry.versions, mode="json"),
         read_began=entry.read_began or (old.read_began if old else 0),
     )
-    return new, trouble
+    return new, plan_alert
 
 
 def _owner(
     plans: PlanColumns, named: str | None, overruled: str | None, fallback: str | None
 ) -> str | None:
-    """Its account: the one `named` in its own metadata, or else that of its customer.
+    """A subscription's account: the one `named` in its own metadata, or else its customer's.
 
     It has none if it is foreign, which it is until a source has named something in the catalog.
     """
@@ -266,20 +269,12 @@ def _still_overruled(overruled: str | None, state: Subscription) -> str | None:
 
 
 def _overruled_unseen(state: Subscription, moved_at: datetime | None) -> str | None:
-    """For a subscription that tallyd first hears of after its customer was moved."""
+    """The overruled name of a subscription that tallyd first sees after its customer was moved."""
     return state.account if moved_at and state.created_at <= moved_at else None
 
 
-class Cost(NamedTuple):
-    """A subscription's columns of the same names. The amount is None if any item's is unknown."""
-
-    currency: str | None
-    amount: int | None
-    period_months: float | None
-
-
 def _cost_of(state: Subscription, main: Price | None) -> Cost:
-    """The period is that of `main`. Items with another are scaled to it."""
+    """The cost for one period of the `main` price. Items with another period are scaled to it."""
     if (main := main or next(iter(state.terms.prices), None)) is None:
         return Cost(state.currency, None, None)
     currency, amount = state.currency or main.currency, 0.0
@@ -292,7 +287,7 @@ def _cost_of(state: Subscription, main: Price | None) -> Cost:
 
 
 def _discounts_of(state: Subscription, known: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """A payload gives a discount by its id alone, which must not undo what a read has shown."""
+    """The discounts to store. A payload gives only ids, which must not undo what a fetch showed."""
     whole = {each["id"]: each for each in known if each.get("coupon")}
     given: list[dict[str, Any]] = to_jsonable_python(state.discounts)
     return [each if each["coupon"] else whole.get(each["id"], each) for each in given]
@@ -301,7 +296,7 @@ def _discounts_of(state: Subscription, known: list[dict[str, Any]]) -> list[dict
 def _audit_change(
     change: Change, old: SubscriptionRow | None, new: SubscriptionRow
 ) -> list[Difference]:
-    """A foreign subscription is nobody's news."""
+    """Writes what changed to the timeline, and returns it. A foreign subscription is left out."""
     data = {"subscription": new.id}
     if old and old.account_id and old.account_id != new.account_id:
         why = "went to another account" if new.plan_source else "belongs to another product"
@@ -325,13 +320,13 @@ def _raise_plan_alerts(
     old: SubscriptionRow | None,
     new: SubscriptionRow,
     state: Subscription,
-    trouble: str | None,
+    plan_alert: str | None,
 ) -> list[str]:
-    """Returns the keys of the alerts that no longer hold."""
+    """Alerts ops to doubtful plans, prices and quantities. Returns the keys of resolved alerts."""
     alerts = dict(
         zip(
             subscription_alert_keys(new.id),
-            (trouble, _odd_quantity(new, change.catalog)),
+            (plan_alert, _odd_quantity(new, change.catalog)),
             strict=True,
         )
     )

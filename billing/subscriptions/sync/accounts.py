@@ -1,4 +1,4 @@
-"""Making one account equal to Stripe, and giving it a customer."""
+"""Syncing all of one account or customer from Stripe, and linking a customer to an account."""
 
 from contextlib import suppress
 from dataclasses import replace
@@ -27,18 +27,18 @@ async def sync_customer(ctx: Context, customer: str, *, moving: bool = False) ->
     ref, deleted = known
     if deleted:
         async with changing(ctx) as change:
-            holder = await lock_customer(change, ref)
-            return [] if holder.erased else await mark_customer_deleted(change, holder)
+            locked = await lock_customer(change, ref)
+            return [] if locked.erased else await mark_customer_deleted(change, locked)
     found: list[Difference] = []
-    async for readings in reads.subscriptions(ctx, customer):
-        for reading in readings:
-            found += await save_subscription(ctx, reading, moving=moving)
-    async for page in reads.invoices(ctx, customer=customer):
-        found += await save_invoices(ctx, page)
+    async for page in reads.subscriptions(ctx, customer):
+        for fetched in page:
+            found += await save_subscription(ctx, fetched, moving=moving)
+    async for invoices in reads.invoices(ctx, customer=customer):
+        found += await save_invoices(ctx, invoices)
     # A restricted key may not read these. `tallyd doctor` says so.
     with suppress(StripeRefusal):
-        async for movement in reads.reversals_of(ctx, customer):
-            found += (await sync_payment(ctx, movement))[1]
+        async for activity in reads.reversals_of(ctx, customer):
+            found += (await sync_payment(ctx, activity))[1]
     return found
 
 
@@ -58,7 +58,7 @@ def _unknown_customer(customer: str) -> NotFound:
 
 
 async def link_account(ctx: Context, account_id: str, customer: str, *, move: bool = False) -> None:
-    """The customer's subscriptions take effect: those that waited and, with a key, all."""
+    """Links a customer, whose subscriptions take effect: those that waited and, with a key, all."""
     check_customer_id(customer)
     has_key = ctx.settings.stripe_secret_key is not None
     if has_key and await reads.customer(ctx, customer) is None:

@@ -1,9 +1,4 @@
-"""An account's Stripe customers: linking them, moving them, and their deletion.
-
-Passing an account's new email address on to Stripe, which sends receipts and invoices to it.
-
-Taking an account that is being erased out of the mirror.
-"""
+"""An account's Stripe customers: linking, moving, deletion, email addresses and erasure."""
 
 from collections.abc import Mapping
 from uuid import uuid4
@@ -22,29 +17,37 @@ from billing.subscriptions.mirror.customer_lock import LockedCustomer, lock_cust
 from billing.subscriptions.mirror.rows import Difference, compare
 from billing.subscriptions.mirror.upsert import remap_customers
 
+_NEXT_STALE_EMAIL = """
+    SELECT c.id, c.account_id, c.former_emails, a.email, EXISTS (
+               SELECT FROM tallyd.subscriptions WHERE customer_id = c.id AND account_id <> a.id
+                 AND status NOT IN ('canceled', 'incomplete_expired')) AS is_shared
+    FROM tallyd.customers c JOIN tallyd.accounts a ON a.id = c.account_id
+    WHERE c.former_emails IS NOT NULL AND c.id > $1 ORDER BY c.id LIMIT 1
+"""
+
 
 async def link_named_account(
-    change: Change, holder: LockedCustomer, *, is_ours: bool = False
+    change: Change, locked: LockedCustomer, *, is_ours: bool = False
 ) -> None:
     """Links the customer to the account that an event names.
 
     Another product may use the same metadata key, so an account is made only for what `is_ours`.
     """
-    customer, named = holder.ref.customer, holder.named
-    is_ours = is_ours if holder.ours is None else holder.ours
+    customer, named = locked.ref.customer, locked.named
+    is_ours = is_ours if locked.ours is None else locked.ours
     links.alert_account_mismatch(
-        change, holder, holder.ref.account(change.catalog) if holder.owner else None
+        change, locked, locked.ref.account(change.catalog) if locked.owner else None
     )
-    may_link = is_ours or (holder.named_exists and holder.ours is None)
-    if customer and named and may_link and not holder.link:
-        await links.create_accounts(change, [] if holder.named_exists else [named])
+    may_link = is_ours or (locked.named_exists and locked.ours is None)
+    if customer and named and may_link and not locked.link:
+        await links.create_accounts(change, [] if locked.named_exists else [named])
         written = await remap_customers(change, await links.write_links(change, {customer: named}))
         await recompute_billing_status(change, {named, *written.accounts})
-        holder.link, holder.named_exists = named, True
-        holder.owner = holder.owner or (named if holder.ours else None)
-    elif not holder.owner and named != holder.link:
-        await links.save_claims(change, [holder])
-    await links.fill_missing_emails(change, [holder])
+        locked.link, locked.named_exists = named, True
+        locked.owner = locked.owner or (named if locked.ours else None)
+    elif not locked.owner and named != locked.link:
+        await links.save_claims(change, [locked])
+    await links.fill_missing_emails(change, [locked])
 
 
 def check_customer_id(customer: str) -> str:
@@ -63,22 +66,20 @@ async def link_customer(
 async def link_customers(
     change: Change, given: Mapping[str, str], *, move: bool = False
 ) -> list[str]:
-    """Customer -> account. Call it before locking any account. Returns those that gained one.
+    """Links customers to accounts, and returns those that gained one. Call it before locking any.
 
     `move` takes the customer from another account, and its subscriptions whatever they name.
     """
     key = change.catalog.stripe.account_key
-    parties = [
-        (CustomerRef(customer, metadata=({key: id},)), None) for customer, id in given.items()
-    ]
+    refs = [(CustomerRef(customer, metadata=({key: id},)), None) for customer, id in given.items()]
     new = {}
-    for holder, (customer, account_id) in zip(
-        await lock_customers(change, parties), given.items(), strict=True
+    for locked, (customer, account_id) in zip(
+        await lock_customers(change, refs), given.items(), strict=True
     ):
-        former = holder.link
-        if not holder.named_exists:
+        former = locked.link
+        if not locked.named_exists:
             await change.lock_one(account_id)
-        if holder.erased:
+        if locked.erased:
             raise Conflict("customer_erased", f"{customer} belonged to an account that was erased.")
         if former == account_id:
             continue
@@ -109,10 +110,10 @@ async def link_customers(
     return list(new.values())
 
 
-async def mark_customer_deleted(change: Change, holder: LockedCustomer) -> list[Difference]:
-    """Stripe ends a deleted customer's subscriptions, and no later payload brings them back."""
-    customer = holder.ref.customer
-    if holder.deleted or customer is None:
+async def mark_customer_deleted(change: Change, locked: LockedCustomer) -> list[Difference]:
+    """Ends a deleted customer's subscriptions, as Stripe does. No later payload brings them back."""
+    customer = locked.ref.customer
+    if locked.deleted or customer is None:
         return []
     payers = await change.db.fetch(
         """WITH customer AS (
@@ -126,8 +127,8 @@ async def mark_customer_deleted(change: Change, holder: LockedCustomer) -> list[
         customer,
         ENDED,
     )
-    holder.deleted = True
-    accounts = set(filter(None, (holder.link, *(row[0] for row in payers))))
+    locked.deleted = True
+    accounts = set(filter(None, (locked.link, *(row[0] for row in payers))))
     for account_id in accounts:
         message = f"Stripe customer {customer} was deleted."
         change.journal.audit(account_id, "customer_deleted", message, {"customer": customer})
@@ -136,7 +137,7 @@ async def mark_customer_deleted(change: Change, holder: LockedCustomer) -> list[
 
 
 async def customers_of(tx: Transaction, account_id: str) -> list[str]:
-    """Those that are linked to it or pay for it, and that Stripe still has.
+    """The customers that are linked to the account or pay for it, and that Stripe still has.
 
     The one whose subscription counts is first, then the oldest.
     """
@@ -152,19 +153,10 @@ async def customers_of(tx: Transaction, account_id: str) -> list[str]:
     return [row["id"] for row in rows]
 
 
-_WAITING = """
-    SELECT c.id, c.account_id, c.former_emails, a.email, EXISTS (
-               SELECT FROM tallyd.subscriptions WHERE customer_id = c.id AND account_id <> a.id
-                 AND status NOT IN ('canceled', 'incomplete_expired')) AS is_shared
-    FROM tallyd.customers c JOIN tallyd.accounts a ON a.id = c.account_id
-    WHERE c.former_emails IS NOT NULL AND c.id > $1 ORDER BY c.id LIMIT 1
-"""
-
-
 async def push_emails_to_stripe(ctx: Context) -> Tally:
-    """Counts the customers that were changed. A dry run counts those that would be."""
+    """Gives Stripe the accounts' new addresses, for receipts and invoices. Counts the customers."""
     changed, after = Tally(), ""
-    while row := await ctx.pool.fetchrow(_WAITING, after):
+    while row := await ctx.pool.fetchrow(_NEXT_STALE_EMAIL, after):
         customer, account_id, former, email, is_shared = row
         after, refusal = customer, None
         try:
@@ -189,7 +181,7 @@ async def push_emails_to_stripe(ctx: Context) -> Tally:
 
 
 async def _push_email(ctx: Context, customer: str, former: list[str], email: str) -> bool:
-    """An address at Stripe that was never the account's has been set apart, and stays."""
+    """Updates a customer's address, unless it was never the account's. Returns whether it differed."""
     if (known := await reads.customer(ctx, customer)) is None or known[1]:
         return False
     theirs = known[0].email
@@ -201,7 +193,7 @@ async def _push_email(ctx: Context, customer: str, former: list[str], email: str
 
 
 async def erase_from_mirror(change: Change, account_id: str) -> None:
-    """Call it first. Afterwards the account is linked only to customers that go with it."""
+    """The first step of an erasure. It leaves the account only the customers that go with it."""
     # A customer that also pays for another account goes to that one.
     await change.db.execute(
         """UPDATE tallyd.customers c SET former_emails = NULL, account_id = coalesce((

@@ -1,7 +1,4 @@
-"""Following a payment, a refund, a dispute or a credit note to its invoice and its account.
-
-Granting a pack when its Checkout is paid, and taking it back when the money goes back.
-"""
+"""Syncing payments, refunds, disputes and credit notes to the invoice or pack that they concern."""
 
 from collections.abc import AsyncIterator
 from dataclasses import replace
@@ -28,32 +25,34 @@ from billing.subscriptions.sync.subscriptions import sync_invoice
 
 # How far back reconciling looks. A card payment can be disputed for about 120 days.
 LOOK_BACK = timedelta(days=120)
+# A dispute that was prevented has been refunded.
+_MONEY_IS_GONE = ("lost", "prevented")
 
 
 async def sync_payment(
-    ctx: Context, movement: PaymentActivity, at: datetime | None = None
+    ctx: Context, activity: PaymentActivity, at: datetime | None = None
 ) -> tuple[CustomerRef, list[Difference]]:
-    """Returns whose it is, as far as can be told, and what it changed. `at` is its event's time."""
+    """Saves a payment or reversal as of its event's time `at`. Returns the payer and what changed."""
     if ctx.settings.stripe_secret_key:
-        movement = await _with_invoice(ctx, movement)
+        activity = await _sync_its_invoice(ctx, activity)
     else:
         # Committed before its invoice is looked for, so that whichever comes last finds the other.
         async with ctx.transaction() as tx:
-            await _record(tx, movement, at)
+            await _record_activity(tx, activity, at)
     async with ctx.transaction() as tx:
-        ref = await _party(tx, movement.payment)
-    return await _take_in(ctx, movement, at, ref)
+        ref = await _payer(tx, activity.payment)
+    return await _save_activity(ctx, activity, at, ref)
 
 
-async def _take_in(
-    ctx: Context, movement: PaymentActivity, at: datetime | None, ref: CustomerRef
+async def _save_activity(
+    ctx: Context, activity: PaymentActivity, at: datetime | None, ref: CustomerRef
 ) -> tuple[CustomerRef, list[Difference]]:
-    reversal, buyer = movement.reversal, None
+    reversal, buyer = activity.reversal, None
     async with changing(ctx) as change:
-        holder = await lock_customer(change, ref, reversal.id if reversal else None)
-        if holder.erased:
+        locked = await lock_customer(change, ref, reversal.id if reversal else None)
+        if locked.erased:
             return ref, []
-        await _record(change, movement, at)
+        await _record_activity(change, activity, at)
         found = []
         if ref.customer:
             await reversals.match_payments(change, ref.customer)
@@ -66,16 +65,16 @@ async def _take_in(
         elif reversal:
             buyer = await pack_buyer(change, reversal.source)
         if reversal and not buyer and not await reverse_pack_sale(change, reversal.source):
-            await _tell_if_unplaced(ctx, change, reversal, movement.payment)
+            await _alert_if_unmatched(ctx, change, reversal, activity.payment)
     # A pack was sold meanwhile. Its customer must be locked before its payment, so start again.
-    return await _take_in(ctx, movement, at, CustomerRef(buyer)) if buyer else (ref, found)
+    return await _save_activity(ctx, activity, at, CustomerRef(buyer)) if buyer else (ref, found)
 
 
-async def _tell_if_unplaced(
+async def _alert_if_unmatched(
     ctx: Context, change: Change, dispute: Reversal, payment: Payment
 ) -> None:
     is_blind = dispute.route == "dispute" and not ctx.settings.stripe_secret_key
-    if is_blind and not await _invoice_of(change, payment):
+    if is_blind and not await _lock_paid_invoice(change, payment):
         message = (
             f"The dispute {dispute.id} over {format_money(dispute.amount, dispute.currency)} is "
             f"{dispute.status}. No event has said which invoice {dispute.source} paid, so "
@@ -84,29 +83,29 @@ async def _tell_if_unplaced(
         change.journal.alert_ops(reversals.unmatched_dispute_key(dispute.id), message)
 
 
-async def _record(tx: Transaction, movement: PaymentActivity, at: datetime | None) -> None:
-    if movement.payment.invoice or movement.payment.customer:
-        await reversals.record_payment(tx, movement.payment)
-    if movement.reversal:
-        await reversals.record_reversal(tx, movement.reversal, at)
+async def _record_activity(tx: Transaction, activity: PaymentActivity, at: datetime | None) -> None:
+    if activity.payment.invoice or activity.payment.customer:
+        await reversals.record_payment(tx, activity.payment)
+    if activity.reversal:
+        await reversals.record_reversal(tx, activity.reversal, at)
 
 
-async def _with_invoice(ctx: Context, movement: PaymentActivity) -> PaymentActivity:
-    """Asks Stripe which invoice it is, and has the mirror take that in."""
-    payment = movement.payment
-    if movement.reversal:
+async def _sync_its_invoice(ctx: Context, activity: PaymentActivity) -> PaymentActivity:
+    """Asks Stripe which invoice a reversal concerns, syncs it, and fills it into the activity."""
+    payment = activity.payment
+    if activity.reversal:
         async with ctx.transaction() as tx:
-            known = await _invoice_of(tx, payment)
+            known = await _lock_paid_invoice(tx, payment)
         if not known and (id := await reads.invoice_paid_by(ctx, payment)):
             await sync_invoice(ctx, id)
             known = id
         payment = replace(payment, invoice=known)
     # Without its customer, a payment that Stripe ties to no invoice is matched to none.
-    return replace(movement, payment=replace(payment, customer=None))
+    return replace(activity, payment=replace(payment, customer=None))
 
 
-async def _invoice_of(tx: Transaction, payment: Payment) -> str | None:
-    """If the mirror has it."""
+async def _lock_paid_invoice(tx: Transaction, payment: Payment) -> str | None:
+    """Locks the id of the invoice that the payment paid, and returns it if the mirror has it."""
     id = payment.invoice or await tx.db.fetchval(
         "SELECT min(invoice_id) FROM tallyd.payments WHERE id = ANY ($1::text[])", payment.ids
     )
@@ -117,8 +116,8 @@ async def _invoice_of(tx: Transaction, payment: Payment) -> str | None:
     return known
 
 
-async def _party(tx: Transaction, payment: Payment) -> CustomerRef:
-    if id := await _invoice_of(tx, payment):
+async def _payer(tx: Transaction, payment: Payment) -> CustomerRef:
+    if id := await _lock_paid_invoice(tx, payment):
         query = "SELECT customer_id, subscription_id FROM tallyd.invoices WHERE id = $1"
         return CustomerRef(*(await tx.db.fetchrow(query, id) or ()))
     query = "SELECT min(customer_id) FROM tallyd.payments WHERE id = ANY ($1::text[])"
@@ -131,20 +130,16 @@ async def fetch_changed_reversals(ctx: Context, kind: str) -> AsyncIterator[Paym
         listed = {each.reversal.id: (each, each.reversal) for each in page if each.reversal}
         query = "SELECT id, status FROM tallyd.reversals WHERE id = ANY ($1::text[])"
         known = {row[0]: row[1] for row in await ctx.pool.fetch(query, list(listed))}
-        for movement, reversal in listed.values():
+        for activity, reversal in listed.values():
             if known.get(reversal.id) != reversal.status:
-                yield movement
+                yield activity
 
 
-# A dispute that was prevented has been refunded.
-_MONEY_IS_GONE = ("lost", "prevented")
-
-
-async def grant_pack(change: Change, holder: LockedCustomer, sale: PackSale) -> None:
-    """Once for each session, however many events tell of its payment."""
-    await link_named_account(change, holder, is_ours=sale.pack is not None)
+async def grant_pack(change: Change, locked: LockedCustomer, sale: PackSale) -> None:
+    """Grants a paid pack, once for each Checkout session however many events report it."""
+    await link_named_account(change, locked, is_ours=sale.pack is not None)
     # A name that cannot be used, as of an erased account, must not fall back on the customer's.
-    account_id = holder.named if holder.ref.account(change.catalog) else holder.link
+    account_id = locked.named if locked.ref.account(change.catalog) else locked.link
     alert = f"pack_sale:{sale.session}"
     if sale.pack is None or account_id is None:
         cause = "it does not name a valid account" if sale.pack else "the catalog has no such pack"
@@ -152,9 +147,9 @@ async def grant_pack(change: Change, holder: LockedCustomer, sale: PackSale) -> 
             f"The Checkout {sale.session} was paid for the pack {sale.key[:80]!r}, but {cause}. "
             "Correct that and use `tallyd webhooks replay`, or refund it in Stripe."
         )
-        change.journal.alert_ops(alert, message, holder.link)
+        change.journal.alert_ops(alert, message, locked.link)
         return
-    if account_id not in holder.accounts:
+    if account_id not in locked.accounts:
         await links.create_accounts(change, [account_id])
         await refresh_status(change, [account_id])
     query = "SELECT true FROM tallyd.pack_lots WHERE session_id = $1"
@@ -168,7 +163,7 @@ async def grant_pack(change: Change, holder: LockedCustomer, sale: PackSale) -> 
         await change.db.execute(query, lot, sale.payment, sale.amount)
         # So that events about the payment are known as this customer's, and are erased with it.
         await reversals.record_payment(
-            change, Payment(sale.payment, None, customer=holder.ref.customer)
+            change, Payment(sale.payment, None, customer=locked.ref.customer)
         )
         await reverse_pack_sale(change, sale.payment)
 
@@ -202,11 +197,13 @@ async def reverse_pack_sale(change: Change, payment: str) -> bool:
         why = "a dispute was lost" if lost else "refunded" if gone else "its refund failed"
         await reverse_pack(change, lot, units, why)
         for dispute in disputes:
-            await _tell_of_dispute(change, account_id, key, dispute)
+            await _notify_pack_dispute(change, account_id, key, dispute)
     return bool(lots)
 
 
-async def _tell_of_dispute(change: Change, account_id: str, key: str, dispute: Reversal) -> None:
+async def _notify_pack_dispute(
+    change: Change, account_id: str, key: str, dispute: Reversal
+) -> None:
     await clear_alerts(change, reversals.unmatched_dispute_key(dispute.id))
     told = await change.db.fetchval(
         """SELECT data ->> 'status' FROM tallyd.audit

@@ -1,7 +1,4 @@
-"""Reading a subscription or an invoice from Stripe into the mirror.
-
-Reading the mirror by a new catalog, which may adopt subscriptions or change their plans.
-"""
+"""Syncing a subscription or an invoice: fetching it from Stripe, and saving it in the mirror."""
 
 import asyncio
 import secrets
@@ -45,105 +42,20 @@ _CLAIM = Script(f"""
 """)
 _COVERED, _CLAIMED = 0, 1
 _RELEASE = Script("if redis.call('GET', ARGV[1]) == ARGV[2] then redis.call('DEL', ARGV[1]) end")
-
-
-async def save_subscription(
-    ctx: Context, reading: FetchedSubscription, *, moving: bool = False
-) -> list[Difference]:
-    """`moving` says that ops are moving its customer."""
-    try:
-        latest = reading.latest_invoice()
-        invoices = [latest] if latest else []
-        if reading.may_owe_more:
-            invoices += await reads.invoices_since_last_paid(ctx, reading.id)
-        async with changing(ctx) as change:
-            state = reading.subscription(change.catalog)
-            holder = await lock_customer(change, reading.ref())
-            if holder.erased:
-                if state.status not in ENDED and matching_plans(state.terms, change.catalog):
-                    message = f"Stripe still charges for {state.id}, whose account was erased."
-                    change.journal.alert_ops(
-                        f"erased:{state.id}", f"{message} Cancel it in Stripe."
-                    )
-                return []
-            before = await change.lock(holder.accounts)
-            written = await upsert_from_fetch(change, holder, state, reading.began, moving=moving)
-            found = written.differences
-            if reading.customer_is_deleted:
-                found += await mark_customer_deleted(change, holder)
-            status = dunning_status(state.status, state.end_reason)
-            found += await _record(change, [(holder, each) for each in invoices], status)
-            touched = written.accounts | set(filter(None, [holder.owner]))
-            return found + _standings(before, await recompute_billing_status(change, touched))
-    except UnusablePayload as error:
-        message = f"Stripe's {reading.id} cannot be used. {error}"
-        raise BillingError("unusable_subscription", message) from None
-
-
-async def save_invoices(ctx: Context, invoices: Sequence[Invoice]) -> list[Difference]:
-    """Of one customer, newest first."""
-    async with changing(ctx) as change:
-        parties = [(CustomerRef(each.customer, each.subscription), None) for each in invoices]
-        held = [
-            (holder, invoice)
-            for holder, invoice in zip(await lock_customers(change, parties), invoices, strict=True)
-            if not holder.erased
-        ]
-        before = await change.lock({holder.account_id for holder, _ in held if holder.account_id})
-        found = await _record(change, held)
-        return found + _standings(before, await recompute_billing_status(change, before))
-
-
-async def _record(
-    change: Change, held: Sequence[tuple[LockedCustomer, Invoice]], status: str | None = None
-) -> list[Difference]:
-    found = []
-    for holder, invoice in reversed(held):
-        found += await record_invoice(change, holder, invoice, failed=has_failed(invoice, status))
-        if invoice.credited:
-            total = Reversal.total("credit_note", invoice.id, invoice.credited, invoice.currency)
-            await record_reversal(change, total, None)
-    return found + (await update_invoice_totals(change, held[0][1].customer) if held else [])
-
-
-def _standings(before: Mapping[str, Account], after: Mapping[str, Account]) -> list[Difference]:
-    blank = {"status": None, "plan": None, "payment_failed": False}
-    return [
-        difference
-        for id, account in after.items()
-        for difference in compare(
-            id,
-            {
-                name: (getattr(before.get(id), name, was), getattr(account, name))
-                for name, was in blank.items()
-            },
-        )
-    ]
-
-
-async def sync_invoice(ctx: Context, id: str) -> list[Difference]:
-    """And its subscription, if the mirror does not have that yet."""
-    if (invoice := await reads.invoice(ctx, id)) is None:
-        return []
-    query = "SELECT true FROM tallyd.subscriptions WHERE id = $1"
-    if invoice.subscription and not await ctx.pool.fetchval(query, invoice.subscription):
-        await sync_subscription(ctx, invoice.subscription)
-    return await save_invoices(ctx, [invoice])
-
-
-async def _read(ctx: Context, id: str) -> FetchedSubscription:
-    if reading := await reads.subscription(ctx, id):
-        return reading
-    raise NotFound("unknown_subscription", f"Stripe has no subscription {id} for this key.")
+# Subscriptions remapped in one transaction. Each takes an advisory lock.
+CHUNK = 500
 
 
 async def sync_subscription(
     ctx: Context, subscription_id: str, *, arrived: int | None = None
 ) -> list[Difference]:
-    """Afterwards the mirror is at least as new as `arrived` (on Redis's clock), or as this call."""
+    """Fetches and saves a subscription, unless a fetch that began since `arrived` has done so.
+
+    Afterwards the mirror is at least as new as `arrived` (on Redis's clock), or as this call.
+    """
     ctx.service(Stripe)
     if ctx.dry_run:
-        return await save_subscription(ctx, await _read(ctx, subscription_id))
+        return await save_subscription(ctx, await _fetch_subscription(ctx, subscription_id))
     now = await redis_micros(ctx)
     if arrived is not None:
         await asyncio.sleep(min(arrived + GATHER_MICROS - now, GATHER_MICROS) / 1e6)
@@ -159,21 +71,111 @@ async def sync_subscription(
         await asyncio.sleep(pause)
         pause = min(pause * 1.5, 0.3)
     try:
-        reading = await _read(ctx, subscription_id)
-        found = await save_subscription(ctx, reading)
-        await write(ctx.redis, "SET", last_read, reading.began, "EX", REMEMBER_SECONDS)
+        fetched = await _fetch_subscription(ctx, subscription_id)
+        found = await save_subscription(ctx, fetched)
+        await write(ctx.redis, "SET", last_read, fetched.began, "EX", REMEMBER_SECONDS)
         return found
     finally:
         with suppress(RedisError):
             await run_script(ctx.redis, _RELEASE, lease, token)
 
 
-# Each takes an advisory lock.
-CHUNK = 500
+async def _fetch_subscription(ctx: Context, id: str) -> FetchedSubscription:
+    if fetched := await reads.subscription(ctx, id):
+        return fetched
+    raise NotFound("unknown_subscription", f"Stripe has no subscription {id} for this key.")
+
+
+async def save_subscription(
+    ctx: Context, fetched: FetchedSubscription, *, moving: bool = False
+) -> list[Difference]:
+    """Writes a fetched subscription and its invoices. `moving`: ops are moving its customer."""
+    try:
+        latest = fetched.latest_invoice()
+        invoices = [latest] if latest else []
+        if fetched.may_owe_more:
+            invoices += await reads.invoices_since_last_paid(ctx, fetched.id)
+        async with changing(ctx) as change:
+            state = fetched.subscription(change.catalog)
+            locked = await lock_customer(change, fetched.ref())
+            if locked.erased:
+                if state.status not in ENDED and matching_plans(state.terms, change.catalog):
+                    message = f"Stripe still charges for {state.id}, whose account was erased."
+                    change.journal.alert_ops(
+                        f"erased:{state.id}", f"{message} Cancel it in Stripe."
+                    )
+                return []
+            before = await change.lock(locked.accounts)
+            written = await upsert_from_fetch(change, locked, state, fetched.began, moving=moving)
+            found = written.differences
+            if fetched.customer_is_deleted:
+                found += await mark_customer_deleted(change, locked)
+            status = dunning_status(state.status, state.end_reason)
+            found += await _record_invoices(change, [(locked, each) for each in invoices], status)
+            touched = written.accounts | set(filter(None, [locked.owner]))
+            return found + _account_differences(
+                before, await recompute_billing_status(change, touched)
+            )
+    except UnusablePayload as error:
+        message = f"Stripe's {fetched.id} cannot be used. {error}"
+        raise BillingError("unusable_subscription", message) from None
+
+
+async def sync_invoice(ctx: Context, id: str) -> list[Difference]:
+    """Fetches and saves an invoice, and its subscription if the mirror does not have that yet."""
+    if (invoice := await reads.invoice(ctx, id)) is None:
+        return []
+    query = "SELECT true FROM tallyd.subscriptions WHERE id = $1"
+    if invoice.subscription and not await ctx.pool.fetchval(query, invoice.subscription):
+        await sync_subscription(ctx, invoice.subscription)
+    return await save_invoices(ctx, [invoice])
+
+
+async def save_invoices(ctx: Context, invoices: Sequence[Invoice]) -> list[Difference]:
+    """Writes fetched invoices of one customer, given newest first."""
+    async with changing(ctx) as change:
+        refs = [(CustomerRef(each.customer, each.subscription), None) for each in invoices]
+        pairs = [
+            (locked, invoice)
+            for locked, invoice in zip(await lock_customers(change, refs), invoices, strict=True)
+            if not locked.erased
+        ]
+        before = await change.lock({locked.account_id for locked, _ in pairs if locked.account_id})
+        found = await _record_invoices(change, pairs)
+        return found + _account_differences(before, await recompute_billing_status(change, before))
+
+
+async def _record_invoices(
+    change: Change, pairs: Sequence[tuple[LockedCustomer, Invoice]], status: str | None = None
+) -> list[Difference]:
+    found = []
+    for locked, invoice in reversed(pairs):
+        found += await record_invoice(change, locked, invoice, failed=has_failed(invoice, status))
+        if invoice.credited:
+            total = Reversal.total("credit_note", invoice.id, invoice.credited, invoice.currency)
+            await record_reversal(change, total, None)
+    return found + (await update_invoice_totals(change, pairs[0][1].customer) if pairs else [])
+
+
+def _account_differences(
+    before: Mapping[str, Account], after: Mapping[str, Account]
+) -> list[Difference]:
+    blank = {"status": None, "plan": None, "payment_failed": False}
+    return [
+        difference
+        for id, account in after.items()
+        for difference in compare(
+            id,
+            {
+                name: (getattr(before.get(id), name, was), getattr(account, name))
+                for name, was in blank.items()
+            },
+        )
+    ]
 
 
 async def apply_catalog_to_subscriptions(change: Change, after: str) -> str | None:
-    """One chunk of them. Returns the id to go on from, if there may be more."""
+    """Remaps one chunk of subscriptions by a new catalog. Returns the id to go on from, if any."""
     rows = await change.db.fetch(
         "SELECT customer_id, id FROM tallyd.subscriptions WHERE id > $1 ORDER BY id LIMIT $2",
         after,
@@ -183,7 +185,7 @@ async def apply_catalog_to_subscriptions(change: Change, after: str) -> str | No
     before = await change.lock(written.disowned)
     accounts = await recompute_billing_status(change, written.accounts)
     for id, old in before.items():
-        if (was := _standing(old)) != (now := _standing(accounts[id])):
+        if (was := _describe_account(old)) != (now := _describe_account(accounts[id])):
             message = (
                 f"The account {id!r} was {was}, because of {written.disowned[id]}, which "
                 f"matches no plan in the catalog. It is now {now}. If that subscription "
@@ -193,6 +195,6 @@ async def apply_catalog_to_subscriptions(change: Change, after: str) -> str | No
     return rows[-1]["id"] if len(rows) == CHUNK else None
 
 
-def _standing(account: Account) -> str:
+def _describe_account(account: Account) -> str:
     plan = f"on the plan {account.plan}" if account.plan else "with no plan"
     return f"{account.status} {plan}" + ", with a failed payment" * account.payment_failed

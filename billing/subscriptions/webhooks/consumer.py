@@ -1,4 +1,4 @@
-"""Draining the stream of webhooks. An entry is deleted only after Postgres has its event."""
+"""Consuming the stream of webhooks. An entry is deleted only after Postgres has its event."""
 
 import asyncio
 import json
@@ -29,14 +29,14 @@ from tallyd_client.events import storable
 from tallyd_client.scripts import Script
 
 JOB = "process_webhook"
-# Batches in hand at once, and the events in each. Without a key, a batch shares its transactions,
+# Batches processed at once, and the events in each. Without a key, a batch shares its transactions,
 # and one that waits for a lock does not stop the rest. With a key each event waits for its own
 # turn at Stripe, and a customer's Checkout waits behind them all.
 KEYLESS, KEYED = (3, 200), (48, 1)
-# How soon a new entry is seen while others are in hand.
-LOOK_SECONDS = 0.02
+# How soon a new entry is seen while others are being processed.
+POLL_SECONDS = 0.02
 
-_DELETE = Script(f"""
+_ACK = Script(f"""
     redis.call('XACK', '{WEBHOOKS.key}', '{WEBHOOKS.group}', unpack(ARGV))
     redis.call('XDEL', '{WEBHOOKS.key}', unpack(ARGV))
 """)
@@ -45,31 +45,31 @@ log = structlog.get_logger()
 
 
 def arrival_micros(queued_at_ms: int) -> int:
-    """Rounded up, so that a read of Stripe which began just before is not taken to cover it."""
+    """An entry's arrival, rounded up so that a fetch which began just before does not cover it."""
     return (queued_at_ms + 1) * 1000
 
 
 async def consume_webhooks(ctx: Context, seconds: float) -> Counter[str]:
     """Takes entries until it has caught up, or the time is up. Counts the events by outcome."""
-    lanes, size = KEYED if ctx.settings.stripe_secret_key else KEYLESS
+    concurrency, size = KEYED if ctx.settings.stripe_secret_key else KEYLESS
     if ctx.dry_run:
-        entries = await ctx.redis.xrange(WEBHOOKS.key, count=lanes * size)
+        entries = await ctx.redis.xrange(WEBHOOKS.key, count=concurrency * size)
         return Counter(each.state for each in await process_events(ctx, [*map(_delivery, entries)]))
     states: Counter[str] = Counter()
     batches: set[asyncio.Task[list[Outcome]]] = set()
     deadline = monotonic() + seconds
-    async with WEBHOOKS.keeping(ctx.redis) as in_hand:
+    async with WEBHOOKS.keeping(ctx.redis) as claimed:
         try:
             while True:
-                if len(batches) < lanes and monotonic() < deadline:
-                    entries = await WEBHOOKS.read(ctx.redis, (lanes - len(batches)) * size)
+                if len(batches) < concurrency and monotonic() < deadline:
+                    entries = await WEBHOOKS.read(ctx.redis, (concurrency - len(batches)) * size)
                     for start in range(0, len(entries), size):
                         some = entries[start : start + size]
-                        batches.add(asyncio.create_task(_settle(ctx, some, in_hand)))
+                        batches.add(asyncio.create_task(_process_and_ack(ctx, some, claimed)))
                 if not batches:
                     return states
                 done, _ = await asyncio.wait(
-                    batches, timeout=LOOK_SECONDS, return_when=asyncio.FIRST_COMPLETED
+                    batches, timeout=POLL_SECONDS, return_when=asyncio.FIRST_COMPLETED
                 )
                 for batch in done:
                     states.update(outcome.state for outcome in batch.result())
@@ -83,24 +83,26 @@ async def consume_webhooks(ctx: Context, seconds: float) -> Counter[str]:
             await asyncio.gather(*batches, return_exceptions=True)
 
 
-async def _settle(ctx: Context, entries: Sequence[Entry], in_hand: Claimed) -> list[Outcome]:
+async def _process_and_ack(
+    ctx: Context, entries: Sequence[Entry], claimed: Claimed
+) -> list[Outcome]:
     ids = [entry_id for entry_id, _ in entries]
-    in_hand.ids.update(ids)
+    claimed.ids.update(ids)
     try:
         outcomes = await _process_or_park(ctx, entries)
     except Exception:
-        in_hand.progress(ids)
+        claimed.progress(ids)
         await WEBHOOKS.give_back(ctx.redis, ids)
         raise
-    in_hand.progress(ids)
-    await run_script(ctx.redis, _DELETE, *ids)
+    claimed.progress(ids)
+    await run_script(ctx.redis, _ACK, *ids)
     return outcomes
 
 
 async def _process_or_park(ctx: Context, entries: Sequence[Entry]) -> list[Outcome]:
-    """An entry that cannot be read, or even stored as failed, must not stop the stream."""
+    """Processes entries. One that cannot be read or stored is parked, so that the stream goes on."""
     try:
-        return await _process(ctx, entries)
+        return await _process_entries(ctx, entries)
     except Exception as error:
         if transient_reason(error):
             raise
@@ -112,7 +114,7 @@ async def _process_or_park(ctx: Context, entries: Sequence[Entry]) -> list[Outco
     return [outcome for entry in entries for outcome in await _process_or_park(ctx, [entry])]
 
 
-async def _process(ctx: Context, entries: Sequence[Entry]) -> list[Outcome]:
+async def _process_entries(ctx: Context, entries: Sequence[Entry]) -> list[Outcome]:
     deliveries = [_delivery(entry) for entry in entries]
     if len(deliveries) == 1:
         bind_contextvars(event_id=deliveries[0].event.id)
@@ -122,9 +124,11 @@ async def _process(ctx: Context, entries: Sequence[Entry]) -> list[Outcome]:
         if outcome.state == "failed":
             await _park(ctx, outcome.event, str(outcome.note))
         elif outcome.state == "retrying":
-            await _retry(ctx, next(d.event for d in deliveries if d.event.id == outcome.event))
-    settled = (each for each in outcomes if each.state not in ("failed", "retrying"))
-    await unpark(ctx.pool, JOB, [{"event_id": each.event} for each in settled])
+            await _enqueue_retry(
+                ctx, next(d.event for d in deliveries if d.event.id == outcome.event)
+            )
+    finished = (each for each in outcomes if each.state not in ("failed", "retrying"))
+    await unpark(ctx.pool, JOB, [{"event_id": each.event} for each in finished])
     return outcomes
 
 
@@ -140,8 +144,8 @@ async def _park(ctx: Context, event_id: str, reason: str) -> None:
     log.error("event parked", event_id=event_id, reason=reason)
 
 
-async def _retry(ctx: Context, event: Event) -> None:
-    """It gets a job of its own, with backoff. If that is lost, the next catch-up tries it."""
+async def _enqueue_retry(ctx: Context, event: Event) -> None:
+    """Gives the event a job of its own, with backoff. If that is lost, the next catch-up tries it."""
     arguments = {"event_id": event.id, "payload": json.dumps(event.payload)}
     try:
         await enqueue(ctx.redis, JOB, event.id, arguments)

@@ -27,19 +27,19 @@ class StoredEvent(BaseModel):
 
 
 async def store_events(
-    tx: Transaction, held: Sequence[tuple[LockedCustomer, Event]], state: State, note: str | None
+    tx: Transaction, pairs: Sequence[tuple[LockedCustomer, Event]], state: State, note: str | None
 ) -> None:
-    """A failure never overwrites a success."""
+    """Stores the events with their state. A failure never overwrites a success."""
     rows = (
         (
             event.id,
             event.type,
-            None if holder.erased else holder.ref.customer,
-            None if holder.erased else holder.account_id or min(holder.accounts, default=None),
+            None if locked.erased else locked.ref.customer,
+            None if locked.erased else locked.account_id or min(locked.accounts, default=None),
             event.created_at,
-            None if holder.erased else event.payload,
+            None if locked.erased else event.payload,
         )
-        for holder, event in held
+        for locked, event in pairs
     )
     await tx.db.execute(
         """INSERT INTO tallyd.webhook_events AS old
@@ -86,7 +86,7 @@ async def list_events(
     state: State | None = None,
     limit: int = 100,
 ) -> list[StoredEvent]:
-    """Newest first. `type` is matched from its start."""
+    """The stored events, newest first. `type` is matched from its start."""
     rows = await ctx.pool.fetch(
         """SELECT id, type, state, note, account_id AS account, customer_id AS customer,
                   created_at, received_at

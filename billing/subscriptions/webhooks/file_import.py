@@ -30,7 +30,7 @@ class Imported:
 
 
 def _values(path: Path, text: str, errors: list[str]) -> Iterator[tuple[str, object]]:
-    """One JSON document, or several in a row. After a broken one, the next is still read."""
+    """The JSON documents in a file, with their places. After a broken one, the next is still read."""
     decoder, at, line, counted = json.JSONDecoder(), 0, 1, 0
     while found := _NOT_SPACE.search(text, at):
         start = found.start()
@@ -68,7 +68,7 @@ def _events(path: Path, errors: list[str]) -> Iterator[Event]:
 
 
 async def import_events(ctx: Context, paths: Sequence[Path], *, no_mail: bool = False) -> Imported:
-    """Oldest first. A file that cannot be opened stops the import before it begins."""
+    """Processes the files' events, oldest first. An unreadable file stops it before it begins."""
     result = Imported()
     events = [event for path in paths for event in _events(path, result.errors)]
     result.read, result.failed = len(events), len(result.errors)

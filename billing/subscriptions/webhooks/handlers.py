@@ -1,4 +1,4 @@
-"""What each kind of event does with its payload. Its customer is held."""
+"""What each kind of event does with its payload. Its customer is locked."""
 
 from collections.abc import Sequence
 from contextlib import suppress
@@ -20,31 +20,33 @@ from billing.subscriptions.sync.customers import link_named_account, mark_custom
 
 
 async def handle_events(
-    change: Change, held: Sequence[tuple[LockedCustomer, Event]], *, has_key: bool
+    change: Change, pairs: Sequence[tuple[LockedCustomer, Event]], *, has_key: bool
 ) -> None:
-    """With a key, the subscription has been read already, and in any case money has been followed.
+    """Applies each event's payload. `UnusablePayload` undoes the transaction.
 
-    `UnusablePayload` undoes the transaction.
+    Payments and reversals are already synced. With a Stripe key, so is the subscription.
     """
     payloads = []
-    for holder, event in held:
+    for locked, event in pairs:
         if event.topic == "subscription" and not has_key:
-            payloads.append((holder, _version(change, event)))
+            payloads.append((locked, _version(change, event)))
         else:
-            await _handle_one(change, holder, event, has_key)
+            await _handle_event(change, locked, event, has_key)
     if payloads:
         await recompute_billing_status(
             change, (await upsert_from_payloads(change, payloads)).accounts
         )
 
 
-async def _handle_one(change: Change, holder: LockedCustomer, event: Event, has_key: bool) -> None:
+async def _handle_event(
+    change: Change, locked: LockedCustomer, event: Event, has_key: bool
+) -> None:
     match event.topic:
         case "subscription":
             required(event.ref.subscription, "subscription")
             with suppress(UnusablePayload):
                 await recompute_billing_status(
-                    change, (await upsert_history(change, holder, _version(change, event))).accounts
+                    change, (await upsert_history(change, locked, _version(change, event))).accounts
                 )
         case "schedule" if has_key:
             required(event.ref.subscription, "subscription")
@@ -53,13 +55,13 @@ async def _handle_one(change: Change, holder: LockedCustomer, event: Event, has_
                 "Subscription schedules are tracked only if STRIPE_SECRET_KEY is set."
             )
         case "checkout":
-            await _checkout(change, holder, event, has_key)
+            await _handle_checkout(change, locked, event, has_key)
         case "invoice":
-            await _invoice(change, holder, event)
+            await _handle_invoice(change, locked, event)
         case "customer":
-            await _customer(change, holder, event)
+            await _handle_customer(change, locked, event)
         case "refund" if refund_has_failed(event):
-            await _failed_refund(change, holder, event)
+            await _handle_failed_refund(change, locked, event)
         case "charge":
             required(event.ref.customer, "customer")
 
@@ -77,11 +79,13 @@ def _version(change: Change, event: Event) -> Version:
     )
 
 
-async def _checkout(change: Change, holder: LockedCustomer, event: Event, has_key: bool) -> None:
+async def _handle_checkout(
+    change: Change, locked: LockedCustomer, event: Event, has_key: bool
+) -> None:
     if sale := models.pack_sale(event.subject, change.catalog):
         if not event.checkout_is_paid:
             raise UnusablePayload("The Checkout session is not paid.")
-        await payments.grant_pack(change, holder, sale)
+        await payments.grant_pack(change, locked, sale)
         return
     plan_key = metadata(event.subject).get(models.PLAN_KEY)
     is_paid_once = event.subject.get("mode") == "payment" and event.checkout_is_paid
@@ -91,7 +95,7 @@ async def _checkout(change: Change, holder: LockedCustomer, event: Event, has_ke
     if not has_key and not event.checkout_is_paid:
         raise UnusablePayload("The Checkout session is not paid.")
     await link_named_account(
-        change, holder, is_ours=bool(plan_key and change.catalog.find_plan(plan_key))
+        change, locked, is_ours=bool(plan_key and change.catalog.find_plan(plan_key))
     )
     if plan_key and is_paid_once:
         session = id_of(event.subject)
@@ -99,15 +103,15 @@ async def _checkout(change: Change, holder: LockedCustomer, event: Event, has_ke
             f"The one-off Checkout {session} was paid, with the plan_key {plan_key[:80]!r}. Only a "
             "subscription gives a plan: use `tallyd account assign-plan`, or refund it in Stripe."
         )
-        account_id = holder.named if holder.named_exists else holder.link
+        account_id = locked.named if locked.named_exists else locked.link
         change.journal.alert_ops(f"one_off:{session}", message, account_id)
 
 
-async def _customer(change: Change, holder: LockedCustomer, event: Event) -> None:
+async def _handle_customer(change: Change, locked: LockedCustomer, event: Event) -> None:
     customer = required(event.ref.customer, "customer")
     if event.type == "customer.deleted":
-        await link_named_account(change, holder)
-        await mark_customer_deleted(change, holder)
+        await link_named_account(change, locked)
+        await mark_customer_deleted(change, locked)
         return
     # Any product's subscription makes Stripe update its customer, as with a balance.
     is_deliberate = not event.previous or not {"metadata", "email"}.isdisjoint(event.previous)
@@ -116,11 +120,11 @@ async def _customer(change: Change, holder: LockedCustomer, event: Event) -> Non
         customer,
     )
     await link_named_account(
-        change, holder, is_ours=is_deliberate if is_foreign is None else not is_foreign
+        change, locked, is_ours=is_deliberate if is_foreign is None else not is_foreign
     )
 
 
-async def _invoice(change: Change, holder: LockedCustomer, event: Event) -> None:
+async def _handle_invoice(change: Change, locked: LockedCustomer, event: Event) -> None:
     invoice = payment_models.invoice(event.subject)
     if event.type in ("invoice.paid", "invoice.payment_succeeded"):
         invoice = replace(invoice, status="paid")
@@ -129,30 +133,30 @@ async def _invoice(change: Change, holder: LockedCustomer, event: Event) -> None
         invoice = replace(invoice, status="draft", finalization_error=error)
     failed = event.type == "invoice.payment_failed"
     # The subscription may be another product's, whose customer must not become the account's.
-    if invoice.subscription and holder.ours is None:
-        await save_claims(change, [holder])
+    if invoice.subscription and locked.ours is None:
+        await save_claims(change, [locked])
     else:
-        await link_named_account(change, holder)
-    await record_invoice(change, holder, invoice, failed=failed, at=event.created_at or change.now)
+        await link_named_account(change, locked)
+    await record_invoice(change, locked, invoice, failed=failed, at=event.created_at or change.now)
     for payment in payment_models.payments_of(event.subject):
         await reversals.record_payment(change, payment)
     await reversals.match_payments(change, invoice.customer)
     await reversals.update_invoice_totals(change, invoice.customer)
-    if holder.account_id:
+    if locked.account_id:
         reported = FailedAttempt(invoice.id, invoice.attempts) if failed else None
-        await recompute_billing_status(change, [holder.account_id], reported)
+        await recompute_billing_status(change, [locked.account_id], reported)
 
 
 def refund_has_failed(event: Event) -> bool:
     return event.type == "refund.failed" or event.subject.get("status") == "failed"
 
 
-async def _failed_refund(change: Change, holder: LockedCustomer, event: Event) -> None:
+async def _handle_failed_refund(change: Change, locked: LockedCustomer, event: Event) -> None:
     refund, account_id = (
         payment_models.payment_activity("refund", event.subject).reversal,
-        holder.account_id,
+        locked.account_id,
     )
-    if refund is None or holder.ours is False:
+    if refund is None or locked.ours is False:
         return
     message = (
         f"The refund {refund.id} failed ({refund.reason or 'no reason given'}). "

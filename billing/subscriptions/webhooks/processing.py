@@ -59,7 +59,7 @@ class Outcome:
 
 
 class _TimedOutOutcome(Outcome):
-    """It is retried too, but gets fewer tries than an event that waits for Stripe."""
+    """An event that timed out. It is retried, but less often than one that waits for Stripe."""
 
     def or_raise(self) -> Self:
         raise TimedOut(str(self.note))
@@ -72,14 +72,14 @@ async def process_events(ctx: Context, deliveries: Sequence[Delivery]) -> list[O
     for delivery in deliveries:
         if delivery.once in known:
             outcomes.append(Outcome(delivery.event.id, delivery.event.type, "repeat"))
-        elif reason := _not_ours(ctx, delivery.event):
+        elif reason := _reason_to_ignore(ctx, delivery.event):
             envelope = replace(delivery.event, payload=delivery.event.envelope)
-            outcomes.append(await _set_aside(ctx, envelope, UnusablePayload(reason)))
+            outcomes.append(await _store_unapplied(ctx, envelope, UnusablePayload(reason)))
         else:
             try:
                 ready.append(await _find_out(ctx.because(_cause(delivery.event)), delivery))
             except Exception as error:
-                outcomes.append(await _set_aside(ctx, delivery.event, error))
+                outcomes.append(await _store_unapplied(ctx, delivery.event, error))
     for batch in _batches(ready):
         outcomes += await _apply_or_halve(ctx, batch)
     return outcomes
@@ -99,7 +99,7 @@ async def replay_event(ctx: Context, event_id: str) -> Outcome:
     return outcome.or_raise()
 
 
-def _not_ours(ctx: Context, event: Event) -> str | None:
+def _reason_to_ignore(ctx: Context, event: Event) -> str | None:
     if event.connected_account:
         return "It belongs to a connected account."
     live = ctx.settings.live_mode
@@ -133,52 +133,54 @@ async def _read(ctx: Context, subscription_id: str, arrived: int | None) -> None
 
 async def _follow(ctx: Context, event: Event) -> CustomerRef:
     """Money that leads to no invoice may still name a customer, or its charge or our refund does."""
-    movement = payment_models.payment_activity(str(event.topic), event.subject)
-    ref, _ = await sync_payment(ctx, movement, event.created_at)
+    activity = payment_models.payment_activity(str(event.topic), event.subject)
+    ref, _ = await sync_payment(ctx, activity, event.created_at)
     customer = ref.customer or event.ref.customer
-    if customer is None and movement.own_id:
+    if customer is None and activity.own_id:
         customer = await ctx.pool.fetchval(
             """SELECT s.customer_id FROM tallyd.refunds r
                JOIN tallyd.subscriptions s ON s.id = r.subscription_id WHERE r.id::text = $1""",
-            movement.own_id,
+            activity.own_id,
         )
     is_lost = customer is None and ctx.settings.stripe_secret_key and refund_has_failed(event)
-    if is_lost and movement.payment.charge:
-        charge = await reads.charge(ctx, movement.payment.charge)
+    if is_lost and activity.payment.charge:
+        charge = await reads.charge(ctx, activity.payment.charge)
         customer = charge.customer if charge else None
     return replace(ref, customer=customer)
 
 
 def _batches(deliveries: Sequence[Delivery]) -> list[list[Delivery]]:
-    """Each has one topic and no customer twice. A customer's events keep their order."""
-    turns: Counter[str] = Counter()
+    """Batches of one topic with no customer twice. A customer's events keep their order."""
+    counts: Counter[str] = Counter()
     batches: dict[tuple[int, str], list[Delivery]] = defaultdict(list)
     for delivery in deliveries:
-        whose = delivery.event.ref.customer or delivery.event.id
-        turns[whose] += 1
-        batches[turns[whose], str(delivery.event.topic)].append(delivery)
+        customer = delivery.event.ref.customer or delivery.event.id
+        counts[customer] += 1
+        batches[counts[customer], str(delivery.event.topic)].append(delivery)
     return [batches[key] for key in sorted(batches)]
 
 
 async def _apply_or_halve(ctx: Context, batch: Sequence[Delivery]) -> list[Outcome]:
-    """Halving finds the event that fails, so that it holds up no other."""
+    """Applies a batch. Halving it finds an event that fails, so that it blocks no other."""
     try:
-        return await _apply(ctx, batch)
+        return await _apply_batch(ctx, batch)
     except Exception as error:
         if len(batch) == 1:
-            return [await _set_aside(ctx, batch[0].event, error)]
+            return [await _store_unapplied(ctx, batch[0].event, error)]
     half = len(batch) // 2
     return await _apply_or_halve(ctx, batch[:half]) + await _apply_or_halve(ctx, batch[half:])
 
 
-async def _apply(ctx: Context, batch: Sequence[Delivery]) -> list[Outcome]:
-    """The events are stored in the transaction that does their work."""
+async def _apply_batch(ctx: Context, batch: Sequence[Delivery]) -> list[Outcome]:
+    """Locks the customers, runs the handlers and stores the events, all in one transaction."""
     cause = _cause(batch[0].event) if len(batch) == 1 else "Stripe's events"
     async with changing(ctx.because(cause)) as change:
-        holders = await lock_customers(change, [(each.event.ref, each.once) for each in batch])
-        held = [(holder, each.event) for holder, each in zip(holders, batch, strict=True)]
-        new = [(holder, event) for holder, event in held if not holder.seen]
-        if any(holder.erased for holder, _ in new):
+        customer_locks = await lock_customers(
+            change, [(each.event.ref, each.once) for each in batch]
+        )
+        pairs = [(locked, each.event) for locked, each in zip(customer_locks, batch, strict=True)]
+        new = [(locked, event) for locked, event in pairs if not locked.seen]
+        if any(locked.erased for locked, _ in new):
             raise UnusablePayload("Its account was erased.")
         change.journal.causes = {
             id: _cause(event) for h, event in new for id in (h.link, h.owner, h.named) if id
@@ -187,13 +189,13 @@ async def _apply(ctx: Context, batch: Sequence[Delivery]) -> list[Outcome]:
         await store_events(change, new, "applied", None)
     return [
         Outcome(event.id, event.type, "repeat")
-        if holder.seen
-        else Outcome(event.id, event.type, "applied", holder.account_id)
-        for holder, event in held
+        if locked.seen
+        else Outcome(event.id, event.type, "applied", locked.account_id)
+        for locked, event in pairs
     ]
 
 
-async def _set_aside(ctx: Context, event: Event, error: Exception) -> Outcome:
+async def _store_unapplied(ctx: Context, event: Event, error: Exception) -> Outcome:
     """Stores an event that was not applied, with the reason."""
     if await is_confirmed_outage(error, ctx.settings, ctx.redis):
         raise error
@@ -206,11 +208,11 @@ async def _set_aside(ctx: Context, event: Event, error: Exception) -> Outcome:
         bug = None if isinstance(error, BillingError) or is_timeout else error
         log.warning("event failed", event_id=event.id, reason=note, exc_info=bug)
     async with changing(ctx) as change:
-        holder = await lock_customer(change, event.ref, event.id)
+        locked = await lock_customer(change, event.ref, event.id)
         # A second event under a known id must not take the first one's place.
-        if not holder.seen:
-            await store_events(change, [(holder, event)], state, note)
-    is_repeat = holder.seen and state == "ignored"
+        if not locked.seen:
+            await store_events(change, [(locked, event)], state, note)
+    is_repeat = locked.seen and state == "ignored"
     kind = _TimedOutOutcome if is_timeout else Outcome
     return kind(event.id, event.type, "repeat" if is_repeat else state, note=note)
 
