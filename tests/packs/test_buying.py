@@ -8,7 +8,7 @@ from billing.changes import changing
 from billing.operations.stripe_setup import set_up_stripe
 from billing.stripe.models import CustomerRef
 from billing.subscriptions.mirror.customer_lock import lock_customer
-from billing.subscriptions.sync import payments as movements
+from billing.subscriptions.sync import payments
 from billing.subscriptions.sync.payments import reverse_pack_sale
 from tallyd.doctor import stripe as doctor
 from tests.packs.shelf import ACME, CATALOG, figures, left, rows
@@ -149,7 +149,7 @@ async def test_a_refund_that_overtook_its_sale_waits_for_the_buyer_before_it_loc
     async def before_the_sale(*_):
         return CustomerRef(None)
 
-    monkeypatch.setattr(movements, "_party", before_the_sale)
+    monkeypatch.setattr(payments, "_payer", before_the_sale)
     async with changing(system.ctx) as other:
         await lock_customer(other, CustomerRef(customer["id"]), None)
         await other.lock(["acme"])

@@ -235,7 +235,7 @@ async def test_a_webhook_is_parked_by_the_same_rule(system, work, runs):
         await work(system.ctx)
 
     with (
-        patch.object(processing, "handle", side_effect=handle) as handled,
+        patch.object(processing, "handle_events", side_effect=handle) as handled,
         patch.object(runner, "backoff", lambda *_: 0.01),
     ):
         await system.settle()
