@@ -56,7 +56,7 @@ def _arguments() -> argparse.Namespace:
 
 
 async def _measure(names: list[str], options: Options) -> tuple[list[Row], dict[str, str], str]:
-    """One benchmark's failure costs only its own rows."""
+    """Runs the benchmarks. One's failure costs only its own rows."""
     rows: list[Row] = []
     failures = {}
     async with open_lab(options) as lab:

@@ -52,7 +52,7 @@ async def run(lab: Lab) -> list[Row]:
             await put_past_threshold(site, count)
             started = perf_counter()
             await site.run_job("send_quota_alerts")
-            await site.settle()
+            await site.wait_until_idle()
             seconds = perf_counter() - started
             sent = await site.value(
                 "SELECT count(*) FROM tallyd.notices WHERE channel = 'email' AND state = 'sent'"

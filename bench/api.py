@@ -47,7 +47,7 @@ async def run(lab: Lab) -> list[Row]:
             before = process_time()
             seconds = await send(api.port, islice(cycle(requests), count), CONNECTIONS)
             busy.append((process_time() - before) / seconds)
-            await site.settle()
+            await site.wait_until_idle()
             return count / seconds
 
         consume, empty, view = await alternate(lab.runs, *(partial(rate, each) for each in routes))

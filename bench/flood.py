@@ -1,4 +1,4 @@
-"""Whether a flood of usage holds up webhooks or an hourly job.
+"""Whether a flood of usage delays webhooks or an hourly job.
 
 With one worker, 25 webhooks are timed from post to the gate, and `recompute_counters` from its
 request to its end: once at rest, and once while 8 MB of usage is kept waiting. A requested run takes
@@ -20,7 +20,7 @@ TARGETS = {"webhook_median": (at_most(4, times=True), at_most(2, times=True))}
 
 @dataclass(frozen=True)
 class Probe:
-    """In milliseconds."""
+    """The times of webhooks and of an hourly job, in milliseconds."""
 
     webhook_median: float
     webhook_slowest: float

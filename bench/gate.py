@@ -32,8 +32,8 @@ class _WithoutShortcut(Gate):
         body = body.replace(_SHORTCUT[0], "uses:").replace(_SHORTCUT[1], "")
         self._script = Script(body, CallerOptions._fields + Consume._fields)
 
-    def _call(self, question: Request) -> tuple[Script, tuple[str, ...]] | None:
-        call = super()._call(question)
+    def _script_call(self, request: Request) -> tuple[Script, tuple[str, ...]] | None:
+        call = super()._script_call(request)
         return call and (self._script, call[1])
 
 
@@ -53,7 +53,7 @@ async def run(lab: Lab) -> list[Row]:
                 "plain": lambda workspace, _: plain.consume(workspace, "events"),
             }
             timings = Timings(calls, lab.size(100, least=10), lab.runs)
-        await site.settle()
+        await site.wait_until_idle()
         expect("units counted", await site.counted(), 2 * timings.turns)
 
     of, median, p99 = timings.micros, "`Gate.consume`, median", "`Gate.consume`, p99"

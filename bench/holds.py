@@ -48,7 +48,7 @@ async def run(lab: Lab) -> list[Row]:
                 timings = Timings(
                     calls | {"ping": lambda *_: redis.ping()}, lab.size(100, least=10), lab.runs
                 )
-            await site.settle()
+            await site.wait_until_idle()
         expect("units counted", await site.counted(), (1 + 1 + 5) * timings.turns)
     of, bound = timings.micros, at_most(3, times=True)
     return [Row(f"{name}, median", "µs", of(name), "PING", of("ping"), bound) for name in calls]

@@ -74,7 +74,7 @@ async def _cost(site: Site, sweep: Sweep) -> Cost:
             await site.ctx.pool.execute(sweep.make_due, due)
             async with watching_memory(worker) as sizes:
                 job = await site.run_job(sweep.job)
-                await site.settle()
+                await site.wait_until_idle()
             dealt_with: Any = reduce(getitem, sweep.count, job.result)
             expect(f"accounts that {sweep.job} dealt with", dealt_with, len(due))
             assert job.seconds

@@ -66,7 +66,7 @@ async def _outage(site: Site, gate: Gate, size: int) -> None:
     await republish(site.ctx, ["big"], whole=True)
 
 
-async def _leaks(site: Site, gate: Gate, size: int) -> None:
+async def _expired_holds(site: Site, gate: Gate, size: int) -> None:
     gate.reserve("big", "tokens", 1, id="live", user="user", ttl_seconds=3600)
     for n in range(size):
         gate.reserve("big", "tokens", 1, id=n, user=f"user_{n}", ttl_seconds=600)
@@ -79,11 +79,11 @@ _SCENES: dict[str, tuple[Callable[[Site, Gate, int], Awaitable[None]], int]] = {
     "{:,} users": (_users, 1_000_000),
     "a gauge over {:,} workspaces": (_gauge, 10_000),
     "{:,} events in flight after an outage": (_outage, 150_000),
-    "{:,} holds that expire together": (_leaks, 20_000),
+    "{:,} holds that expire together": (_expired_holds, 20_000),
 }
 
 
-async def _shake(site: Site, gate: Gate) -> None:
+async def _change_and_rebuild(site: Site, gate: Gate) -> None:
     ctx, before = site.ctx, gate.entitlements("big").meters
     for _ in range(5):
         await register(ctx, "big", "owner@example.com", ["big"])
@@ -118,7 +118,7 @@ async def run(lab: Lab) -> list[Row]:
                 await register(site.ctx, "big", None, ["big"])
                 await command(redis, "SLOWLOG", "RESET")
                 await scene(site, gate, size := lab.size(full, least=300))
-                await _shake(site, gate)
+                await _change_and_rebuild(site, gate)
                 if scene is _gauge:
                     ours, theirs = ([_check_micros(gate, w)] for w in ("big", "small"))
                     rows.append(

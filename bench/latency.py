@@ -31,7 +31,7 @@ async def _time_one(gate: AsyncGate, receiver: Process, number: int) -> float:
 
 
 async def webhook_latencies(site: Site, receiver: Process, accounts: range) -> list[float]:
-    """In milliseconds."""
+    """Each account's time from its webhook to the gate, in milliseconds."""
     gate, millis = AsyncGate.from_url(site.variables["REDIS_URL"], timeout=10), []
     try:
         for number in accounts:

@@ -51,7 +51,7 @@ async def _with_keys(lab: Lab, stripe: Any, resend: Any) -> float:
     ):
         await put_past_threshold(site, mails)
         await site.run_job("send_quota_alerts")
-        await site.settle()
+        await site.wait_until_idle()
         expect("mails delivered", len(resend.emails), mails)
         await site.ctx.pool.execute("DELETE FROM tallyd.counters")
         async with flood(site, receiver, lab.size(8)):

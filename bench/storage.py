@@ -40,7 +40,7 @@ async def run(lab: Lab) -> list[Row]:
             for index, event in enumerate(usage_events(count, ACCOUNTS))
         ]
         await send(receiver.port, usage_requests(events), CONNECTIONS)
-        await site.settle()
+        await site.wait_until_idle()
         await site.ctx.pool.execute("VACUUM")
         table, indexes, summaries = await _bytes_each(site, count)
     seeded = await lab.with_history(10_000)

@@ -35,7 +35,7 @@ async def run(lab: Lab) -> list[Row]:
                     stripe.update_subscription(bought, metadata={"change": str(change)})
                 before = len(stripe.requests)
                 await send(receiver.port, [webhook_request(e) for e in stripe.take()], BURST)
-                await site.settle()
+                await site.wait_until_idle()
                 expect("events applied", await site.value(_MIRRORED, account), BURST)
                 reads.append(len(stripe.requests) - before)
     # The first burst also loads the SDK, which gives its events time to gather.

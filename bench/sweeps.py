@@ -44,7 +44,7 @@ async def run(lab: Lab) -> list[Row]:
         for job in JOBS:
             for site in (small, large):
                 await site.run_job(job)
-                await site.settle()
+                await site.wait_until_idle()
             for hours, case, (must, aim) in cases:
                 sides = (partial(_milliseconds, site, job, hours) for site in (large, small))
                 ours, theirs = await alternate(lab.runs, *sides)

@@ -45,7 +45,7 @@ async def usage_rate(site: Site, receiver: Process, count: int) -> float:
     seconds = perf_counter() - started
     expect("events stored", await site.value(_STORED), count)
     expect("units counted", await site.counted() - before, count)
-    await site.settle()
+    await site.wait_until_idle()
     return count / seconds
 
 

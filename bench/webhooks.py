@@ -33,7 +33,7 @@ async def webhook_rate(site: Site, receiver: Process, events: Sequence[Json]) ->
     seconds = perf_counter() - started
     expect("events applied", await site.value(_APPLIED) - applied, len(events))
     expect("accounts moved to pro", await site.value(_ON_PRO) - on_pro, len(events) // 2)
-    await site.settle()
+    await site.wait_until_idle()
     return len(events) / seconds
 
 

@@ -51,5 +51,5 @@ async def flood(site: Site, receiver: Process, backlog_mb: int) -> AsyncIterator
     finally:
         stop.set()
         await pouring
-    await site.settle()
+    await site.wait_until_idle()
     expect("units of the flood counted", await site.counted() - before, batches * BATCH)

@@ -53,20 +53,20 @@ class Site:
         return await self.ctx.pool.fetchval(query, *arguments)
 
     async def drained(self, stream: Stream) -> None:
-        """An entry leaves the stream only after its commit."""
+        """Waits until the stream is empty. An entry leaves it only after its commit."""
 
         async def empty() -> bool:
             return (await stream.backlog(self.ctx.redis))[0] == 0
 
         await until(f"{stream.key} to drain", empty)
 
-    async def settle(self) -> None:
+    async def wait_until_idle(self) -> None:
         await wait_until_idle(self.ctx, 300)
         parked = await self.value("SELECT min(error) FROM tallyd.runs WHERE state = 'parked'")
         expect("a parked job", parked, None)
 
     async def run_job(self, job: str, *, seconds: float = 600, **arguments: object) -> Run:
-        """Has a worker run it."""
+        """Has a worker run the job, and waits for its end."""
         run = await request(self.ctx, job, arguments)
 
         async def ended() -> bool:
@@ -155,7 +155,7 @@ class Lab:
 
 @asynccontextmanager
 async def open_lab(options: Options) -> AsyncIterator[Lab]:
-    """The data is under TMPDIR, which must be on a real disk for commits to cost what they do."""
+    """Starts the servers under TMPDIR, which must be a real disk for commits to cost what they do."""
     with (
         TemporaryDirectory(prefix="tallyd-bench-") as folder,
         embedded.servers(Path(folder) / "servers", durable=True) as urls,

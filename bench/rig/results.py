@@ -33,7 +33,7 @@ def at_least(bound: float, *, times: bool = False) -> Target:
 
 @dataclass(frozen=True)
 class Row:
-    """`ours` and `theirs` hold one figure for each run."""
+    """A line of the report. `ours` and `theirs` have one figure for each run."""
 
     work: str
     unit: str
@@ -46,7 +46,7 @@ class Row:
 
     @property
     def ratios(self) -> list[float]:
-        """Run by run, so that a slow minute falls on both sides."""
+        """Ours to the baseline's, run by run, so that a slow minute falls on both sides."""
         return [a / b for a, b in zip(self.ours, self.theirs, strict=True)] if self.theirs else []
 
     def meets(self, target: Target) -> bool:
@@ -55,7 +55,7 @@ class Row:
 
 
 def percentile(samples: Sequence[float], percent: int) -> float:
-    """By nearest rank."""
+    """The percentile by nearest rank."""
     return sorted(samples)[ceil(len(samples) * percent / 100) - 1]
 
 

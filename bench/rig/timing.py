@@ -35,5 +35,5 @@ class Timings:
         return micros
 
     def micros(self, name: str, percent: int = 50) -> list[float]:
-        """One figure for each run."""
+        """That percentile of a call's time, for each run."""
         return [percentile(run[name], percent) for run in self._runs]

@@ -2,8 +2,8 @@
 
 import { randomUUID } from "node:crypto";
 
-import { Losses } from "./backlog";
-import { Endings } from "./endings";
+import { DropCounter } from "./buffer";
+import { RetryBuffer } from "./retries";
 import { ApiError, Endpoint, problem, segment, toJson } from "./endpoint";
 import { Recorder, sendable } from "./recorder";
 import type { Body, Connection, Decision, Entitlements, Hold, Id, Reservation, Usage } from "./types";
@@ -40,9 +40,9 @@ export interface GateOptions extends Connection {
 export class Gate {
   readonly #endpoint: Endpoint;
   readonly #recorder: Recorder;
-  readonly #settles: Endings;
-  readonly #releases: Endings;
-  readonly #losses: Losses;
+  readonly #settles: RetryBuffer;
+  readonly #releases: RetryBuffer;
+  readonly #drops: DropCounter;
   readonly #allows: boolean;
 
   constructor(options: GateOptions = {}) {
@@ -52,12 +52,12 @@ export class Gate {
     }
     this.#allows = onUnavailable === "allow";
     this.#endpoint = new Endpoint(options, TIMEOUT_MS);
-    this.#losses = new Losses(options.onError ?? ((error) => console.error(`tallyd: ${error.message}`)));
-    const patient = (url?: string) => new Endpoint({ url, key }, BATCH_TIMEOUT_MS);
-    this.#recorder = new Recorder(patient(receiverUrl), bufferSize, this.#losses);
-    this.#settles = new Endings(patient(options.url), "/v1/settle", bufferSize, this.#losses);
+    this.#drops = new DropCounter(options.onError ?? ((error) => console.error(`tallyd: ${error.message}`)));
+    const batchEndpoint = (url?: string) => new Endpoint({ url, key }, BATCH_TIMEOUT_MS);
+    this.#recorder = new Recorder(batchEndpoint(receiverUrl), bufferSize, this.#drops);
+    this.#settles = new RetryBuffer(batchEndpoint(options.url), "/v1/settle", bufferSize, this.#drops);
     // A lost release loses no usage, and its hold expires anyway.
-    this.#releases = new Endings(patient(options.url), "/v1/release", bufferSize, new Losses(() => {}));
+    this.#releases = new RetryBuffer(batchEndpoint(options.url), "/v1/release", bufferSize, new DropCounter(() => {}));
   }
 
   /** Counts the usage if all of it fits. The same `id` again is allowed, and counted once. */
@@ -112,13 +112,13 @@ export class Gate {
   }
 
   /** Counts nothing. With `quantity`: would so much fit? Without a meter, the worst one decides. */
-  check(question: Body<"check">): Promise<Decision> {
-    return this.#ask("/v1/check", question);
+  check(request: Body<"check">): Promise<Decision> {
+    return this.#ask("/v1/check", request);
   }
 
   /** Counts one request against the workspace's limit per minute. */
-  rateLimit(question: Body<"rate_limit">): Promise<Decision> {
-    return this.#ask("/v1/rate-limit", question);
+  rateLimit(request: Body<"rate_limit">): Promise<Decision> {
+    return this.#ask("/v1/rate-limit", request);
   }
 
   /** Unlike a decision, this rejects with an `ApiError` if tallyd does not know or answer. */
@@ -135,35 +135,35 @@ export class Gate {
 
   /** How many events this process could not keep. */
   get dropped(): number {
-    return this.#losses.dropped;
+    return this.#drops.dropped;
   }
 
-  /** Sends what the gate holds now. False if tallyd did not take it all. */
+  /** Sends what the gate has buffered. False if tallyd did not take it all. */
   async flush(): Promise<boolean> {
-    return (await Promise.all(this.#backlogs.map((each) => each.flush()))).every(Boolean);
+    return (await Promise.all(this.#buffers.map((each) => each.flush()))).every(Boolean);
   }
 
-  /** Sends what the gate still holds, and drops it if that fails. */
+  /** Sends what the gate has buffered, and drops it if that fails. */
   async close(): Promise<void> {
-    await Promise.all(this.#backlogs.map((each) => each.close()));
+    await Promise.all(this.#buffers.map((each) => each.close()));
   }
 
-  get #backlogs() {
+  get #buffers() {
     return [this.#recorder, this.#settles, this.#releases];
   }
 
-  #end(later: Endings, call: object): Promise<Decision> {
+  #end(later: RetryBuffer, call: object): Promise<Decision> {
     return this.#ask(later.path, call, true, () => later.add(toJson(call)));
   }
 
   async #ask(
     path: string,
-    question: unknown,
-    allowsAlone = this.#allows,
-    whenAllowedAlone?: () => void,
+    request: unknown,
+    failsOpen = this.#allows,
+    onFailOpen?: () => void,
   ): Promise<Decision> {
     try {
-      const reply = await this.#endpoint.send("POST", path, toJson(question));
+      const reply = await this.#endpoint.send("POST", path, toJson(request));
       if (reply.status >= 500 || !("allowed" in reply.body)) throw problem(reply);
       const headers = Object.fromEntries(
         PASSED_ON.map((name) => [name, reply.headers[name.toLowerCase()]]).filter(([, is]) => is),
@@ -172,15 +172,15 @@ export class Gate {
     } catch (thrown) {
       const { message } = thrown as Error;
       const fault = thrown instanceof ApiError ? thrown : new ApiError(422, "invalid_request", message);
-      if (fault.status < 500) return mistake(fault);
-      if (!allowsAlone) return unavailable(message);
-      whenAllowedAlone?.();
+      if (fault.status < 500) return invalidRequest(fault);
+      if (!failsOpen) return unavailable(message);
+      onFailOpen?.();
       return { ...BLANK, allowed: true, warning: message, httpStatus: 200, headers: {} };
     }
   }
 }
 
-function mistake({ status, error, message }: ApiError): Decision {
+function invalidRequest({ status, error, message }: ApiError): Decision {
   // A wrong key or URL is the app's fault, and a 401 passed on would sign its user out.
   const httpStatus = status === 401 || status === 404 ? 500 : 422;
   return { ...BLANK, allowed: false, error, message, httpStatus, headers: {} };

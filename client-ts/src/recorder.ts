@@ -2,7 +2,7 @@
 
 import { randomUUID } from "node:crypto";
 
-import { Backlog, type Losses } from "./backlog";
+import { SendBuffer, type DropCounter } from "./buffer";
 import { type Endpoint, problem, toJson } from "./endpoint";
 import type { components } from "./schema";
 import type { Usage } from "./types";
@@ -16,43 +16,43 @@ const LATE_MS = 2000;
 
 type Rejection = components["schemas"]["Rejection"];
 
-interface Held {
+interface Buffered {
   event: Usage;
   since: number;
 }
 
-export class Recorder extends Backlog<Held> {
+export class Recorder extends SendBuffer<Buffered> {
   constructor(
     private readonly endpoint: Endpoint,
     capacity: number,
-    losses: Losses,
+    drops: DropCounter,
   ) {
-    super(capacity, losses);
+    super(capacity, drops);
   }
 
   add(usage: Usage): void {
     const kept = sendable({ ...usage, id: usage?.id ?? randomUUID() });
-    if (!kept) return this.losses.drop(1, "the event is too large, or not JSON");
-    this.hold({ event: kept, since: Date.now() });
+    if (!kept) return this.drops.drop(1, "the event is too large, or not JSON");
+    this.enqueue({ event: kept, since: Date.now() });
   }
 
-  protected async sendSome(most = BATCH): Promise<number> {
-    const batch = this.held.slice(0, most);
+  protected async sendBatch(most = BATCH): Promise<number> {
+    const batch = this.items.slice(0, most);
     const events = batch.map(({ event, since }) =>
       Date.now() - since > LATE_MS ? { ...event, at: event.at ?? new Date(since) } : event,
     );
     const rejected = await this.#post(events);
-    if (!rejected) return this.sendSome(batch.length / 2);
-    const again: Held[] = [];
+    if (!rejected) return this.sendBatch(batch.length / 2);
+    const again: Buffered[] = [];
     for (const { index, error } of rejected) {
-      const held = batch[index];
-      if (held?.event.metadata && !held.event.metadata.metadata_left_out) {
-        again.push({ ...held, event: withoutMetadata(held.event, error) });
+      const item = batch[index];
+      if (item?.event.metadata && !item.event.metadata.metadata_left_out) {
+        again.push({ ...item, event: withoutMetadata(item.event, error) });
       } else {
-        this.losses.drop(1, error);
+        this.drops.drop(1, error);
       }
     }
-    this.held.splice(0, batch.length, ...again);
+    this.items.splice(0, batch.length, ...again);
     return batch.length - again.length;
   }
 
@@ -63,7 +63,7 @@ export class Recorder extends Backlog<Held> {
     const reply = await this.endpoint.send("POST", "/v1/usage", json);
     if (Array.isArray(reply.body.rejected)) return reply.body.rejected;
     if (reply.status !== 400 && reply.status !== 413) throw problem(reply);
-    // One event that tallyd cannot read must not hold up all that follow it.
+    // One event that tallyd cannot read must not block all that follow it.
     return events.length > 1 ? null : [{ index: 0, error: problem(reply).message }];
   }
 }

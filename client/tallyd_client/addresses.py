@@ -1,4 +1,4 @@
-"""Where Redis is: a URL as hosts hand it out, or the primary that Sentinels name."""
+"""Redis's address: a URL as hosts hand it out, or the primary that Sentinels name."""
 
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
@@ -72,7 +72,7 @@ class Sentinels:
         return cls(url, timeout) if _names_sentinels(url) else None
 
     def primary(self) -> dict[str, Any]:
-        """Its host and port. Blocks. A Sentinel that fails is asked last from then on."""
+        """The primary's host and port. Blocks. A Sentinel that fails is asked last from then on."""
         reasons = []
         for options in self._sentinels:
             try:

@@ -1,4 +1,4 @@
-"""What the gate answers."""
+"""The gate's results: `Decision` and `Entitlements`."""
 
 from dataclasses import dataclass, field
 from datetime import UTC, datetime
@@ -57,7 +57,7 @@ class Decision:
 
     @property
     def http_status(self) -> int:
-        """The status for the app to pass on; 422 is a mistake in the question."""
+        """The status for the app to pass on; 422 is a mistake in the request."""
         return _HTTP_STATUS.get(self.error, 422)
 
     @property

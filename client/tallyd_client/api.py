@@ -1,7 +1,4 @@
-"""One call to tallyd's HTTP API, with the standard library alone.
-
-Accounts, Checkout, the portal and usage links, over HTTP. Each method is one route.
-"""
+"""The client of tallyd's HTTP API, on the standard library alone. Each method is one route."""
 
 import asyncio
 import json
@@ -19,6 +16,9 @@ from uuid import UUID
 from tallyd_client.events import Id, InvalidEvent, Quantity, check_name, check_whole, id_text
 
 Json = dict[str, Any]
+Answer = TypeVar("Answer")
+# Long, because a change of plan waits for Stripe to charge the card.
+TIMEOUT_SECONDS = 120.0
 
 
 class ApiError(Exception):
@@ -42,7 +42,7 @@ def segment(field: str, value: object) -> str:
     return "%2E" * len(text) if text in (".", "..") else quote(text, safe="")
 
 
-def _plain(value: object) -> object:
+def _json_default(value: object) -> object:
     if isinstance(value, datetime):
         return value.astimezone(UTC).isoformat()
     if isinstance(value, date | UUID):
@@ -53,7 +53,7 @@ def _plain(value: object) -> object:
 
 
 class Endpoint:
-    """Each call has its own connection, so threads and forks share nothing."""
+    """Sends HTTP requests, each on its own connection, so threads and forks share nothing."""
 
     def __init__(self, url: str, key: str, timeout: float) -> None:
         parts = urlsplit(url)
@@ -66,9 +66,9 @@ class Endpoint:
         self._headers = {"Authorization": f"Bearer {key}", "Content-Type": "application/json"}
 
     def call(self, method: str, path: str, fields: Mapping[str, object]) -> Json:
-        """The fields are the query of a GET or DELETE, and otherwise the body."""
+        """Sends a request. The fields are the query of a GET or DELETE, and otherwise the body."""
         try:
-            body = json.dumps(fields, default=_plain)
+            body = json.dumps(fields, default=_json_default)
         except InvalidEvent as error:
             raise ApiError(422, "invalid_request", f"{error}.") from None
         if method in ("GET", "DELETE"):
@@ -102,11 +102,6 @@ def _read(status: int, body: bytes) -> Json:
     raise ApiError(503, "unavailable", message)
 
 
-Answer = TypeVar("Answer")
-# Long, because a change of plan waits for Stripe to charge the card.
-TIMEOUT_SECONDS = 120.0
-
-
 class _Routes(ABC, Generic[Answer]):
     def __init__(self, url: str, key: str, *, timeout: float = TIMEOUT_SECONDS) -> None:
         self._endpoint = Endpoint(url, key, timeout)
@@ -118,7 +113,7 @@ class _Routes(ABC, Generic[Answer]):
 
     @abstractmethod
     def request(self, method: str, path: str, /, **fields: object) -> Answer:
-        """Any route. The fields are the query of a GET or DELETE, and otherwise the body."""
+        """Calls any route. The fields are the query of a GET or DELETE, and otherwise the body."""
 
     def _on(self, account: Id, method: str, route: str = "", /, **fields: object) -> Answer:
         given = {name: value for name, value in fields.items() if value is not None}
@@ -161,7 +156,7 @@ class _Routes(ABC, Generic[Answer]):
         return self._on(account, "GET")
 
     def erase(self, account: Id) -> Answer:
-        """Cancels its subscriptions, and removes its data for good."""
+        """Cancels the account's subscriptions, and removes its data for good."""
         return self._on(account, "DELETE")
 
     def add_workspace(self, account: Id, workspace: Id) -> Answer:
@@ -189,7 +184,7 @@ class _Routes(ABC, Generic[Answer]):
         cancel_url: str | None = None,
         metadata: Mapping[str, str] | None = None,
     ) -> Answer:
-        """For a plan, or else a pack. Send the customer to the answer's `url`."""
+        """Opens Checkout for a plan, or else a pack. Send the customer to the answer's `url`."""
         return self._on(
             account,
             "POST",
@@ -204,7 +199,7 @@ class _Routes(ABC, Generic[Answer]):
         )
 
     def portal(self, account: Id, return_url: str | None = None) -> Answer:
-        """Send the customer to the answer's `url`."""
+        """Opens the customer portal. Send the customer to the answer's `url`."""
         return self._on(account, "POST", "/portal", return_url=return_url)
 
     def change_plan(
@@ -220,7 +215,7 @@ class _Routes(ABC, Generic[Answer]):
         return self._on(account, "POST", "/change-plan", **choice)
 
     def set_addon(self, account: Id, addon: str, quantity: Quantity) -> Answer:
-        """More at once, and fewer at the period's end. 0 removes it."""
+        """Sets an add-on's quantity: more at once, and fewer at the period's end. 0 removes it."""
         return self._on(account, "PUT", f"/addons/{segment('addon', addon)}", quantity=quantity)
 
     def preview(
@@ -281,11 +276,11 @@ class _Routes(ABC, Generic[Answer]):
         )
 
     def packs(self, account: Id) -> Answer:
-        """In the order in which they are used."""
+        """The account's packs, in the order in which they are used."""
         return self._on(account, "GET", "/packs")
 
     def give_pack(self, account: Id, pack: str, reason: str, *, id: Id | None = None) -> Answer:
-        """Needs the admin key. The same `id` again gives nothing more."""
+        """Gives a pack. Needs the admin key. The same `id` again gives nothing more."""
         return self._on(account, "POST", "/packs", pack=pack, reason=reason, id=id)
 
     def invoices(self, account: Id, *, limit: int | None = None) -> Answer:
@@ -299,7 +294,7 @@ class _Routes(ABC, Generic[Answer]):
         return self.request("GET", "/v1/plans")
 
     def revenue(self, *, currency: str | None = None, months: int | None = None) -> Answer:
-        """Needs the admin key."""
+        """The revenue report. Needs the admin key."""
         return self.request("GET", "/v1/revenue", currency=currency, months=months)
 
 

@@ -36,7 +36,7 @@ class AsyncGate(BaseGate):
         quantity: Quantity | None = None,
         user: Id | None = None,
     ) -> Decision:
-        return await self._ask(
+        return await self._request(
             requests.check, workspace, meter, feature, resource, count, quantity, user
         )
 
@@ -51,7 +51,9 @@ class AsyncGate(BaseGate):
         user: Id | None = None,
         metadata: Mapping[str, object] | None = None,
     ) -> Decision:
-        return await self._ask(requests.consume, workspace, meter, quantity, id, at, user, metadata)
+        return await self._request(
+            requests.consume, workspace, meter, quantity, id, at, user, metadata
+        )
 
     async def reserve(
         self,
@@ -64,7 +66,9 @@ class AsyncGate(BaseGate):
         user: Id | None = None,
     ) -> Decision:
         await self._wait_for_abandoned((str(workspace), meter, str(id)))
-        return await self._ask(requests.reserve, workspace, meter, quantity, id, ttl_seconds, user)
+        return await self._request(
+            requests.reserve, workspace, meter, quantity, id, ttl_seconds, user
+        )
 
     async def settle(
         self,
@@ -76,10 +80,10 @@ class AsyncGate(BaseGate):
         user: Id | None = None,
         metadata: Mapping[str, object] | None = None,
     ) -> Decision:
-        return await self._ask(requests.settle, workspace, meter, quantity, id, user, metadata)
+        return await self._request(requests.settle, workspace, meter, quantity, id, user, metadata)
 
     async def release(self, workspace: Id, meter: str, *, id: Id) -> Decision:
-        return await self._ask(requests.release, workspace, meter, id)
+        return await self._request(requests.release, workspace, meter, id)
 
     @asynccontextmanager
     async def reserving(
@@ -95,14 +99,14 @@ class AsyncGate(BaseGate):
         id = new_id() if id is None else id
         await self._wait_for_abandoned(key := (str(workspace), meter, str(id)))
         # Redis may place the hold whether or not anyone waits, so the call outlives a cancelled task.
-        asking = asyncio.create_task(
-            self._ask(requests.reserve, workspace, meter, quantity, id, ttl_seconds, user)
+        reserve_task = asyncio.create_task(
+            self._request(requests.reserve, workspace, meter, quantity, id, ttl_seconds, user)
         )
         try:
-            decision = await asyncio.shield(asking)
+            decision = await asyncio.shield(reserve_task)
         except asyncio.CancelledError:
-            self._abandoned[asking] = key
-            asking.add_done_callback(self._release_abandoned)
+            self._abandoned[reserve_task] = key
+            reserve_task.add_done_callback(self._release_abandoned)
             raise
         hold = AsyncHold(self, workspace, meter, id, user, decision)
         try:
@@ -112,14 +116,14 @@ class AsyncGate(BaseGate):
                 await hold.release()
 
     async def rate_limit(self, workspace: Id, bucket: str) -> Decision:
-        return await self._ask(requests.rate_limit, workspace, bucket)
+        return await self._request(requests.rate_limit, workspace, bucket)
 
     async def entitlements(self, workspace: Id) -> Entitlements:
         try:
-            question = requests.entitlements(workspace)
+            request = requests.entitlements(workspace)
         except InvalidEvent as error:
             return Entitlements(error="invalid_request", message=str(error))
-        return self._entitle(question, await self._send(question))
+        return self._to_entitlements(request, await self._send(request))
 
     async def flush(self) -> bool:
         await self._wait_for_abandoned()
@@ -136,33 +140,37 @@ class AsyncGate(BaseGate):
     async def __aexit__(self, *_: object) -> None:
         await self.close()
 
-    def _release_abandoned(self, asking: asyncio.Task[Decision]) -> None:
-        key = self._abandoned.pop(asking)
-        if asking.cancelled() or asking.result() or asking.result().error == "unavailable":
+    def _release_abandoned(self, reserve_task: asyncio.Task[Decision]) -> None:
+        key = self._abandoned.pop(reserve_task)
+        if (
+            reserve_task.cancelled()
+            or reserve_task.result()
+            or reserve_task.result().error == "unavailable"
+        ):
             self._release_later(*key)
 
     async def _wait_for_abandoned(self, only: tuple[str, str, str] | None = None) -> None:
-        """Until their releases are queued. One that came after a retry would end the retry's hold."""
+        """Waits until cancelled reserves' releases are queued: a later one would end a retry's hold."""
         loop = asyncio.get_running_loop()
         abandoned = self._abandoned.copy().items()
         if calls := [c for c, key in abandoned if only in (None, key) and c.get_loop() is loop]:
             await asyncio.wait(calls)
 
-    async def _ask(self, put: Callable[..., Request], *arguments: object) -> Decision:
+    async def _request(self, build: Callable[..., Request], *arguments: object) -> Decision:
         try:
-            question = put(*arguments)
+            request = build(*arguments)
         except InvalidEvent as error:
             return invalid_request(error)
         try:
-            return self._decide(question, await self._send(question))
+            return self._decide(request, await self._send(request))
         except asyncio.CancelledError:
             # A stream's task is cancelled when its reader leaves, and its usage must still count.
-            if question.ends_hold:
-                self._decide(question, None)
+            if request.ends_hold:
+                self._decide(request, None)
             raise
 
-    async def _send(self, question: Request) -> str | None:
-        if (call := self._call(question)) is None:
+    async def _send(self, request: Request) -> str | None:
+        if (call := self._script_call(request)) is None:
             return None
         try:
             text: str = ASK_AGAIN

@@ -1,4 +1,4 @@
-"""What `Gate` and `AsyncGate` share: all but the waiting."""
+"""What `Gate` and `AsyncGate` share: everything but the I/O."""
 
 import os
 from collections.abc import Generator, Mapping
@@ -29,7 +29,7 @@ class Options(TypedDict, total=False):
     rate_limits: bool
 
 
-def _switch(variable: str) -> bool:
+def _env_flag(variable: str) -> bool:
     return os.environ.get(variable, "").strip().lower() not in {"0", "false", "f", "no", "n", "off"}
 
 
@@ -40,18 +40,18 @@ class BaseGate:
         self._policy = options.get("on_unavailable", "last_answer")
         if self._policy not in _POLICIES:
             raise ValueError(f"on_unavailable must be one of {_POLICIES}, not {self._policy!r}")
-        enforce = options.get("enforce", _switch("TALLYD_ENFORCE"))
-        rate_limits = options.get("rate_limits", _switch("TALLYD_RATE_LIMITS"))
-        self._asker = CallerOptions(f"{enforce:d}", f"{rate_limits:d}", "")
+        enforce = options.get("enforce", _env_flag("TALLYD_ENFORCE"))
+        rate_limits = options.get("rate_limits", _env_flag("TALLYD_RATE_LIMITS"))
+        self._caller = CallerOptions(f"{enforce:d}", f"{rate_limits:d}", "")
         self._enforcing = f"{enforce:d}"
         self._timeout = options.get("timeout", 0.5)
         self._breaker = CircuitBreaker()
         self._recorder = Recorder(url, max(self._timeout, 2), options.get("buffer_size", 100_000))
-        self._memory = Fallback(self._recorder)
+        self._fallback = Fallback(self._recorder)
 
     @classmethod
     def from_url(cls, url: str, **options: Unpack[Options]) -> Self:
-        """A gate on tallyd's Redis. It connects at the first question."""
+        """A gate on tallyd's Redis. It connects at the first call."""
         return cls(url, **options)
 
     @property
@@ -83,75 +83,75 @@ class BaseGate:
             self._recorder.drop(1, str(error))
         return _RECORDED
 
-    def _call(self, question: Request) -> tuple[Script, tuple[str, ...]] | None:
+    def _script_call(self, request: Request) -> tuple[Script, tuple[str, ...]] | None:
         """The script and its arguments, or None if Redis is not to be asked."""
-        if isinstance(question.arguments, Settle):
-            question.arguments = self._memory.with_user(question.arguments)
-        unsent = self._memory.unsent(question)
+        if isinstance(request.arguments, Settle):
+            request.arguments = self._fallback.with_user(request.arguments)
+        unsent = self._fallback.unsent_units(request)
         if unsent is None or not self._breaker.allows():
             return None
-        asker = self._asker._replace(unsent=unsent) if unsent else self._asker
-        return GATE_SCRIPTS[question.kind], asker + question.arguments
+        caller = self._caller._replace(unsent=unsent) if unsent else self._caller
+        return GATE_SCRIPTS[request.kind], caller + request.arguments
 
-    def _decide(self, question: Request, text: str | None) -> Decision:
-        """`text` is Redis's reply, or None if it gave none."""
-        if text is not None and text[0] == "|" and isinstance(asked := question.arguments, Consume):
+    def _decide(self, request: Request, text: str | None) -> Decision:
+        """The decision from Redis's reply, or from the fallback if `text` is None."""
+        if text is not None and text[0] == "|" and isinstance(args := request.arguments, Consume):
             fields = text.split("|", replies.SEPARATORS)
             _, self._enforcing, _, _, band, meter, used, limit, _, resets, start, kind = fields[:12]
             # Counted against one quota with no holds, as nearly all are: this makes no `Reply`.
             if kind == "sum" and not (fields[13] or fields[16]):
-                self._memory.keep_sum(asked, (fields[17], meter, start, ""), text)
+                self._fallback.store_sum(args, (fields[17], meter, start, ""), text)
                 most = int(limit) if limit else None
                 return Decision(
                     True, band, None, None, meter, int(used), most, from_seconds(resets)
                 )
         if text is None or (reply := replies.head(text)).error == "unavailable":
-            return self._decide_alone(question)
+            return self._decide_without_redis(request)
         if reply.error not in CALLER_ERRORS:
-            self._memory.keep(question, reply, text)
-        if question.kind != "rate_limit":
+            self._fallback.store(request, reply, text)
+        if request.kind != "rate_limit":
             self._enforcing = reply.enforce
-        decision = replies.decision(question, reply)
+        decision = replies.decision(request, reply)
         # With enforcement off an error allows too, and a settle is always allowed.
-        if reply.error not in ("", "id_reused") and decision.allowed and (event := question.event):
+        if reply.error not in ("", "id_reused") and decision.allowed and (event := request.event):
             self._recorder.add(event)
         return decision
 
-    def _decide_alone(self, question: Request) -> Decision:
+    def _decide_without_redis(self, request: Request) -> Decision:
         unavailable = Reply("unavailable", self._enforcing)
-        if isinstance(asked := question.arguments, Settle | Release):
-            kept = self._memory.end_hold(question, asked)
-            decision = replies.decision(question, kept or Reply("unavailable"))
-            decision.warning = _DEFERRED if kept else None
+        if isinstance(args := request.arguments, Settle | Release):
+            cached = self._fallback.end_hold(request, args)
+            decision = replies.decision(request, cached or Reply("unavailable"))
+            decision.warning = _DEFERRED if cached else None
             return decision
         if self._policy == "allow":
-            if event := question.event:
+            if event := request.event:
                 self._recorder.add(event)
             return Decision(
                 True, warning="Redis is unavailable, and this gate is set to fail open."
             )
-        recalled = self._memory.answer(question) if self._policy == "last_answer" else None
-        reply = recalled or unavailable
-        decision = replies.decision(question, reply)
-        if recalled:
+        cached = self._fallback.reply_to(request) if self._policy == "last_answer" else None
+        reply = cached or unavailable
+        decision = replies.decision(request, reply)
+        if cached:
             decision.warning = _STALE
         # With enforcement off, an error allows too.
-        if reply.error and decision.allowed and (event := question.event):
+        if reply.error and decision.allowed and (event := request.event):
             self._recorder.add(event)
         return decision
 
     def _release_later(self, workspace: Id, meter: str, id: Id) -> None:
         """Queues a release, for a caller that was interrupted and cannot wait for Redis."""
         with suppress(InvalidEvent):
-            self._decide_alone(requests.release(workspace, meter, id))
+            self._decide_without_redis(requests.release(workspace, meter, id))
 
-    def _entitle(self, question: Request, text: str | None) -> Entitlements:
+    def _to_entitlements(self, request: Request, text: str | None) -> Entitlements:
         if text is not None and (reply := replies.head(text)).error != "unavailable":
-            self._memory.keep(question, reply, text)
-            return replies.entitlements(question, text)
-        if self._policy != "refuse" and (kept := self._memory.entitlements(question.workspace)):
-            return replies.entitlements(question, kept, _STALE)
-        return replies.entitlements(question, "unavailable")
+            self._fallback.store(request, reply, text)
+            return replies.entitlements(request, text)
+        if self._policy != "refuse" and (cached := self._fallback.entitlements(request.workspace)):
+            return replies.entitlements(request, cached, _STALE)
+        return replies.entitlements(request, "unavailable")
 
 
 class Recorded:

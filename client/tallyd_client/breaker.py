@@ -11,7 +11,7 @@ log = logging.getLogger("tallyd_client")
 
 
 class CircuitBreaker:
-    """Without a lock: a race between threads costs one extra try at most."""
+    """Opens after repeated failures. It has no lock: a race between threads costs one extra try at most."""
 
     def __init__(self) -> None:
         self._failures = 0

@@ -1,7 +1,4 @@
-"""As much of Redis's protocol as a script's call needs. redis-py's own costs more than the script.
-
-Running a script on Redis, with a short timeout and nothing else in the way.
-"""
+"""Connections to Redis that run one Lua script per call, with a short timeout."""
 
 import asyncio
 import os
@@ -22,6 +19,8 @@ from tallyd_client.addresses import Sentinels, connection_options
 from tallyd_client.failover import PROBE, PROBE_SECONDS, is_demoted, probing, with_reset_errors
 from tallyd_client.scripts import Script
 
+REDIS_ERRORS = (redis.RedisError, OSError)
+
 
 def _pack(words: tuple[str, ...]) -> bytes:
     parts = [f"${len(w) if w.isascii() else len(w.encode())}\r\n{w}\r\n" for w in words]
@@ -34,10 +33,10 @@ except (ImportError, AttributeError):
     pack = _pack
 
 
-def read_reply(link: socket) -> str | None:
-    """A text, a number as its text, or nothing."""
+def read_reply(sock: socket) -> str | None:
+    """Reads one RESP reply: a string, an integer as its text, or None."""
     data = b""
-    while more := link.recv(400):  # Small enough for Python's own allocator, and for a decision.
+    while more := sock.recv(400):  # Small enough for Python's own allocator, and for a decision.
         data += more
         head, ended, rest = data.partition(b"\r\n")
         if not ended:
@@ -54,9 +53,6 @@ def read_reply(link: socket) -> str | None:
             fault = NoScriptError if value.startswith(b"NOSCRIPT") else redis.ResponseError
             raise fault(value.decode(errors="replace"))
     raise ConnectionResetError("Redis closed the connection")
-
-
-REDIS_ERRORS = (redis.RedisError, OSError)
 
 
 class ScriptRunner:
@@ -91,18 +87,18 @@ class ScriptRunner:
     def _run(
         self, connection: Any, script: Script, arguments: tuple[str, ...], reused: bool = False
     ) -> str | None:
-        link = connection._sock
+        sock = connection._sock
         try:
             if reused and connection.probe_at < monotonic():
                 with probing(connection):
-                    link.sendall(pack(PROBE))
-                    read_reply(link)
+                    sock.sendall(pack(PROBE))
+                    read_reply(sock)
             try:
-                link.sendall(pack(("EVALSHA", script.sha, *script.keys, *arguments)))
-                reply = read_reply(link)
+                sock.sendall(pack(("EVALSHA", script.sha, *script.keys, *arguments)))
+                reply = read_reply(sock)
             except NoScriptError:
-                link.sendall(pack(("EVAL", script.source, *script.keys, *arguments)))
-                reply = read_reply(link)
+                sock.sendall(pack(("EVAL", script.source, *script.keys, *arguments)))
+                reply = read_reply(sock)
         except BaseException:
             connection.disconnect()
             raise
@@ -123,12 +119,12 @@ class _Call(NamedTuple):
 
 
 @dataclass
-class _InLoop:
-    """Connections belong to one event loop, so a new loop gets new ones."""
+class _LoopState:
+    """One event loop's connections and batches. A connection cannot serve another loop."""
 
     slots: asyncio.Semaphore
     idle: list[Any] = field(default_factory=list)
-    gathering: list[_Call] = field(default_factory=list)
+    batch: list[_Call] = field(default_factory=list)
     sending: set[asyncio.Task[None]] = field(default_factory=set)
 
 
@@ -145,48 +141,48 @@ class AsyncScriptRunner:
         self._connect = with_reset_errors(self._options.pop("connection_class"))
         self._sentinels = Sentinels.of(url, timeout)
         self._timeout = timeout
-        self._loops: dict[asyncio.AbstractEventLoop, _InLoop] = {}
+        self._loops: dict[asyncio.AbstractEventLoop, _LoopState] = {}
 
-    def _mine(self, loop: asyncio.AbstractEventLoop) -> _InLoop:
-        if (mine := self._loops.get(loop)) is None:
+    def _loop_state(self, loop: asyncio.AbstractEventLoop) -> _LoopState:
+        if (state := self._loops.get(loop)) is None:
             for other in list(self._loops):
                 if other.is_closed():
                     self._loops.pop(other, None)
-            mine = self._loops[loop] = _InLoop(asyncio.Semaphore(self.MAX_CONNECTIONS))
-        return mine
+            state = self._loops[loop] = _LoopState(asyncio.Semaphore(self.MAX_CONNECTIONS))
+        return state
 
     async def run(self, script: Script, arguments: tuple[str, ...] = ()) -> Any:
-        mine = self._mine(loop := asyncio.get_running_loop())
+        state = self._loop_state(loop := asyncio.get_running_loop())
         packed = pack(("EVALSHA", script.sha, *script.keys, *arguments))
-        if not 0 < len(mine.gathering) < self.MAX_CALLS:
-            mine.gathering = []
+        if not 0 < len(state.batch) < self.MAX_CALLS:
+            state.batch = []
             # In a task of its own, so that a caller who gives up takes no other call along.
-            mine.sending.add(task := loop.create_task(self._send(mine, mine.gathering)))
-            task.add_done_callback(partial(self._sent, mine, mine.gathering))
-        mine.gathering.append(call := _Call(packed, script, arguments, loop.create_future()))
+            state.sending.add(task := loop.create_task(self._send(state, state.batch)))
+            task.add_done_callback(partial(self._sent, state, state.batch))
+        state.batch.append(call := _Call(packed, script, arguments, loop.create_future()))
         return await call.reply
 
-    def _sent(self, mine: _InLoop, calls: list[_Call], task: asyncio.Task[None]) -> None:
-        mine.sending.discard(task)
-        if mine.gathering is calls:
-            mine.gathering = []
+    def _sent(self, state: _LoopState, calls: list[_Call], task: asyncio.Task[None]) -> None:
+        state.sending.discard(task)
+        if state.batch is calls:
+            state.batch = []
         if error := ConnectionAbortedError() if task.cancelled() else task.exception():
             for call in _unanswered(calls):
                 call.reply.set_exception(error)
 
-    async def _send(self, mine: _InLoop, calls: list[_Call]) -> None:
-        if mine.gathering is calls:
-            mine.gathering = []
+    async def _send(self, state: _LoopState, calls: list[_Call]) -> None:
+        if state.batch is calls:
+            state.batch = []
         try:
-            async with asyncio.timeout(self._timeout), mine.slots:
-                if mine.idle:
+            async with asyncio.timeout(self._timeout), state.slots:
+                if state.idle:
                     try:
-                        return await self._run(mine.idle.pop(), mine, calls, reused=True)
+                        return await self._run(state.idle.pop(), state, calls, reused=True)
                     except redis.RedisError as error:
                         if not (isinstance(error, redis.ConnectionError) or is_demoted(error)):
                             raise
                         await self.close()  # The others lead to the same server.
-                await self._run(await self._open(), mine, calls)
+                await self._run(await self._open(), state, calls)
         except TimeoutError:
             await self.close()
             raise
@@ -198,7 +194,7 @@ class AsyncScriptRunner:
         return connection
 
     async def _run(
-        self, connection: Any, mine: _InLoop, calls: list[_Call], reused: bool = False
+        self, connection: Any, state: _LoopState, calls: list[_Call], reused: bool = False
     ) -> None:
         try:
             if reused and connection.probe_at < monotonic():
@@ -208,17 +204,17 @@ class AsyncScriptRunner:
             calls = _unanswered(calls)
             await _exchange(connection, calls, [call.packed for call in calls])
             if calls := _unanswered(calls):
-                whole = [
+                with_source = [
                     pack(("EVAL", c.script.source, *c.script.keys, *c.arguments)) for c in calls
                 ]
-                await _exchange(connection, calls, whole)
+                await _exchange(connection, calls, with_source)
         except BaseException:
             await connection.disconnect(nowait=True)
             raise
-        mine.idle.append(connection)
+        state.idle.append(connection)
 
     async def close(self) -> None:
-        idle = self._mine(asyncio.get_running_loop()).idle
+        idle = self._loop_state(asyncio.get_running_loop()).idle
         while idle:
             await idle.pop().disconnect(nowait=True)
 
@@ -228,7 +224,7 @@ def _unanswered(calls: list[_Call]) -> list[_Call]:
 
 
 async def _exchange(connection: Any, calls: list[_Call], commands: list[bytes]) -> None:
-    """Answers each call, but for those whose script Redis does not know."""
+    """Pipelines the commands, and answers each call but those whose script Redis does not know."""
     await connection.send_packed_command([b"".join(commands)], False)
     for call in calls:
         try:

@@ -19,7 +19,7 @@ Id = str | int | UUID
 Quantity = int | float | Decimal
 
 MAX_TEXT = 200
-# The largest whole number that Lua and JavaScript hold exactly.
+# The largest whole number that Lua and JavaScript represent exactly.
 MAX_QUANTITY = 2**53 - 1
 MAX_METADATA_BYTES = 4096
 MAX_METADATA_DEPTH = 8
@@ -41,11 +41,11 @@ encode = json.JSONEncoder(separators=(",", ":"), ensure_ascii=False).encode
 
 
 class InvalidEvent(ValueError):
-    """The message names the field and what is wrong with it."""
+    """An event or request is invalid. The message names the field and what is wrong with it."""
 
 
 class Event(NamedTuple):
-    """In the stream, a JSON list in this order. `at` is in microseconds; None means on arrival."""
+    """A usage event, as the stream's JSON lists it. `at` is in microseconds; None is on arrival."""
 
     workspace: str
     meter: str
@@ -57,17 +57,17 @@ class Event(NamedTuple):
 
 
 # This process's id, the prefix of its events' ids, and their count.
-_seed = (0, "", itertools.count())
+_id_state = (0, "", itertools.count())
 
 
 def new_id() -> str:
-    """Unique, and ascending within a process, which keeps inserts into the index cheap."""
-    global _seed
-    pid, prefix, count = _seed
+    """A unique event id. They ascend within a process, which keeps inserts into the index cheap."""
+    global _id_state
+    pid, prefix, count = _id_state
     # Not left to `os.register_at_fork`: servers that fork in C, as uWSGI does, run no such hook.
     if pid != os.getpid():
         prefix, count = f"~{int(time.time()):x}{os.urandom(8).hex()}.", itertools.count(10**9)
-        _seed = (os.getpid(), prefix, count)
+        _id_state = (os.getpid(), prefix, count)
     return f"{prefix}{next(count)}"
 
 
@@ -166,7 +166,7 @@ def check_time(value: object) -> int:
 
 
 def _scrubbed(value: object, depth: int) -> object:
-    """Odd characters and numbers in metadata are mended: they must not cost the event."""
+    """Metadata with odd characters and numbers mended: they must not cost the event."""
     if type(value) is str:
         return storable(value)
     if isinstance(value, _NESTED):

@@ -1,8 +1,7 @@
-"""Noticing that a connection leads to a Redis that is no longer the primary.
+"""Detecting a Redis failover on an open connection.
 
-A failover moves the address, and leaves open connections on the old server.
-
-Noticing that the other side has reset a connection, as load balancers do at a failover.
+A failover moves the address. It leaves connections on the demoted server, or a load balancer
+resets them.
 """
 
 import re
@@ -20,8 +19,8 @@ from tallyd_client.keys import PREFIX
 # nothing. A full Redis takes it too.
 PROBE_SECONDS = 5.0
 PROBE = ("DEL", PREFIX + "probe")
-_REFUSALS = ("READONLY", "MASTERDOWN", "NOREPLICAS")
-_KINDS = (redis.ReadOnlyError, MasterDownError)
+_DEMOTION_CODES = ("READONLY", "MASTERDOWN", "NOREPLICAS")
+_DEMOTION_ERRORS = (redis.ReadOnlyError, MasterDownError)
 
 
 def has_code(error: BaseException, *codes: str) -> bool:
@@ -33,12 +32,12 @@ def has_code(error: BaseException, *codes: str) -> bool:
 
 
 def is_demoted(error: BaseException) -> bool:
-    return isinstance(error, _KINDS) or has_code(error, *_REFUSALS)
+    return isinstance(error, _DEMOTION_ERRORS) or has_code(error, *_DEMOTION_CODES)
 
 
 @contextmanager
 def probing(connection: Any) -> Iterator[None]:
-    """Around a probe. Any refusal but a demotion, such as an ACL's, says nothing."""
+    """Wraps the sending of a probe. Any refusal but a demotion, such as an ACL's, says nothing."""
     connection.probe_at = monotonic() + PROBE_SECONDS
     try:
         yield
@@ -48,14 +47,14 @@ def probing(connection: Any) -> Iterator[None]:
 
 
 def is_reset(error: BaseException) -> bool:
-    """How uvloop refuses a write to such a connection. The drivers expect an `OSError`."""
+    """Whether uvloop refused a write to a reset connection. The drivers expect an `OSError`."""
     return isinstance(error, RuntimeError) and "the handler is closed" in str(error)
 
 
 def with_reset_errors(base: Any) -> Any:
-    """One of `redis.asyncio`'s connection classes, raising what redis-py's callers expect."""
+    """A subclass of a `redis.asyncio` connection that raises `ConnectionError` on a reset."""
 
-    class Noticing(base):  # type: ignore[misc]
+    class ResetAware(base):  # type: ignore[misc]
         async def send_packed_command(self, command: Any, check_health: bool = True) -> None:
             try:
                 await super().send_packed_command(command, check_health)
@@ -64,4 +63,4 @@ def with_reset_errors(base: Any) -> Any:
                     raise
                 raise redis.ConnectionError("The connection was reset.") from None
 
-    return Noticing
+    return ResetAware

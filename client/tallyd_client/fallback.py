@@ -1,4 +1,4 @@
-"""This process's recent answers, which stand in while Redis cannot answer."""
+"""Deciding from this process's recent replies while Redis cannot answer."""
 
 import math
 from dataclasses import replace
@@ -14,12 +14,12 @@ from tallyd_client.fallback_cache import (
     PendingUsage,
     QuotaCache,
     Slot,
+    add_usage,
     as_of,
+    decide,
     lacks_user,
-    plus,
     refusal_of,
     slot_of,
-    verdict,
     weight_of,
 )
 from tallyd_client.recorder import Recorder
@@ -44,189 +44,189 @@ class _Hold(NamedTuple):
 class Fallback:
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
-        self._figures = QuotaCache(recorder)
+        self._quotas = QuotaCache(recorder)
         # By (workspace,) for its last reply, or by (workspace, topic, name).
         self._replies: ExpiringCache[CachedReply] = ExpiringCache(KEEP_SECONDS)
         # The quantity and user by (workspace, meter, id); and by (*slot, user), who is counted.
         self._allowed: ExpiringCache[tuple[str, str]] = ExpiringCache(3600, KEEP_ALLOWED)
         self._holds: ExpiringCache[_Hold] = ExpiringCache(3600, KEEP_ALLOWED)
 
-    def keep(self, question: Request, reply: Reply, text: str) -> None:
-        kept = now, _ = monotonic(), text
-        workspace, asked = question.workspace, question.arguments
-        self._replies.put((workspace,), kept, now)
-        if question.kind == "entitlements":
-            self._replies.put((workspace, "entitlements", ""), kept, now)
+    def store(self, request: Request, reply: Reply, text: str) -> None:
+        cached = now, _ = monotonic(), text
+        workspace, args = request.workspace, request.arguments
+        self._replies.put((workspace,), cached, now)
+        if request.kind == "entitlements":
+            self._replies.put((workspace, "entitlements", ""), cached, now)
             for line in replies.meter_lines(text):
-                self._keep_quota(workspace, replies.read(line), (now, line))
+                self._store_quota(workspace, replies.read(line), (now, line))
         elif reply.meter:
             if "\n" in text:
-                self._figures.keep_bounds(reply.account, kept, is_whole_list=bool(question.meter))
+                self._quotas.store_bounds(reply.account, cached, is_complete=bool(request.meter))
             else:
-                self._keep_quota(workspace, reply, kept)
-            if not reply.error and isinstance(asked, Consume | Settle):
-                self._keep_allowed(asked, reply, now)
-            if not reply.error and isinstance(asked, Reserve | Settle | Release):
-                self._keep_hold(asked, now)
-        elif name := question.bucket or question.resource:
-            self._replies.put((workspace, question.kind, name), kept, now)
+                self._store_quota(workspace, reply, cached)
+            if not reply.error and isinstance(args, Consume | Settle):
+                self._store_allowed(args, reply, now)
+            if not reply.error and isinstance(args, Reserve | Settle | Release):
+                self._store_hold(args, now)
+        elif name := request.bucket or request.resource:
+            self._replies.put((workspace, request.kind, name), cached, now)
 
-    def keep_sum(self, asked: Consume, slot: Slot, text: str) -> None:
-        """`keep` for a plain sum that was counted, which needs no `Reply`."""
-        kept = now, _ = monotonic(), text
-        self._replies.put((asked.workspace,), kept, now)
-        self._figures.keep(slot, kept)
-        if asked.may_repeat:
-            self._allowed.put(_id_of(asked), (asked.quantity, asked.user), now)
+    def store_sum(self, args: Consume, slot: Slot, text: str) -> None:
+        """`store` for a plain sum that was counted, which needs no `Reply`."""
+        cached = now, _ = monotonic(), text
+        self._replies.put((args.workspace,), cached, now)
+        self._quotas.store(slot, cached)
+        if args.may_repeat:
+            self._allowed.put(_id_of(args), (args.quantity, args.user), now)
 
-    def _keep_quota(self, workspace: str, reply: Reply, kept: CachedReply) -> None:
-        self._figures.keep(slot_of(reply), kept)
+    def _store_quota(self, workspace: str, reply: Reply, cached: CachedReply) -> None:
+        self._quotas.store(slot_of(reply), cached)
         if reply.reading:
-            self._replies.put((workspace, "reading", reply.meter), kept, kept[0])
+            self._replies.put((workspace, "reading", reply.meter), cached, cached[0])
 
-    def _keep_allowed(self, asked: Consume | Settle, reply: Reply, now: float) -> None:
-        what = asked.quantity, asked.user
-        if isinstance(asked, Settle) or asked.may_repeat:
-            self._allowed.put(_id_of(asked), what, now)
+    def _store_allowed(self, args: Consume | Settle, reply: Reply, now: float) -> None:
+        what = args.quantity, args.user
+        if isinstance(args, Settle) or args.may_repeat:
+            self._allowed.put(_id_of(args), what, now)
         if reply.kind == "unique_users":
-            self._allowed.put((*slot_of(reply), asked.user), what, now)
+            self._allowed.put((*slot_of(reply), args.user), what, now)
 
-    def _keep_hold(self, asked: Reserve | Settle | Release, now: float, number: int = 0) -> None:
-        hold = self._holds.get(id := _id_of(asked)) or _Hold()
-        if not isinstance(asked, Reserve):
+    def _store_hold(self, args: Reserve | Settle | Release, now: float, number: int = 0) -> None:
+        hold = self._holds.get(id := _id_of(args)) or _Hold()
+        if not isinstance(args, Reserve):
             self._holds.put(id, _Hold(hold.quantity, hold.user, -math.inf, number), now)
             return
-        what = asked.quantity, asked.user
+        what = args.quantity, args.user
         if (hold.until <= now or hold[:2] != what) and not self._allowed.get(id):
-            self._holds.put(id, _Hold(*what, now + int(asked.ttl), number), now)
+            self._holds.put(id, _Hold(*what, now + int(args.ttl), number), now)
 
-    def _recall(self, *key: str) -> Reply | None:
+    def _cached_reply(self, *key: str) -> Reply | None:
         return as_of(self._replies.get(key), monotonic())
 
     def entitlements(self, workspace: str) -> str | None:
         at, text = self._replies.get((workspace, "entitlements", "")) or (-math.inf, None)
         return text if monotonic() - at <= KEEP_SECONDS else None
 
-    def with_user(self, asked: Settle) -> Settle:
-        """The hold's user, for when Redis has lost it."""
-        hold = None if asked.user else self._holds.get(_id_of(asked))
-        return asked._replace(user=hold.user) if hold and hold.user else asked
+    def with_user(self, args: Settle) -> Settle:
+        """The settle with its hold's user filled in, for when Redis has lost the hold."""
+        hold = None if args.user else self._holds.get(_id_of(args))
+        return args._replace(user=hold.user) if hold and hold.user else args
 
-    def unsent(self, question: Request) -> str | None:
+    def unsent_units(self, request: Request) -> str | None:
         """The units that Redis does not know of yet. None if it may not know this very id."""
-        if not (self._figures.unsent and question.meter):
+        if not (self._quotas.unsent and request.meter):
             return ""
-        asked, mine = question.arguments, self._figures.mine()
-        if isinstance(asked, Reserve | Settle | Release):
-            hold = self._holds.get(_id_of(asked))
-            if hold and not mine.is_sent(hold.number):
+        args, unsent = request.arguments, self._quotas.own_unsent()
+        if isinstance(args, Reserve | Settle | Release):
+            hold = self._holds.get(_id_of(args))
+            if hold and not unsent.is_sent(hold.number):
                 return None
-        if not (mine.tabs and (last := self._replies.get((question.workspace,)))):
+        if not (unsent.pending and (last := self._replies.get((request.workspace,)))):
             return ""
-        units = mine.units(replies.head(last[1]).account, monotonic())
-        is_repeat = isinstance(asked, Consume) and self._allowed.get(_id_of(asked))
-        return None if is_repeat and f";{question.meter}" in units else units
+        units = unsent.units(replies.head(last[1]).account, monotonic())
+        is_repeat = isinstance(args, Consume) and self._allowed.get(_id_of(args))
+        return None if is_repeat and f";{request.meter}" in units else units
 
-    def answer(self, question: Request) -> Reply | None:
+    def reply_to(self, request: Request) -> Reply | None:
         """What Redis would have said, as far as the last minute's replies tell.
 
         What it allows without an error is handed to the recorder.
         """
-        workspace, asked = question.workspace, question.arguments
-        if (last := self._recall(workspace)) is None or last.error in _NO_ACCESS:
+        workspace, args = request.workspace, request.arguments
+        if (last := self._cached_reply(workspace)) is None or last.error in _NO_ACCESS:
             return last
-        self._recorder.follow_clock(int(last.now))
+        self._recorder.sync_clock(int(last.now))
         allowed = Reply("", last.enforce, last.now, last.features)
-        if isinstance(asked, Consume | Reserve):
-            with self._figures.mine().lock:
-                return self._admit(question, asked, last.account)
-        if not isinstance(asked, Check):
-            rate = self._recall(workspace, question.kind, question.bucket)
+        if isinstance(args, Consume | Reserve):
+            with self._quotas.own_unsent().lock:
+                return self._admit(request, args, last.account)
+        if not isinstance(args, Check):
+            rate = self._cached_reply(workspace, request.kind, request.bucket)
             return rate if rate and not _has_reset(rate) else allowed
-        if asked.feature and asked.feature not in last.features.split(","):
+        if args.feature and args.feature not in last.features.split(","):
             return replace(allowed, error="feature_not_in_plan")
-        if asked.resource:
-            if (resource := self._recall(workspace, question.kind, asked.resource)) is None:
+        if args.resource:
+            if (resource := self._cached_reply(workspace, request.kind, args.resource)) is None:
                 return None
-            allowed = replace(allowed, used=asked.wanted, limit=resource.limit)
+            allowed = replace(allowed, used=args.wanted, limit=resource.limit)
             if resource.limit and int(allowed.used) > int(resource.limit):
                 return replace(allowed, error="limit_reached")
-            if not asked.meter:
+            if not args.meter:
                 return allowed
-        return self._check(asked, last.account, allowed)
+        return self._check(args, last.account, allowed)
 
-    def end_hold(self, question: Request, asked: Settle | Release) -> Reply | None:
+    def end_hold(self, request: Request, args: Settle | Release) -> Reply | None:
         """Hands a settle or a release to the recorder. None if that has no room for usage."""
-        id, now = _id_of(asked), monotonic()
-        if last := self._recall(asked.workspace):
-            self._recorder.follow_clock(int(last.now))
-        with self._figures.mine().lock:
-            if not (number := self._recorder.add(question.event, question)) and question.event:
+        id, now = _id_of(args), monotonic()
+        if last := self._cached_reply(args.workspace):
+            self._recorder.sync_clock(int(last.now))
+        with self._quotas.own_unsent().lock:
+            if not (number := self._recorder.add(request.event, request)) and request.event:
                 return None
             hold = self._holds.get(id) or _Hold()
-            user = asked.user if isinstance(asked, Settle) else hold.user
-            bounds = self._bounds(last.account, asked, user, "") if last else []
-            is_new = isinstance(asked, Settle) and not self._allowed.get(id)
-            added = int(asked.quantity) if isinstance(asked, Settle) and is_new else 0
-            for bound, tab in self._tabs(bounds, number):
-                tab.units += added * weight_of(bound)
-                if now < hold.until and tab.holds.pop(id, (0,))[0] <= 0:
-                    tab.holds[id] = -int(hold.quantity) * weight_of(bound), math.inf
-            if isinstance(asked, Settle) and is_new:
-                self._keep_allowed(asked, Reply(), now)
-            self._keep_hold(asked, now, number)
-            bounds = self._bounds(last.account, asked, user, "") if last else []
-        return verdict(bounds) if bounds else Reply()
+            user = args.user if isinstance(args, Settle) else hold.user
+            bounds = self._bounds(last.account, args, user, "") if last else []
+            is_new = isinstance(args, Settle) and not self._allowed.get(id)
+            added = int(args.quantity) if isinstance(args, Settle) and is_new else 0
+            for bound, usage in self._pending_for(bounds, number):
+                usage.units += added * weight_of(bound)
+                if now < hold.until and usage.holds.pop(id, (0,))[0] <= 0:
+                    usage.holds[id] = -int(hold.quantity) * weight_of(bound), math.inf
+            if isinstance(args, Settle) and is_new:
+                self._store_allowed(args, Reply(), now)
+            self._store_hold(args, now, number)
+            bounds = self._bounds(last.account, args, user, "") if last else []
+        return decide(bounds) if bounds else Reply()
 
     def _bounds(
-        self, account: str, asked: Check | Consume | Reserve | Settle | Release, user: str, at: str
+        self, account: str, args: Check | Consume | Reserve | Settle | Release, user: str, at: str
     ) -> list[Reply]:
         now = monotonic()
-        quotas = self._figures.known(account, asked.meter, "", at, now)
-        return self._figures.bounds(quotas[0], asked.workspace, user, at, now) if quotas else []
+        quotas = self._quotas.live_figures(account, args.meter, "", at, now)
+        return self._quotas.bounds(quotas[0], args.workspace, user, at, now) if quotas else []
 
-    def _tabs(self, bounds: list[Reply], number: int) -> list[tuple[Reply, PendingUsage]]:
-        """Those that the recorder's entry of this number is about to change."""
-        tabs = self._figures.mine().tabs
+    def _pending_for(self, bounds: list[Reply], number: int) -> list[tuple[Reply, PendingUsage]]:
+        """Each bound with its pending usage, which the recorder's entry `number` will change."""
+        pending = self._quotas.own_unsent().pending
         found = [
-            (b, tabs.setdefault(slot_of(b), PendingUsage())) for b in bounds if not lacks_user(b)
+            (b, pending.setdefault(slot_of(b), PendingUsage())) for b in bounds if not lacks_user(b)
         ]
-        for _, tab in found:
-            tab.last = max(tab.last, number)
+        for _, usage in found:
+            usage.last = max(usage.last, number)
         return found
 
-    def _needed(self, asked: Check | Consume | Reserve, quota: Reply) -> int:
+    def _units_needed(self, args: Check | Consume | Reserve, quota: Reply) -> int:
         if quota.kind == "unique_users":
-            return 0 if self._allowed.get((*slot_of(quota), asked.user)) else 1
+            return 0 if self._allowed.get((*slot_of(quota), args.user)) else 1
         if quota.kind == "sum":
-            return int(asked.quantity)
-        own = self._recall(asked.workspace, "reading", asked.meter)
-        readings = self._figures.mine().tabs.get(slot_of(quota), PendingUsage()).readings
-        return int(asked.quantity) - readings.get(asked.workspace, int(own.reading) if own else 0)
+            return int(args.quantity)
+        own = self._cached_reply(args.workspace, "reading", args.meter)
+        readings = self._quotas.own_unsent().pending.get(slot_of(quota), PendingUsage()).readings
+        return int(args.quantity) - readings.get(args.workspace, int(own.reading) if own else 0)
 
-    def _check(self, asked: Check, account: str, unknown: Reply) -> Reply | None:
-        if asked.quantity:
-            if not (bounds := self._bounds(account, asked, asked.user, "")):
+    def _check(self, args: Check, account: str, unknown: Reply) -> Reply | None:
+        if args.quantity:
+            if not (bounds := self._bounds(account, args, args.user, "")):
                 return None
-            if _needs_user(bounds, asked.user):
+            if _needs_user(bounds, args.user):
                 return Reply("user_required")
-            return verdict(bounds, refusal_of(bounds, self._needed(asked, bounds[0])))
-        verdicts, now = [], monotonic()
-        for quota in self._figures.known(account, asked.meter, "", "", now):
-            bounds = self._figures.bounds(quota, asked.workspace, asked.user, "", now) or [quota]
-            bounds = [bound for bound in bounds if asked.meter or bound.meter == quota.meter]
-            is_one = asked.meter and asked.user and quota.kind == "unique_users"
-            needed = self._needed(asked, quota) if is_one else 1
-            verdicts.append(verdict(bounds, refusal_of(bounds, needed)))
-        return max(verdicts, key=lambda v: (v.error, BANDS.index(v.band)), default=unknown)
+            return decide(bounds, refusal_of(bounds, self._units_needed(args, bounds[0])))
+        decisions, now = [], monotonic()
+        for quota in self._quotas.live_figures(account, args.meter, "", "", now):
+            bounds = self._quotas.bounds(quota, args.workspace, args.user, "", now) or [quota]
+            bounds = [bound for bound in bounds if args.meter or bound.meter == quota.meter]
+            is_one = args.meter and args.user and quota.kind == "unique_users"
+            needed = self._units_needed(args, quota) if is_one else 1
+            decisions.append(decide(bounds, refusal_of(bounds, needed)))
+        return max(decisions, key=lambda v: (v.error, BANDS.index(v.band)), default=unknown)
 
-    def _admit(self, question: Request, asked: Consume | Reserve, account: str) -> Reply | None:
-        """Counts on from the account's last figures. Without them, nothing is known to fit."""
-        if not (bounds := self._bounds(account, asked, asked.user, asked.at)):
+    def _admit(self, request: Request, args: Consume | Reserve, account: str) -> Reply | None:
+        """Decides a consume or reserve from the account's last figures. None without them."""
+        if not (bounds := self._bounds(account, args, args.user, args.at)):
             return None
-        quota, id, now = bounds[0], _id_of(asked), monotonic()
+        quota, id, now = bounds[0], _id_of(args), monotonic()
         earlier, hold = self._allowed.get(id), self._holds.get(id)
-        if isinstance(asked, Reserve):
+        if isinstance(args, Reserve):
             if quota.kind != "sum":
                 return Reply("invalid_request")
             if earlier and not hold:
@@ -235,35 +235,33 @@ class Fallback:
         elif hold and now < hold.until:
             return Reply("id_reused")
         if earlier:
-            return (
-                verdict(bounds) if earlier == (asked.quantity, asked.user) else Reply("id_reused")
-            )
-        if _needs_user(bounds, asked.user):
+            return decide(bounds) if earlier == (args.quantity, args.user) else Reply("id_reused")
+        if _needs_user(bounds, args.user):
             return Reply("user_required")
-        added = self._needed(asked, quota)
+        added = self._units_needed(args, quota)
         if quota.enforce == "1" and (refusal := refusal_of(bounds, added)):
-            return verdict(bounds, refusal)
-        if not (number := self._recorder.add(question.event, question)):
+            return decide(bounds, refusal)
+        if not (number := self._recorder.add(request.event, request)):
             return None
-        tabs = self._tabs(bounds, number)
-        if isinstance(asked, Reserve):
-            for bound, tab in tabs:
-                tab.holds[id] = added * weight_of(bound), now + int(asked.ttl)
-            self._keep_hold(asked, now, number)
-            return verdict([plus(bound, 0, added * weight_of(bound)) for bound, _ in tabs])
+        pending = self._pending_for(bounds, number)
+        if isinstance(args, Reserve):
+            for bound, usage in pending:
+                usage.holds[id] = added * weight_of(bound), now + int(args.ttl)
+            self._store_hold(args, now, number)
+            return decide([add_usage(bound, 0, added * weight_of(bound)) for bound, _ in pending])
         if quota.kind == "latest":
-            if asked.at and added < 0:
+            if args.at and added < 0:
                 added = 0  # It may be older than the reading that stands, and then frees nothing.
             else:
-                tabs[0][1].readings[asked.workspace] = int(asked.quantity)
-        for bound, tab in tabs:
-            tab.units += added * weight_of(bound)
-        self._keep_allowed(asked, quota, now)
-        return verdict([plus(bound, added * weight_of(bound)) for bound, _ in tabs])
+                pending[0][1].readings[args.workspace] = int(args.quantity)
+        for bound, usage in pending:
+            usage.units += added * weight_of(bound)
+        self._store_allowed(args, quota, now)
+        return decide([add_usage(bound, added * weight_of(bound)) for bound, _ in pending])
 
 
-def _id_of(asked: Consume | Reserve | Settle | Release) -> Key:
-    return asked.workspace, asked.meter, asked.id
+def _id_of(args: Consume | Reserve | Settle | Release) -> Key:
+    return args.workspace, args.meter, args.id
 
 
 def _needs_user(bounds: list[Reply], user: str) -> bool:

@@ -1,9 +1,4 @@
-"""Remembering things for a while.
-
-What this process has allowed from memory, and Redis's figures do not include yet.
-
-The last figures of quotas and caps that Redis gave, and counting on from them.
-"""
+"""The fallback's cache: Redis's last figures of quotas and caps, and the usage allowed since."""
 
 import math
 import os
@@ -17,30 +12,32 @@ from tallyd_client import replies
 from tallyd_client.recorder import Recorder
 from tallyd_client.replies import BANDS, Reply
 
+KEEP_SECONDS = 60.0
+
 T = TypeVar("T")
 Key = tuple[str, ...]
+# (account, meter, period's start, a cap's scope)
+Slot = tuple[str, str, str, str]
+# When a reply came, and its text.
+CachedReply = tuple[float, str]
 
 
 class ExpiringCache(Generic[T]):
-    """Two generations, so that what is idle is forgotten without a sweep or a lock."""
+    """A cache of two generations, so that what is idle is forgotten without a sweep or a lock."""
 
-    def __init__(self, seconds: float, most: float = math.inf) -> None:
-        self._seconds, self._most = seconds, most
+    def __init__(self, seconds: float, max_size: float = math.inf) -> None:
+        self._seconds, self._max_size = seconds, max_size
         self._new: dict[Key, T] = {}
         self._old: dict[Key, T] = {}
-        self._turn_at = monotonic() + seconds
+        self._rotate_at = monotonic() + seconds
 
     def put(self, key: Key, value: T, now: float) -> None:
-        if now > self._turn_at or len(self._new) >= self._most:
-            self._old, self._new, self._turn_at = self._new, {}, now + self._seconds
+        if now > self._rotate_at or len(self._new) >= self._max_size:
+            self._old, self._new, self._rotate_at = self._new, {}, now + self._seconds
         self._new[key] = value
 
     def get(self, key: Key) -> T | None:
         return self._new.get(key) or self._old.get(key)
-
-
-# (account, meter, period's start, a cap's scope)
-Slot = tuple[str, str, str, str]
 
 
 @dataclass(slots=True)
@@ -58,9 +55,11 @@ class PendingUsage:
 
 
 class UnsentUsage:
+    """What the fallback has allowed, and Redis's figures do not include yet."""
+
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
-        self.tabs: dict[Slot, PendingUsage] = {}
+        self.pending: dict[Slot, PendingUsage] = {}
         self.lock = threading.Lock()
 
     def is_sent(self, number: int) -> bool:
@@ -70,35 +69,29 @@ class UnsentUsage:
         """The room that Redis must leave for what it has not been sent, as ";slot=units..."."""
         return "".join(
             f";{':'.join(filter(None, slot[1:]))}={units}"
-            for slot, tab in self.tabs.copy().items()
+            for slot, usage in self.pending.copy().items()
             if slot[0] == account
-            and not self.is_sent(tab.last)
-            and (units := tab.units + tab.held(now)) > 0
+            and not self.is_sent(usage.last)
+            and (units := usage.units + usage.held(now)) > 0
         )
 
-    def close(self, slot: Slot) -> None:
-        """For when there is a new figure. It may lack the units: Redis can answer and refuse writes."""
+    def forget_if_sent(self, slot: Slot) -> None:
+        """Forgets a slot's usage at a new figure, if it is sent: Redis can answer and refuse writes."""
         with self.lock:
-            if (tab := self.tabs.get(slot)) and self.is_sent(tab.last):
-                del self.tabs[slot]
-
-
-KEEP_SECONDS = 60.0
-
-# When a reply came, and its text.
-CachedReply = tuple[float, str]
+            if (usage := self.pending.get(slot)) and self.is_sent(usage.last):
+                del self.pending[slot]
 
 
 def digest(name: str) -> str:
-    """Stands for a workspace or a user in a cap's scope, as in `shares.lua`."""
+    """The hash that stands for a workspace or a user in a cap's scope, as in `shares.lua`."""
     return name and sha1(name.encode(), usedforsecurity=False).hexdigest()[:16]
 
 
-def as_of(kept: CachedReply | None, now: float, line: int = 0) -> Reply | None:
+def as_of(cached: CachedReply | None, now: float, line: int = 0) -> Reply | None:
     """The reply with its clock moved on, unless it is too old. Later lines have only figures."""
-    if kept is None or (age := now - kept[0]) > KEEP_SECONDS:
+    if cached is None or (age := now - cached[0]) > KEEP_SECONDS:
         return None
-    lines = kept[1].split("\n")
+    lines = cached[1].split("\n")
     head, reply = replies.read(lines[0]), replies.read(lines[line])
     seconds = str(int(head.now) + int(age))
     return replace(reply, enforce=head.enforce, now=seconds, account=head.account)
@@ -121,48 +114,50 @@ class QuotaCache:
         # By process id, so that a fork inherits neither a held lock nor what its parent will send.
         self.unsent: dict[int, UnsentUsage] = {}
 
-    def mine(self) -> UnsentUsage:
+    def own_unsent(self) -> UnsentUsage:
         pid = os.getpid()
         return self.unsent.get(pid) or self.unsent.setdefault(pid, UnsentUsage(self._recorder))
 
-    def keep(self, slot: Slot, kept: CachedReply, line: int = 0) -> None:
+    def store(self, slot: Slot, cached: CachedReply, line: int = 0) -> None:
         figures = self._figures.get(key := (slot[0], slot[3])) or {}
         if slot not in figures:
-            oldest = kept[0] - KEEP_SECONDS
+            oldest = cached[0] - KEEP_SECONDS
             figures = {s: each for s, each in figures.copy().items() if each[0][0] >= oldest}
-        figures[slot] = kept, line
-        self._figures.put(key, figures, kept[0])
-        if self.unsent and slot in (unsent := self.mine()).tabs:
-            unsent.close(slot)
+        figures[slot] = cached, line
+        self._figures.put(key, figures, cached[0])
+        if self.unsent and slot in (unsent := self.own_unsent()).pending:
+            unsent.forget_if_sent(slot)
 
-    def keep_bounds(self, account: str, kept: CachedReply, *, is_whole_list: bool) -> None:
-        for n, line in enumerate(kept[1].split("\n")[1:], 1):
+    def store_bounds(self, account: str, cached: CachedReply, *, is_complete: bool) -> None:
+        for n, line in enumerate(cached[1].split("\n")[1:], 1):
             meter, start, scope = replies.slot_fields(line)
-            self.keep((account, meter, start, scope), kept, n)
-            if is_whole_list and not scope:
-                self._lists.put((account, meter), kept, kept[0])
+            self.store((account, meter, start, scope), cached, n)
+            if is_complete and not scope:
+                self._lists.put((account, meter), cached, cached[0])
 
-    def known(self, account: str, meter: str, scope: str, at: str, now: float) -> list[Reply]:
+    def live_figures(
+        self, account: str, meter: str, scope: str, at: str, now: float
+    ) -> list[Reply]:
         """The figures for that time in microseconds, or for now, with what was allowed since."""
         found = []
-        for slot, (kept, line) in (self._figures.get((account, scope)) or {}).copy().items():
-            if meter in ("", slot[1]) and (bound := as_of(kept, now, line)):
+        for slot, (cached, line) in (self._figures.get((account, scope)) or {}).copy().items():
+            if meter in ("", slot[1]) and (bound := as_of(cached, now, line)):
                 seconds = int(at) // 10**6 if at else int(bound.now)
                 if not bound.start or int(bound.start) <= seconds < int(bound.resets):
-                    tab = self.mine().tabs.get(slot, PendingUsage())
-                    found.append(plus(bound, tab.units, tab.held(now)))
+                    usage = self.own_unsent().pending.get(slot, PendingUsage())
+                    found.append(add_usage(bound, usage.units, usage.held(now)))
         return found
 
     def bounds(self, own: Reply, workspace: str, user: str, at: str, now: float) -> list[Reply]:
-        """All that a unit of this quota's meter must fit into. Empty if one has no figure.
+        """The quotas and caps that a unit of this meter must fit into. Empty if one has no figure.
 
         Without a user, a cap for each user is listed with nothing in it.
         """
         if not own.weight:
             return [own]
-        if (kept := self._lists.get((own.account, own.meter))) is None:
+        if (cached := self._lists.get((own.account, own.meter))) is None:
             return []
-        listed = [replies.read(line) for line in kept[1].split("\n")[1:]]
+        listed = [replies.read(line) for line in cached[1].split("\n")[1:]]
         if listed[0].meter != own.meter:  # It is the list of a meter that costs this one.
             listed = [replace(each, weight="1") for each in listed if each.meter == own.meter]
         who = {"account": "", "workspace": digest(workspace), "user": digest(user)}
@@ -172,7 +167,7 @@ class QuotaCache:
             scope = per and f"{per}:{each}:{who[each]}"
             if each == "user" and not user:
                 bounds.append(Reply(scope=scope))
-            elif found := self.known(own.account, rule.meter, scope, at, now):
+            elif found := self.live_figures(own.account, rule.meter, scope, at, now):
                 bounds.append(replace(found[0], weight=rule.weight))
             else:
                 return []
@@ -187,7 +182,7 @@ def weight_of(bound: Reply) -> int:
     return int(bound.weight or 1)
 
 
-def plus(bound: Reply, units: int, held: int = 0) -> Reply:
+def add_usage(bound: Reply, units: int, held: int = 0) -> Reply:
     used, held = int(bound.used) + units, max(int(bound.held or 0) + held, 0)
     if bound.cap and used >= int(bound.cap):
         band = "hard_limit"
@@ -197,7 +192,7 @@ def plus(bound: Reply, units: int, held: int = 0) -> Reply:
 
 
 def refusal_of(bounds: list[Reply], needed: int) -> Reply | None:
-    """As in `bounds.lua`: of those without room, the one that resets last."""
+    """Of the bounds without room, the one that resets last, as in `bounds.lua`."""
     full = (
         bound
         for bound in bounds
@@ -207,8 +202,8 @@ def refusal_of(bounds: list[Reply], needed: int) -> Reply | None:
     return max(full, key=lambda bound: int(bound.resets or 0), default=None)
 
 
-def verdict(bounds: list[Reply], refusal: Reply | None = None) -> Reply:
-    """As in `verdict.lua`."""
+def decide(bounds: list[Reply], refusal: Reply | None = None) -> Reply:
+    """The reply about these bounds, as in `decision.lua`."""
     about = refusal or bounds[0]
     is_own = about.meter == bounds[0].meter
     rooms = [

@@ -16,7 +16,7 @@ from tallyd_client.requests import TTL_SECONDS, Request
 
 
 class Gate(BaseGate):
-    """Each question is one call to Redis. None raises: a fault is a decision too."""
+    """The gate: each call is one script in Redis. None raises: a fault is a decision too."""
 
     def __init__(self, url: str, **options: Unpack[Options]) -> None:
         super().__init__(url, **options)
@@ -33,11 +33,13 @@ class Gate(BaseGate):
         quantity: Quantity | None = None,
         user: Id | None = None,
     ) -> Decision:
-        """Counts nothing. With `quantity`: would so much of the meter fit?
+        """Checks access, and counts nothing. With `quantity`: would so much of the meter fit?
 
         With `resource`: may the account have `count` of it, such as seats?
         """
-        return self._ask(requests.check, workspace, meter, feature, resource, count, quantity, user)
+        return self._request(
+            requests.check, workspace, meter, feature, resource, count, quantity, user
+        )
 
     def consume(
         self,
@@ -51,7 +53,7 @@ class Gate(BaseGate):
         metadata: Mapping[str, object] | None = None,
     ) -> Decision:
         """Counts the usage if all of it fits. The same `id` again is allowed and counted once."""
-        return self._ask(requests.consume, workspace, meter, quantity, id, at, user, metadata)
+        return self._request(requests.consume, workspace, meter, quantity, id, at, user, metadata)
 
     def reserve(
         self,
@@ -64,7 +66,7 @@ class Gate(BaseGate):
         user: Id | None = None,
     ) -> Decision:
         """Holds the units if they fit, until `settle`, `release` or the end of `ttl_seconds`."""
-        return self._ask(requests.reserve, workspace, meter, quantity, id, ttl_seconds, user)
+        return self._request(requests.reserve, workspace, meter, quantity, id, ttl_seconds, user)
 
     def settle(
         self,
@@ -77,11 +79,11 @@ class Gate(BaseGate):
         metadata: Mapping[str, object] | None = None,
     ) -> Decision:
         """Ends the hold and counts the real amount, once. It needs no hold, and no room."""
-        return self._ask(requests.settle, workspace, meter, quantity, id, user, metadata)
+        return self._request(requests.settle, workspace, meter, quantity, id, user, metadata)
 
     def release(self, workspace: Id, meter: str, *, id: Id) -> Decision:
         """Ends the hold, and counts nothing."""
-        return self._ask(requests.release, workspace, meter, id)
+        return self._request(requests.release, workspace, meter, id)
 
     @contextmanager
     def reserving(
@@ -113,22 +115,22 @@ class Gate(BaseGate):
 
     def rate_limit(self, workspace: Id, bucket: str) -> Decision:
         """Counts one request against the workspace's limit per minute."""
-        return self._ask(requests.rate_limit, workspace, bucket)
+        return self._request(requests.rate_limit, workspace, bucket)
 
     def entitlements(self, workspace: Id) -> Entitlements:
         """The plan, features, limits and live usage of the workspace's account."""
         try:
-            question = requests.entitlements(workspace)
+            request = requests.entitlements(workspace)
         except InvalidEvent as error:
             return Entitlements(error="invalid_request", message=str(error))
-        return self._entitle(question, self._send(question))
+        return self._to_entitlements(request, self._send(request))
 
     def flush(self) -> bool:
-        """Sends what `record` holds now; false if Redis did not take it all."""
+        """Sends what `record` has buffered; false if Redis did not take it all."""
         return self._recorder.flush()
 
     def close(self) -> None:
-        """Sends what `record` still holds, and disconnects."""
+        """Sends what `record` has buffered, and disconnects."""
         self._recorder.close()
         self._link.close()
 
@@ -138,15 +140,15 @@ class Gate(BaseGate):
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _ask(self, put: Callable[..., Request], *arguments: object) -> Decision:
+    def _request(self, build: Callable[..., Request], *arguments: object) -> Decision:
         try:
-            question = put(*arguments)
+            request = build(*arguments)
         except InvalidEvent as error:
             return invalid_request(error)
-        return self._decide(question, self._send(question))
+        return self._decide(request, self._send(request))
 
-    def _send(self, question: Request) -> str | None:
-        if (call := self._call(question)) is None:
+    def _send(self, request: Request) -> str | None:
+        if (call := self._script_call(request)) is None:
             return None
         try:
             while (text := self._link.run(*call)) and text.startswith(ASK_AGAIN):

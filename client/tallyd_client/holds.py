@@ -1,4 +1,4 @@
-"""What `reserving` yields: a decision, and the way to end its hold."""
+"""`Hold`, which `reserving` yields: a decision that can be settled or released."""
 
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
@@ -12,12 +12,12 @@ if TYPE_CHECKING:
 
 
 class _Hold:
-    """It also has the fields of its decision, such as `error` and `http_status`."""
+    """A hold, with the fields of its decision, such as `error` and `http_status`."""
 
     def __init__(
         self, gate: Any, workspace: Id, meter: str, id: Id, user: Id | None, decision: Decision
     ) -> None:
-        self._gate, self._place, self._user = gate, (workspace, meter), user
+        self._gate, self._target, self._user = gate, (workspace, meter), user
         self.id, self.decision, self.allowed = id, decision, decision.allowed
         self.is_open = decision.allowed
 
@@ -40,12 +40,12 @@ class Hold(_Hold):
     ) -> Decision:
         return self._ended(
             self._gate.settle(
-                *self._place, quantity, id=self.id, user=self._user, metadata=metadata
+                *self._target, quantity, id=self.id, user=self._user, metadata=metadata
             )
         )
 
     def release(self) -> Decision:
-        return self._ended(self._gate.release(*self._place, id=self.id))
+        return self._ended(self._gate.release(*self._target, id=self.id))
 
 
 class AsyncHold(_Hold):
@@ -55,9 +55,9 @@ class AsyncHold(_Hold):
         self, quantity: Quantity, *, metadata: Mapping[str, object] | None = None
     ) -> Decision:
         settled = await self._gate.settle(
-            *self._place, quantity, id=self.id, user=self._user, metadata=metadata
+            *self._target, quantity, id=self.id, user=self._user, metadata=metadata
         )
         return self._ended(settled)
 
     async def release(self) -> Decision:
-        return self._ended(await self._gate.release(*self._place, id=self.id))
+        return self._ended(await self._gate.release(*self._target, id=self.id))

@@ -27,9 +27,9 @@ HELD = PREFIX + "held:"
 LAPSED = PREFIX + "lapsed:"
 # + the same: the account that has the hold, if its workspace has left that account.
 HOLD_OWNER = PREFIX + "hold-owner:"
-# + workspace, newline, event id: like CONSUMED, as the client of 0.1.0 writes it.
-SEEN = PREFIX + "seen:"
 # + bucket:workspace.
 RATE = PREFIX + "rate:"
 # Stream of usage on its way to Postgres.
 USAGE = PREFIX + "usage"
+# + workspace, newline, event id: like CONSUMED, as the client of 0.1.0 writes it.
+SEEN = PREFIX + "seen:"

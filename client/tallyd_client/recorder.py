@@ -1,4 +1,4 @@
-"""Usage that needs no answer: held in a bounded buffer, and sent by a thread."""
+"""The bounded buffer behind `record`, and the thread that sends it to Redis."""
 
 import atexit
 import functools
@@ -21,12 +21,12 @@ BATCH = 2000
 _NOT_ENFORCING = CallerOptions(enforce="0", limit_rates="0", unsent="")
 
 # With the real time at which it was added, in microseconds.
-_Held = tuple[Event | None, int, Request | None]
+_Entry = tuple[Event | None, int, Request | None]
 
 log = logging.getLogger("tallyd_client")
 _recorders: "weakref.WeakSet[Recorder]" = weakref.WeakSet()
-# By process id, so that no child inherits a lock that is held.
-_forking: dict[int, threading.Lock] = {}
+# By process id, so that no child inherits a lock that is taken.
+_fork_locks: dict[int, threading.Lock] = {}
 
 
 class Recorder:
@@ -37,20 +37,20 @@ class Recorder:
         self._reset()
         _recorders.add(self)
 
-    def _follow_fork(self) -> None:
-        """Not left to `os.register_at_fork`, which servers that fork in C pass over."""
+    def _reset_if_forked(self) -> None:
+        """Resets in a forked child. Servers that fork in C pass over `os.register_at_fork`."""
         if self._pid != (pid := os.getpid()):
-            with _forking.setdefault(pid, threading.Lock()):
+            with _fork_locks.setdefault(pid, threading.Lock()):
                 if self._pid != pid:
                     self._reset()
 
     def _reset(self) -> None:
-        """Also after a fork: the parent sends what it held, and its thread and locks stay there."""
-        self._held: deque[_Held] = deque()
+        """Starts empty. After a fork the parent sends its own buffer, with its thread and locks."""
+        self._buffer: deque[_Entry] = deque()
         # How many events have been added, and how many of those have left the buffer.
         self._added = self.sent = 0
-        self._sending = threading.Lock()
-        self._counting = threading.Lock()
+        self._send_lock = threading.Lock()
+        self._count_lock = threading.Lock()
         self._wake = threading.Event()
         self._thread: threading.Thread | None = None
         self._next_log = 0.0
@@ -59,34 +59,34 @@ class Recorder:
 
     @property
     def dropped(self) -> int:
-        self._follow_fork()
+        self._reset_if_forked()
         return self._dropped
 
     def add(self, event: Event | None, allowed: Request | None = None) -> int:
-        """The entry's number, or 0 if it was dropped. `allowed` is a question for Redis to follow."""
-        self._follow_fork()
-        if len(self._held) >= self._capacity:
+        """Buffers an entry: its number, or 0 if dropped. `allowed` is a request to replay in Redis."""
+        self._reset_if_forked()
+        if len(self._buffer) >= self._capacity:
             if event:
                 self.drop(1, "the buffer is full")
             return 0
-        with self._counting:
-            self._held.append((event, time.time_ns() // 1000, allowed))
+        with self._count_lock:
+            self._buffer.append((event, time.time_ns() // 1000, allowed))
             self._added = number = self._added + 1
         if self._thread is None:
             self._start()
-        if len(self._held) >= BATCH:
+        if len(self._buffer) >= BATCH:
             self._wake.set()
         return number
 
-    def follow_clock(self, seconds: int) -> None:
-        """The product's time by the last reply. It stands in if Redis has lost the test clock."""
+    def sync_clock(self, seconds: int) -> None:
+        """Notes the product's time from the last reply, in case Redis has lost the test clock."""
         offset = seconds * 10**6 - time.time_ns() // 1000
         if abs(offset - self._offset) > 60 * 10**6:
             self._offset = offset + 10**6
 
     def drop(self, count: int, reason: str) -> None:
-        self._follow_fork()
-        with self._counting:
+        self._reset_if_forked()
+        with self._count_lock:
             self._dropped += count
             due = time.monotonic() >= self._next_log
             if due:
@@ -95,7 +95,7 @@ class Recorder:
             log.error("Usage dropped (%d so far): %s", self._dropped, reason)
 
     def _start(self) -> None:
-        with self._counting:
+        with self._count_lock:
             if self._thread is not None:
                 return
             self._thread = threading.Thread(target=self._run, name="tallyd-record", daemon=True)
@@ -111,37 +111,37 @@ class Recorder:
         while time.monotonic() - idle_since < 5:
             self._wake.wait(FLUSH_SECONDS)
             self._wake.clear()
-            if self._held:
+            if self._buffer:
                 if not self.flush():
                     time.sleep(RETRY_SECONDS)
                 idle_since = time.monotonic()
         self._thread = None
-        if self._held:
+        if self._buffer:
             self._start()
 
     def flush(self) -> bool:
-        """Sends what is held. Events leave the buffer only once Redis has them."""
-        self._follow_fork()
-        with self._sending:
-            for _ in range(0, len(self._held), BATCH):
-                batch = [self._held[i] for i in range(min(len(self._held), BATCH))]
+        """Sends the buffer. Events leave it only once Redis has them."""
+        self._reset_if_forked()
+        with self._send_lock:
+            for _ in range(0, len(self._buffer), BATCH):
+                batch = [self._buffer[i] for i in range(min(len(self._buffer), BATCH))]
                 try:
                     if not self._send(batch):
                         return False
                 except REDIS_ERRORS:
                     return False
                 for _ in batch:
-                    self._held.popleft()
+                    self._buffer.popleft()
                 self.sent += len(batch)
         return True
 
-    def _send(self, batch: list[_Held]) -> bool:
+    def _send(self, batch: list[_Entry]) -> bool:
         if (offset := self._link.run(scripts.CLOCK_OFFSET)) is not None:
             self._offset = int(offset)
         events = []
         for event, stamp, allowed in batch:
             micros = stamp + self._offset
-            error = allowed and self._follow(allowed, micros)
+            error = allowed and self._replay(allowed, micros)
             if error == "backlog_full":
                 return False
             if event and (error or not allowed):
@@ -150,21 +150,21 @@ class Recorder:
         lists = map(encode, entries(events))
         return not events or self._link.run(scripts.APPEND, ("", received, *lists)) == "1"
 
-    def _follow(self, allowed: Request, micros: int) -> str:
-        """What was allowed from memory counts at the gate at once, with no worker, and its id too.
+    def _replay(self, allowed: Request, micros: int) -> str:
+        """Replays what the fallback allowed, so that it and its id count at once, with no worker.
 
         Returns the error, if Redis would not take it so.
         """
-        arguments = _NOT_ENFORCING + allowed.made_at(micros)
+        arguments = _NOT_ENFORCING + allowed.dated(micros)
         text = self._link.run(scripts.GATE_SCRIPTS[allowed.kind], arguments)
         return "unavailable" if text is None else replies.head(text).error
 
     def close(self) -> None:
         if not (self.flush() or self.flush()):
-            with self._sending:
-                count = sum(event is not None for event, _, _ in self._held.copy())
-                self.sent += len(self._held)
-                self._held.clear()
+            with self._send_lock:
+                count = sum(event is not None for event, _, _ in self._buffer.copy())
+                self.sent += len(self._buffer)
+                self._buffer.clear()
             if count:
                 self._next_log = 0.0
                 self.drop(count, "it could not be written to Redis before the gate closed")

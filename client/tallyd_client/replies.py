@@ -1,4 +1,4 @@
-"""Reading what the gate's scripts reply."""
+"""Parsing the replies of the gate's scripts into decisions and entitlements."""
 
 import json
 from dataclasses import dataclass, fields
@@ -35,7 +35,7 @@ _MESSAGES = {
     ),
     "unavailable": "Billing is unavailable right now. Try again shortly.",
 }
-# Faults of the question, which stay errors when enforcement is off.
+# Errors in the request itself, which stay errors when enforcement is off.
 CALLER_ERRORS = frozenset(
     {
         "unknown_meter",
@@ -89,12 +89,12 @@ def read(line: str) -> Reply:
 
 
 def head(text: str) -> Reply:
-    """The first line, of a reply that may have more."""
+    """Parses a reply's first line."""
     return read(text.partition("\n")[0])
 
 
 def slot_fields(line: str) -> tuple[str, str, str]:
-    """The meter, start and scope, for less than a `Reply` costs."""
+    """A line's meter, start and scope, for less than a `Reply` costs."""
     values = line.split("|")
     return values[5], values[10], values[15]
 
@@ -103,7 +103,7 @@ def meter_lines(entitlements: str) -> list[str]:
     return entitlements.split("\n")[3:]
 
 
-def decision(question: Request, reply: Reply) -> Decision:
+def decision(request: Request, reply: Reply) -> Decision:
     answer = Decision(
         True,
         reply.band or None,
@@ -111,7 +111,7 @@ def decision(question: Request, reply: Reply) -> Decision:
         used=int(reply.used) if reply.used else None,
         limit=int(reply.limit) if reply.limit else None,
         resets_at=from_seconds(reply.resets) if reply.resets else None,
-        is_rate_limit=question.kind == "rate_limit",
+        is_rate_limit=request.kind == "rate_limit",
         held=int(reply.held or 0),
         room=int(reply.room) if reply.room else None,
     )
@@ -119,10 +119,10 @@ def decision(question: Request, reply: Reply) -> Decision:
         return answer
     per, each, _ = (reply.scope or "::").split(":")
     template = _MESSAGES["cap_exceeded" if per else reply.error]
-    message = template.format(q=question, r=reply, per=per, each=each)
+    message = template.format(q=request, r=reply, per=per, each=each)
     if answer.held and reply.error == "quota_exceeded":
         message += f" Another {answer.held} are reserved."
-    if question.ends_hold and reply.error != "unavailable":
+    if request.ends_hold and reply.error != "unavailable":
         answer.warning = message
         return answer
     if reply.enforce == "0" and reply.error not in CALLER_ERRORS:
@@ -130,7 +130,7 @@ def decision(question: Request, reply: Reply) -> Decision:
         return answer
     answer.allowed, answer.error, answer.message = False, reply.error, message
     answer.refused_by = {"per": per, "each": each} if per else None
-    if answer.held and _fits_once_released(question, reply):
+    if answer.held and _fits_once_released(request, reply):
         answer.retry_after = 1
     elif reply.resets:
         answer.retry_after = max(int(reply.resets) - int(reply.now), 1)
@@ -141,8 +141,8 @@ def decision(question: Request, reply: Reply) -> Decision:
     return answer
 
 
-def _fits_once_released(question: Request, reply: Reply) -> bool:
-    needed = int(getattr(question.arguments, "quantity", "") or 1) * int(reply.weight or 1)
+def _fits_once_released(request: Request, reply: Reply) -> bool:
+    needed = int(getattr(request.arguments, "quantity", "") or 1) * int(reply.weight or 1)
     return int(reply.used) + needed <= int(reply.cap or 0)
 
 
@@ -150,13 +150,13 @@ def _allowances(values: dict[str, int | str]) -> dict[str, int | None]:
     return {name: value if isinstance(value, int) else None for name, value in values.items()}
 
 
-def entitlements(question: Request, text: str, warning: str | None = None) -> Entitlements:
+def entitlements(request: Request, text: str, warning: str | None = None) -> Entitlements:
     reply, rest = head(text), text.split("\n")[1:]
-    message = _MESSAGES[reply.error].format(q=question, r=reply) if reply.error else None
+    message = _MESSAGES[reply.error].format(q=request, r=reply) if reply.error else None
     if not rest:
         return Entitlements(error=reply.error, message=message, warning=warning)
-    standing, allowances_json, *lines = rest
-    status, plan, trial_ends, start, end = standing.split("|")
+    summary, allowances_json, *lines = rest
+    status, plan, trial_ends, start, end = summary.split("|")
     allowances = json.loads(allowances_json)
     return Entitlements(
         account=reply.account,

@@ -1,4 +1,4 @@
-"""The questions that the gate can be asked, checked and put as their scripts take them."""
+"""The gate's requests: each call's arguments, validated and in the form that its script takes."""
 
 import json
 from dataclasses import dataclass
@@ -23,11 +23,11 @@ MAX_TTL_SECONDS = 86_400
 
 
 class CallerOptions(NamedTuple):
-    """What every script is told of the gate that asks."""
+    """The calling gate's options, which every script takes first."""
 
     enforce: str
     limit_rates: str
-    # What it has allowed from memory and not sent yet, as ";slot=units...".
+    # What its fallback has allowed and not sent yet, as ";slot=units...".
     unsent: str
 
 
@@ -130,12 +130,12 @@ class Request:
     def ends_hold(self) -> bool:
         return self.kind in ("settle", "release")
 
-    def made_at(self, micros: int) -> Arguments:
-        """The arguments, for sending later than it was asked."""
-        asked = self.arguments
-        if isinstance(asked, Consume) and not asked.at:
-            return asked._replace(at=str(micros), json=encode([asked.event._replace(at=micros)]))
-        return asked._replace(at=str(micros)) if isinstance(asked, Reserve | Settle) else asked
+    def dated(self, micros: int) -> Arguments:
+        """The arguments with their time filled in, for a replay."""
+        args = self.arguments
+        if isinstance(args, Consume) and not args.at:
+            return args._replace(at=str(micros), json=encode([args.event._replace(at=micros)]))
+        return args._replace(at=str(micros)) if isinstance(args, Reserve | Settle) else args
 
 
 def _optional(field: str, value: object) -> str:
@@ -177,8 +177,8 @@ def check(
     wanted = "" if count is None else str(check_whole("count", count))
     units = "" if quantity is None else str(check_whole("quantity", quantity))
     workspace = check_workspace(workspace)
-    asked = Check(workspace, *names, wanted, units, _user(user))
-    return Request("check", workspace, asked, *names)
+    args = Check(workspace, *names, wanted, units, _user(user))
+    return Request("check", workspace, args, *names)
 
 
 def consume(
@@ -202,8 +202,8 @@ def consume(
         f"{quoted(who) if who else 'null'},{quoted(data) if data else 'null'}]]"
     )
     may_repeat = "" if id is None else "1"
-    asked = Consume(workspace, meter, units, event_id, may_repeat, micros, who, entry)
-    return Request("consume", workspace, asked, meter)
+    args = Consume(workspace, meter, units, event_id, may_repeat, micros, who, entry)
+    return Request("consume", workspace, args, meter)
 
 
 def reserve(
@@ -219,8 +219,8 @@ def reserve(
         raise InvalidEvent(f"ttl_seconds must be from 1 to {MAX_TTL_SECONDS}, not {ttl}")
     workspace, meter = check_workspace(workspace), check_name("meter", meter)
     units, hold = _amount(quantity), check_identifier("id", id)
-    asked = Reserve(workspace, meter, units, hold, str(ttl), _user(user))
-    return Request("reserve", workspace, asked, meter)
+    args = Reserve(workspace, meter, units, hold, str(ttl), _user(user))
+    return Request("reserve", workspace, args, meter)
 
 
 def settle(
@@ -233,14 +233,14 @@ def settle(
         # The work has been done, and metadata is not worth the usage.
         data = check_metadata({"metadata_left_out": str(error)})
     units, hold = _amount(quantity), check_identifier("id", id)
-    asked = Settle(workspace, meter, units, hold, _user(user), data or "")
-    return Request("settle", workspace, asked, meter)
+    args = Settle(workspace, meter, units, hold, _user(user), data or "")
+    return Request("settle", workspace, args, meter)
 
 
 def release(workspace: object, meter: object, id: object) -> Request:
     workspace, meter = check_workspace(workspace), check_name("meter", meter)
-    asked = Release(workspace, meter, check_identifier("id", id))
-    return Request("release", workspace, asked, meter)
+    args = Release(workspace, meter, check_identifier("id", id))
+    return Request("release", workspace, args, meter)
 
 
 def rate_limit(workspace: object, bucket: object) -> Request:

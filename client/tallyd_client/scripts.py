@@ -1,4 +1,4 @@
-"""The Lua that runs in Redis: a script for each question, put together from `lua/parts/`."""
+"""The Lua that runs in Redis: a script for each request, put together from `lua/parts/`."""
 
 import hashlib
 import re
@@ -17,12 +17,12 @@ def _read(name: str) -> str:
     return (files("tallyd_client") / "lua" / f"{name}.lua").read_text(encoding="utf-8")
 
 
-def _gather(names: Iterable[str], parts: dict[str, str]) -> dict[str, str]:
-    """Each part once, after those that it uses."""
+def _load_parts(names: Iterable[str], parts: dict[str, str]) -> dict[str, str]:
+    """Loads each named part once, after the parts that it uses."""
     for name in names:
         if name not in parts:
             text = _read(f"parts/{name}")
-            _gather(_used_by(text), parts)
+            _load_parts(_used_by(text), parts)
             parts[name] = text
     return parts
 
@@ -38,7 +38,7 @@ class Script:
     """
 
     def __init__(self, body: str, takes: Sequence[str] = ()) -> None:
-        parts = "".join(_gather(["numbers", *_used_by(body)], {}).values())
+        parts = "".join(_load_parts(["numbers", *_used_by(body)], {}).values())
         named = ", ".join(f"{name} = ARGV[{n}]" for n, name in enumerate(takes, 1))
         code = _COMMENT.sub("", (named and f"local ask = {{ {named} }}\n") + parts + body)
         mentioned = (name for name in _NAMES if re.search(rf"\b{name}\b", code))

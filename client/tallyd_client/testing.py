@@ -23,7 +23,7 @@ from tallyd_client.requests import Request
 
 
 class Call(NamedTuple):
-    """`workspace` is text, whatever it was given as. `arguments` leaves out those that are None."""
+    """A call to a fake gate. `workspace` is always text, and `arguments` leaves out any None."""
 
     method: str
     workspace: str
@@ -43,7 +43,7 @@ class _Fake:
 
     @classmethod
     def from_url(cls, url: str, **options: Unpack[Options]) -> Self:
-        """So that the class can stand in for the real one. The arguments are ignored."""
+        """A fake gate, so that the class can stand in for the real one. Ignores its arguments."""
         return cls()
 
     @property
@@ -62,7 +62,7 @@ class _Fake:
         user: Id | None = None,
         refused_by: dict[str, str] | None = None,
     ) -> None:
-        """Refuses the questions that name all that is given here. The newest refusal wins.
+        """Refuses the calls that name all that is given here. The newest refusal wins.
 
         `refused_by` is put in the decision. As with the real gate, `settle` and `release` pass.
         """
@@ -99,44 +99,44 @@ class _Fake:
         except InvalidEvent:
             self._dropped += 1
         else:
-            self._note("record", make_event, workspace, meter, quantity, id, at, user, metadata)
+            self._log_call("record", make_event, workspace, meter, quantity, id, at, user, metadata)
         return Recorded()
 
-    def _note(self, method: str, takes: Callable[..., object], *arguments: object) -> Call:
+    def _log_call(self, method: str, takes: Callable[..., object], *arguments: object) -> Call:
         named = inspect.signature(takes).bind(*arguments).arguments
         workspace = check_workspace(named.pop("workspace"))
         call = Call(method, workspace, {k: v for k, v in named.items() if v is not None})
         self.calls.append(call)
         return call
 
-    def _answer(self, put: Callable[..., Request], *arguments: object) -> Decision:
+    def _answer(self, build: Callable[..., Request], *arguments: object) -> Decision:
         try:
-            question = put(*arguments)
+            request = build(*arguments)
         except InvalidEvent as error:
             return invalid_request(error)
-        call = self._note(put.__name__, put, *arguments)
-        asked = call.arguments | {"workspace": call.workspace}
-        asked["user"] = _user(asked.get("user"))
-        for names, refusal in () if question.ends_hold else self._refusals:
-            if names.items() <= asked.items():
-                return replace(refusal, meter=asked.get("meter"))
-        return Decision(True, "ok", meter=asked.get("meter"))
+        call = self._log_call(build.__name__, build, *arguments)
+        args = call.arguments | {"workspace": call.workspace}
+        args["user"] = _user(args.get("user"))
+        for names, refusal in () if request.ends_hold else self._refusals:
+            if names.items() <= args.items():
+                return replace(refusal, meter=args.get("meter"))
+        return Decision(True, "ok", meter=args.get("meter"))
 
-    def _entitled(self, workspace: Id) -> Entitlements:
+    def _fake_entitlements(self, workspace: Id) -> Entitlements:
         decision = self._answer(requests.entitlements, workspace)
         if decision.error in ("invalid_request", "unknown_workspace", "unavailable"):
             return Entitlements(error=decision.error, message=decision.message)
-        held = self._entitlements or Entitlements(check_workspace(workspace), "active")
+        entitlements = self._entitlements or Entitlements(check_workspace(workspace), "active")
         if decision.error in ("trial_expired", "subscription_required"):
-            return replace(held, error=decision.error, message=decision.message)
-        return held
+            return replace(entitlements, error=decision.error, message=decision.message)
+        return entitlements
 
 
 class FakeGate(_Fake, Gate):
-    """Allows every well-formed question until told to `refuse`, and lists them in `calls`."""
+    """Allows every well-formed call until told to `refuse`, and lists them in `calls`."""
 
     def entitlements(self, workspace: Id) -> Entitlements:
-        return self._entitled(workspace)
+        return self._fake_entitlements(workspace)
 
     def flush(self) -> bool:
         return True
@@ -144,15 +144,15 @@ class FakeGate(_Fake, Gate):
     def close(self) -> None:
         pass
 
-    def _ask(self, put: Callable[..., Request], *arguments: object) -> Decision:
-        return self._answer(put, *arguments)
+    def _request(self, build: Callable[..., Request], *arguments: object) -> Decision:
+        return self._answer(build, *arguments)
 
 
 class AsyncFakeGate(_Fake, AsyncGate):
     """`FakeGate` for code that awaits."""
 
     async def entitlements(self, workspace: Id) -> Entitlements:
-        return self._entitled(workspace)
+        return self._fake_entitlements(workspace)
 
     async def flush(self) -> bool:
         return True
@@ -160,5 +160,5 @@ class AsyncFakeGate(_Fake, AsyncGate):
     async def close(self) -> None:
         pass
 
-    async def _ask(self, put: Callable[..., Request], *arguments: object) -> Decision:
-        return self._answer(put, *arguments)
+    async def _request(self, build: Callable[..., Request], *arguments: object) -> Decision:
+        return self._answer(build, *arguments)

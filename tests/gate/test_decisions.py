@@ -191,7 +191,7 @@ async def test_an_app_can_switch_enforcement_off_for_itself(small, monkeypatch):
     assert not small.gate.check("a")
 
 
-async def test_each_question_is_one_call_to_redis(small):
+async def test_each_request_is_one_call_to_redis(small):
     gate = small.gate
 
     def ask_all():

@@ -54,7 +54,7 @@ async def test_a_closed_window_still_knows_its_users(small):
     assert [answer.allowed for answer in answers] == [True, False, True, True]
 
 
-async def test_from_memory_a_process_keeps_to_its_accounts_cap(valkey, small):
+async def test_in_the_fallback_a_process_keeps_to_its_accounts_cap(valkey, small):
     for workspace in "abcde":
         small.gate.consume(workspace, "events", 2, id="before")
     valkey.stop()

@@ -18,7 +18,7 @@ WITH_PACKS = CREDITS + '[packs.small]\nmeter = "credits"\nquantity = 500\n'
 
 
 def other_gate(system):
-    """One that remembers nothing of what `system.gate` did."""
+    """A gate that remembers nothing of what `system.gate` did."""
     return system.stack.enter_context(Gate.from_url(system.variables["REDIS_URL"], timeout=10))
 
 

@@ -45,8 +45,8 @@ names = st.text(st.characters(exclude_categories=("Cc", "Cs")), min_size=1, max_
 )
 def test_consume_writes_the_event_that_record_would(workspace, meter, n, id, at, user, metadata):
     fields = workspace, meter, n, id, at, user, metadata
-    question, event = requests.consume(*fields), make_event(*fields)
-    assert (question.arguments.json, question.event) == (encode([event]), event)
+    request, event = requests.consume(*fields), make_event(*fields)
+    assert (request.arguments.json, request.event) == (encode([event]), event)
 
 
 @given(st.lists(st.text(max_size=9), min_size=1, max_size=4))

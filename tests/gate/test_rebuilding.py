@@ -1,4 +1,4 @@
-"""An empty Redis is filled by a shorter way than one that holds something. Both must agree."""
+"""An empty Redis is filled by a shorter way than one that has data. Both must agree."""
 
 from unittest.mock import patch
 

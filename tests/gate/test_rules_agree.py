@@ -1,4 +1,4 @@
-"""The gate's Lua, the daemon's Python and the SQL views each hold the rules; they must agree."""
+"""The gate's Lua, the daemon's Python and the SQL views each have the rules; they must agree."""
 
 import asyncio
 from datetime import UTC, datetime, timedelta

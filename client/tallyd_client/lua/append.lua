@@ -1,4 +1,4 @@
--- uses: stream
+-- uses: writes
 -- ARGV: the caller's own limit for the backlog ('' for none), the time of arrival in microseconds,
 -- then one list of events per stream entry. Returns 0, having added nothing, when full.
 local meta = redis.call('HMGET', META, 'backlog', 'max_backlog')

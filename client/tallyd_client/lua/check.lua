@@ -1,5 +1,5 @@
--- uses: account snapshot windows bands quota bounds charge verdict
-local account, missing = open_account(ask)
+-- uses: account snapshot windows bands quota bounds charge decision
+local account, missing = load_account(ask)
 if missing then return reply(account, missing) end
 local terms = account.terms
 local meters = ask.meter == '' and all_meters(terms) or { find_meter(terms, ask.meter) }
@@ -23,8 +23,8 @@ local counts_users = meters[1] and meters[1].kind == 'unique_users'
 if ask.quantity ~= '' or (ask.meter ~= '' and counts_users and ask.user ~= '') then
   if counts_users and ask.user == '' then return reply(account, 'user_required') end
   local bounds = charge_for(account, meters[1], event, start, finish)
-  if account.enforce and obstacle(account, bounds) then return reply(account, obstacle(account, bounds)) end
-  return verdict(account, ask.workspace, bounds, refusal_of(bounds, bounds[1].needed, ask.unsent))
+  if account.enforce and blocking_error(account, bounds) then return reply(account, blocking_error(account, bounds)) end
+  return decide(account, ask.workspace, bounds, refusal_of(bounds, bounds[1].needed, ask.unsent))
 end
 
 -- Is there room for one more unit? Among all the meters, each answers for itself and not for its costs.
@@ -41,4 +41,4 @@ for _, meter in ipairs(meters) do
   end
 end
 if not worst then return reply(account, nil, count_figures()) end
-return verdict(account, ask.workspace, worst, worst_refusal)
+return decide(account, ask.workspace, worst, worst_refusal)

@@ -1,4 +1,4 @@
--- uses: shortcut account snapshot bands charge counting repeats verdict stream
+-- uses: shortcut account snapshot bands charge counting repeats decision writes
 
 -- For `shortcut.lua`, with gaps for `enforce`, `now` and `used`, and without the account's id. It
 -- is right until the window, the trial or the band ends.
@@ -14,7 +14,7 @@ local function cache_answer(account, charge, answer)
     { whole(from), whole(before), whole(least), whole(below), charge.slot, answer }, ' '))
 end
 
-local account, missing = open_account(ask)
+local account, missing = load_account(ask)
 if missing then return reply(account, missing) end
 local meter = find_meter(account.terms, ask.meter)
 if not meter then return reply(account, 'unknown_meter') end
@@ -24,24 +24,24 @@ local event = event_of(account, ask)
 local start, finish = window_for(account, event)
 if not start then return reply(account, 'time_out_of_range') end
 
-local bounds, repeated = charge_for(account, meter, event, start, finish), earlier(account, event, meter)
+local bounds, repeated = charge_for(account, meter, event, start, finish), find_repeat(account, event, meter)
 if repeated == 'different' then return reply(account, 'id_reused') end
-if repeated == 'same' then return verdict(account, ask.workspace, bounds) end
+if repeated == 'same' then return decide(account, ask.workspace, bounds) end
 -- The hold's settle would be taken for a repeat of this, and not count.
 if account.holds and redis.call('HEXISTS', HELD .. account.id, event.token) == 1 then
   return reply(account, 'id_reused')
 end
 if account.enforce then
-  if obstacle(account, bounds) then return reply(account, obstacle(account, bounds)) end
+  if blocking_error(account, bounds) then return reply(account, blocking_error(account, bounds)) end
   local refusal = refusal_of(bounds, bounds[1].needed, ask.unsent)
-  if refusal then return verdict(account, ask.workspace, bounds, refusal) end
+  if refusal then return decide(account, ask.workspace, bounds, refusal) end
 end
 if repeated == 'taken' or backlog_is_full(account.backlog, account.max_backlog) then
   return reply(account, 'unavailable')
 end
 
-count(account, event, bounds)
-local answer = verdict(account, ask.workspace, bounds)
+count_event(account, event, bounds)
+local answer = decide(account, ask.workspace, bounds)
 -- Holds, caps, costs and unspent packs are judged by figures that the shortcut does not read.
 if meter.kind == 'sum' and account.born
   and not (event.is_dated or account.no_access or account.holds or bounds.shares or bounds[1].pack_units) then

@@ -1,13 +1,13 @@
--- uses: account snapshot windows quota bounds verdict
--- Lines: a reply, the standing, the allowances, and a reply for each meter.
-local account, missing = open_account(ask)
+-- uses: account snapshot windows quota bounds decision
+-- Lines: a reply, the summary, the allowances, and a reply for each meter.
+local account, missing = load_account(ask)
 if missing then return reply(account, missing) end
 local terms = account.terms
 local start, finish = window_of(terms.window, terms.anchor, account.now)
-local standing = { terms.status, terms.plan, terms.trial_ends or '', start, finish }
-local lines = { reply(account, account.no_access), table.concat(standing, '|'), allowances_of(account) }
+local summary = { terms.status, terms.plan, terms.trial_ends or '', start, finish }
+local lines = { reply(account, account.no_access), table.concat(summary, '|'), allowances_of(account) }
 for _, meter in ipairs(all_meters(terms)) do
   local quota = quota_of(account, meter, start, finish)
-  lines[#lines + 1] = verdict(account, ask.workspace, bounds_of(account, quota))
+  lines[#lines + 1] = decide(account, ask.workspace, bounds_of(account, quota))
 end
 return table.concat(lines, '\n')

@@ -1,6 +1,6 @@
 -- uses: account reply
 -- A minute starts with its first request, so that workspaces do not all reset together.
-local account, missing = open_account(ask)
+local account, missing = load_account(ask)
 if missing then return reply(account, missing) end
 local allowed = cjson.decode(allowances_of(account)).rates[ask.bucket]
 if not allowed then return reply(account, 'unknown_bucket') end

@@ -1,6 +1,6 @@
--- uses: account snapshot holds charge counting repeats verdict stream
+-- uses: account snapshot holds charge counting repeats decision writes
 -- Ends a hold, if it is still there, and counts the real amount whether or not it fits.
-local account, missing = open_account(ask)
+local account, missing = load_account(ask)
 if missing and missing ~= 'unknown_workspace' then return reply(account, missing) end
 if backlog_is_full(account.backlog, account.max_backlog) then
   -- One that was put off, and so has a time, must wait again: as plain usage it would leave its hold.
@@ -21,9 +21,9 @@ local start, finish = window_for(account, event)
 if not start then return reply(account, 'time_out_of_range') end
 
 local bounds = charge_for(account, meter, event, start, finish)
-local repeated, quantity = earlier(account, event, meter)
+local repeated, quantity = find_repeat(account, event, meter)
 if repeated == 'taken' then return reply(account, 'unavailable') end
-if repeated then return verdict(account, ask.workspace, bounds, nil, quantity ~= event.quantity and 'id_reused') end
+if repeated then return decide(account, ask.workspace, bounds, nil, quantity ~= event.quantity and 'id_reused') end
 
 -- Put together here, since only the hold may know the user.
 local function quoted(text)
@@ -33,5 +33,5 @@ event.json = '[[' .. table.concat({
   quoted(event.workspace), quoted(event.meter), event.quantity, quoted(event.id),
   event.is_dated and event.at or 'null', quoted(event.user), quoted(event.metadata),
 }, ',') .. ']]'
-count(account, event, bounds)
-return verdict(account, ask.workspace, bounds)
+count_event(account, event, bounds)
+return decide(account, ask.workspace, bounds)

@@ -1,7 +1,7 @@
 -- uses: numbers snapshot holds
--- Where every question starts: the clock, the switches, and the terms of the workspace's account as
+-- Loads what every request needs: the clock, the switches, and the terms of the workspace's account as
 -- they stand now. If there is no account to go by yet, the second result says why.
-local function open_account(ask)
+local function load_account(ask)
   local meta = redis.call('HMGET', META, 'ready', 'offset', 'enforce', 'rate_limits', 'backlog', 'max_backlog')
   local time = redis.call('TIME')
   local micros = time[1] * 1000000 + time[2] + (meta[2] or 0)
@@ -24,7 +24,7 @@ local function open_account(ask)
   if terms.plan == '' then
     account.no_access = terms.status == 'expired' and 'trial_expired' or 'subscription_required'
   end
-  if account.holds and account.holds <= account.micros and not lapse_holds(account) and ask.enforce == '1' then
+  if account.holds and account.holds <= account.micros and not expire_holds(account) and ask.enforce == '1' then
     return account, 'ask_again'
   end
   return account

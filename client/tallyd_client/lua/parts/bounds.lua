@@ -29,14 +29,14 @@ local function add_shares(account, bounds, event)
 end
 
 -- Holds are in the current window, but the packs that they count on are those of a closed one too.
-local function spare_held_packs(account, bound, held)
+local function protect_held_packs(account, bound, held)
   local current = quota_of(account, bound.meter, window_of(account.terms.window, account.terms.anchor, account.now))
   local taken = math.min(bound.pack_units - math.max(current.limit - current.used - held, 0), held)
   -- Usage within the grace is charged to packs too, for as long as they have units.
   if taken > 0 then bound.held, bound.cap = taken, bound.limit end
 end
 
--- The first is the meter's own quota. Without an event, it is the only one.
+-- An event's bounds. The first is the meter's own quota, and without an event the only one.
 local function bounds_of(account, quota, event)
   local bounds = { quota }
   if quota.meter.kind ~= 'sum' then return bounds end
@@ -52,7 +52,7 @@ local function bounds_of(account, quota, event)
       if bound.finish > account.now then
         bound.held = not bound.lacks_user and tonumber(held) or nil
       elseif held and bound.pack_units then
-        spare_held_packs(account, bound, held + 0)
+        protect_held_packs(account, bound, held + 0)
       end
     end
   end
@@ -60,7 +60,7 @@ local function bounds_of(account, quota, event)
 end
 
 -- The bound that has no room for so many units of the meter; of several, the one that resets last.
--- `unsent` has, by slot, what the asker has allowed from memory and Redis does not know of yet.
+-- `unsent` has, by slot, what the caller's fallback has allowed and Redis does not know of yet.
 local function refusal_of(bounds, needed, unsent)
   local refusal
   for _, bound in ipairs(bounds) do

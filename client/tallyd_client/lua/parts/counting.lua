@@ -17,7 +17,7 @@ local function count_shares(account, bounds, quantity)
   if records[1] then redis.call('HSET', CAPS .. account.id, unpack(records)) end
 end
 
-local function count(account, event, bounds)
+local function count_event(account, event, bounds)
   local charge = bounds[1]
   local id, kind, micros = account.id, charge.meter.kind, whole(event.micros)
   local entry = flight_entry(kind, charge.slot, micros, event.quantity, event.user)
@@ -28,7 +28,7 @@ local function count(account, event, bounds)
     count_shares(account, bounds, charge.added)
   elseif kind == 'unique_users' then
     add_users(id, charge.slot, charge.start, account.now, event.user)
-  elseif charge.stands then
+  elseif charge.is_newest then
     replace_reading(GAUGE .. charge.meter.name .. ':' .. id, event.workspace, charge.reading,
       micros .. ' ' .. event.quantity, account.born and charge.used)
   end

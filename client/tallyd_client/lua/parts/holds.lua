@@ -4,12 +4,12 @@
 --   HELD    under a token, "quantity;holder=units...\nuser"; under a holder, the sum of its units
 -- A holder is a meter, or "meter:each:digest". The daemon works out a hold's holders again whenever
 -- the account's terms are replaced, so that they follow the catalog's costs and caps. The account's
--- field `holds` is a time before which none expires, so an account without holds costs a question nothing.
-local LAPSES_PER_CALL = 50
+-- field `holds` is a time before which none expires, so an account without holds costs a request nothing.
+local EXPIRIES_PER_CALL = 50
 -- In real time, for an account that asks nothing more. The longest hold lasts a day.
 local HOLDS_SECONDS = '90000'
 
--- The quantity and the user, or nothing.
+-- A hold's quantity and user, or nothing.
 local function read_hold(entry)
   return string.match(entry or '', '^(%d+)[^\n]*\n(.*)')
 end
@@ -71,9 +71,9 @@ local function end_hold(account, token)
 end
 
 -- Ends the holds that have expired. False if there are more than one call should deal with.
-local function lapse_holds(account)
+local function expire_holds(account)
   local holds = HOLDS .. account.id
-  local due = redis.call('ZRANGEBYSCORE', holds, '-inf', whole(account.micros), 'LIMIT', 0, LAPSES_PER_CALL)
+  local due = redis.call('ZRANGEBYSCORE', holds, '-inf', whole(account.micros), 'LIMIT', 0, EXPIRIES_PER_CALL)
   for _, token in ipairs(due) do
     local _, user = remove_hold(account.id, token)
     -- A late `settle` is still that user's.

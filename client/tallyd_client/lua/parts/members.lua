@@ -22,7 +22,7 @@ local function read_reading(reading)
   return tonumber(micros), tonumber(value)
 end
 
--- Of two readings the later stands; at the same microsecond, the higher.
+-- Of two readings the later wins; at the same microsecond, the higher.
 local function supersedes(micros, value, reading)
   local old_micros, old_value = read_reading(reading)
   return micros > old_micros or (micros == old_micros and value > old_value)
@@ -36,7 +36,7 @@ local function gauge_sum(key, afresh)
   return sum
 end
 
--- A sum is kept only while a double holds it exactly, since an error in it would stay.
+-- A sum is kept only while a double has it exactly, since an error in it would stay.
 local function keep_gauge_sum(key, sum)
   if sum and math.abs(sum) < 2 ^ 52 then
     redis.call('HSET', key, GAUGE_SUM, whole(sum) .. ' 0')

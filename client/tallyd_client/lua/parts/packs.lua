@@ -15,23 +15,23 @@ local function granted_in(account, meter, start, finish)
   return sum
 end
 
--- Without the packs that came after `micros`, which usage of that time would never be charged to.
-local function read_stock(account, meter, micros)
+-- A meter's packs, without those that came after `micros`, which usage of that time would never be charged to.
+local function read_packs(account, meter, micros)
   local _, position = string.find(account.grants, '|' .. meter.name .. ' ', 1, true)
   if not position then return end
   local as_of, quota, entries = string.match(account.grants, '^(%d+) (%d*) ([^;|]*)', position + 1)
-  local stock = { as_of = as_of + 0, quota = tonumber(quota), entries = entries }
+  local packs = { as_of = as_of + 0, quota = tonumber(quota), entries = entries }
   for granted, expiry, left in string.gmatch(entries, 'p(%d+):(%d*):(%d+)') do
     if not micros or granted + 0 <= micros then
-      stock[#stock + 1] = { granted = granted / 1000000, expiry = tonumber(expiry) or math.huge, left = left + 0 }
+      packs[#packs + 1] = { granted = granted / 1000000, expiry = tonumber(expiry) or math.huge, left = left + 0 }
     end
   end
-  return stock
+  return packs
 end
 
-local function drawn_in(stock, start, finish)
+local function drawn_in(packs, start, finish)
   local sum = 0
-  for at, units in string.gmatch(stock.entries, 'd(%d+):(%d+)') do
+  for at, units in string.gmatch(packs.entries, 'd(%d+):(%d+)') do
     if at + 0 >= start and at + 0 < finish then sum = sum + units end
   end
   return sum
@@ -39,39 +39,39 @@ end
 
 -- The quota with its grants, for usage at `since` in a closed window. The ledger will charge packs by
 -- the quota of that time, so a higher one today must not let in what only a pack can pay for.
-local function past_allowance(account, meter, stock, quota, start, finish, since)
-  for from, before, past in string.gmatch(stock.entries, 'q(%d+):(%d+):(%d+)') do
+local function past_allowance(account, meter, packs, quota, start, finish, since)
+  for from, before, past in string.gmatch(packs.entries, 'q(%d+):(%d+):(%d+)') do
     if from + 0 < finish and before + 0 > since then quota = math.min(quota, past + 0) end
   end
   return quota + granted_in(account, meter, start, since + 1)
 end
 
 -- The first moment after `since` at which a pack expires or the quota changes, or else `finish`.
-local function next_edge(account, stock, since, finish)
+local function next_edge(account, packs, since, finish)
   local trial_ended = account.terms_from or -math.huge
-  if trial_ended > since and trial_ended > stock.as_of then finish = math.min(finish, trial_ended) end
-  for _, pack in ipairs(stock) do
+  if trial_ended > since and trial_ended > packs.as_of then finish = math.min(finish, trial_ended) end
+  for _, pack in ipairs(packs) do
     if pack.expiry > since then return math.min(finish, pack.expiry) end
   end
   return finish
 end
 
--- Flight has one sum for a whole window. So the first question after an edge inside the window notes
+-- Flight has one sum for a whole window. So the first request after an edge inside the window notes
 -- the total, which no unit from after the edge can have reached yet.
-local function total_at(account, meter, stock, edge, total)
+local function total_at(account, meter, packs, edge, total)
   local key, field = ACCOUNT .. account.id, 'edges:' .. meter.name
   local edges = redis.call('HGET', key, field) or ''
   local noted = string.match(edges, ';' .. whole(edge) .. '=([^;]+)')
   if noted then return noted + 0 end
-  edges = string.gsub(edges, ';(%d+)=[^;]+', function(at) return at + 0 <= stock.as_of and '' end)
+  edges = string.gsub(edges, ';(%d+)=[^;]+', function(at) return at + 0 <= packs.as_of and '' end)
   -- A Redis that is full counts nothing either, and must still answer.
   redis.pcall('HSET', key, field, edges .. ';' .. whole(edge) .. '=' .. whole(total))
   return total
 end
 
-local function take(stock, units, since, before)
+local function draw_from_packs(packs, units, since, before)
   local taken = 0
-  for _, pack in ipairs(stock) do
+  for _, pack in ipairs(packs) do
     if pack.granted < before and pack.expiry > since then
       local part = math.min(units - taken, pack.left)
       pack.left, taken = pack.left - part, taken + part
@@ -80,22 +80,22 @@ local function take(stock, units, since, before)
   return taken
 end
 
--- Returns all that packs have paid for in this window.
-local function draw_flight(account, meter, stock, start, finish)
-  local slot, drawn = meter.name .. ':' .. whole(start), drawn_in(stock, start, finish)
+-- Draws the units in flight from the packs. Returns all that packs have paid for in this window.
+local function draw_in_flight(account, meter, packs, start, finish)
+  local slot, drawn = meter.name .. ':' .. whole(start), drawn_in(packs, start, finish)
   local seen = settled_in(account.used, slot)
   local total, since = seen + (redis.call('HGET', FLIGHT .. account.id, slot) or 0), start
   while since < finish and since <= account.now do
-    local edge, reached = next_edge(account, stock, since, finish), total
-    if edge < finish and edge <= account.now then reached = total_at(account, meter, stock, edge, total) end
+    local edge, reached = next_edge(account, packs, since, finish), total
+    if edge < finish and edge <= account.now then reached = total_at(account, meter, packs, edge, total) end
     local quota = meter.limit
-    if since < (account.terms_from or -math.huge) then quota = stock.quota end
+    if since < (account.terms_from or -math.huge) then quota = packs.quota end
     if quota and reached > seen then
       -- What is in flight for a window that a worker has seen close may be dated anywhere in it.
-      local allowance = finish <= stock.as_of and past_allowance(account, meter, stock, quota, start, finish, since)
+      local allowance = finish <= packs.as_of and past_allowance(account, meter, packs, quota, start, finish, since)
         or quota + granted_in(account, meter, start, finish)
       local room = math.max(allowance + drawn - seen, 0)
-      drawn = drawn + take(stock, math.max(reached - seen - room, 0), since, edge)
+      drawn = drawn + draw_from_packs(packs, math.max(reached - seen - room, 0), since, edge)
     end
     since, seen = edge, math.max(seen, reached)
   end
@@ -104,23 +104,23 @@ end
 
 -- The limit with grants and packs, for usage at `micros`. If the snapshot has an unspent pack for that
 -- time, the second result is how many units of the limit are still in packs.
-local function raised_limit(account, meter, start, finish, used, micros)
+local function limit_with_packs(account, meter, start, finish, used, micros)
   local limit = meter.limit + granted_in(account, meter, start, finish)
-  local stock = meter.kind == 'sum' and read_stock(account, meter, micros)
-  if not stock then return limit end
+  local packs = meter.kind == 'sum' and read_packs(account, meter, micros)
+  if not packs then return limit end
   if micros and finish <= account.now then
-    limit = past_allowance(account, meter, stock, meter.limit, start, finish, floor(micros / 1000000))
+    limit = past_allowance(account, meter, packs, meter.limit, start, finish, floor(micros / 1000000))
   end
-  if not stock[1] or start > account.now then return limit + drawn_in(stock, start, finish) end
+  if not packs[1] or start > account.now then return limit + drawn_in(packs, start, finish) end
 
   local terms, at, left = account.terms, (micros or account.micros) / 1000000, 0
-  local from, to = window_of(terms.window, terms.anchor, math.min(stock.as_of - BACKDATING, start))
+  local from, to = window_of(terms.window, terms.anchor, math.min(packs.as_of - BACKDATING, start))
   while from <= account.now do
-    local drawn = draw_flight(account, meter, stock, from, to)
+    local drawn = draw_in_flight(account, meter, packs, from, to)
     if from == start then limit = limit + drawn end
     from, to = window_of(terms.window, terms.anchor, to)
   end
-  for _, pack in ipairs(stock) do
+  for _, pack in ipairs(packs) do
     if pack.expiry > math.max(at, account.now) then left = left + pack.left end
   end
   if left > 0 then

@@ -13,7 +13,7 @@ local function quota_of(account, meter, start, finish, micros)
     used = gauge_sum(GAUGE .. meter.name .. ':' .. account.id, has_released_entries(account.id))
   end
   if limit and account.grants ~= '' and not account.no_access then
-    limit, pack_units = raised_limit(account, meter, start, finish, used, micros)
+    limit, pack_units = limit_with_packs(account, meter, start, finish, used, micros)
   end
   return {
     meter = meter, slot = slot, start = start, finish = finish, used = used, in_flight = in_flight,

@@ -10,7 +10,7 @@ local function digest(name)
   return name == '' and '' or string.sub(redis.sha1hex(name), 1, 16)
 end
 
--- A unit's weight can take it past what a double holds exactly. The daemon cuts it off here too.
+-- A unit's weight can take it past what a double has exactly. The daemon cuts it off here too.
 local function weighed(quantity, weight)
   return math.max(1 - 2 ^ 53, math.min(quantity * weight, 2 ^ 53 - 1))
 end
@@ -20,7 +20,7 @@ local function has_shares(terms, name)
   return string.find(terms.costs, prefix, 1, true) or string.find(terms.caps, prefix, 1, true)
 end
 
--- Each has the `name` of its meter, a `weight` and a `slot`. A cap's slot ends in its `scope`, which
+-- Each share has the `name` of its meter, a `weight` and a `slot`. A cap's slot ends in its `scope`, which
 -- is "per:each:digest". `user` is a digest. Without one, a cap for each user `lacks_user`.
 local function shares_of(terms, name, micros, start, finish, workspace, user)
   local shares, weights, at = {}, { [name] = 1 }, floor(micros / 1000000)

@@ -1,4 +1,4 @@
--- uses: stream writes
+-- uses: writes
 -- Most calls to `consume` get the answer that the last one got, but for the total. `consume.lua`
 -- caches that answer, and this gives it again before any rule is loaded. Whatever is unusual goes
 -- on to the rules, with nothing written.
@@ -24,14 +24,14 @@ if ask.at == '' and ask.unsent == '' then
     local meta, time = call('HMGET', META, 'offset', 'enforce', 'backlog', 'max_backlog'), call('TIME')
     local micros = time[1] * 1000000 + time[2] + (meta[1] or 0)
     local token = ask.workspace .. '\n' .. ask.meter .. '\n' .. ask.id
-    local flying = call('HMGET', FLIGHT .. account_id, slot, ask.workspace .. '\n' .. ask.id)
-    local in_flight = (flying[1] or 0) + ask.quantity
+    local pending = call('HMGET', FLIGHT .. account_id, slot, ask.workspace .. '\n' .. ask.id)
+    local in_flight = (pending[1] or 0) + ask.quantity
     local _, position = string.find(fields[6], ';' .. slot .. '=', 1, true)
     local used = in_flight + (position and match(fields[6], '^[^;]+', position + 1) or 0)
     -- Adding 0 is the cheapest way from a text to its number.
     if micros >= from * 1000000 and micros < before * 1000000 and used >= least + 0 and used < below + 0
       and not backlog_is_full(meta[3], meta[4])
-      and not flying[2] and not (ask.may_repeat == '1' and call('GET', CONSUMED .. token)) then
+      and not pending[2] and not (ask.may_repeat == '1' and call('GET', CONSUMED .. token)) then
       local received = string.format('%d', micros)
       local entry = slot .. ' ' .. received .. ' ' .. ask.quantity
       if write_event(ask, account_id, fields[4], token, received, entry, slot, in_flight) then

@@ -1,5 +1,14 @@
--- uses: stream
--- The writes that every consumed event makes. `flight.lua` has the forms.
+-- Appending to the usage stream, and the writes of a consumed event. `flight.lua` has the forms.
+local function backlog_is_full(backlog, most)
+  return most and most ~= '' and (backlog or 0) + 0 >= most + 0
+end
+
+-- An event without a time takes `received`. Any further arguments are further fields of the entry.
+local function append(events, weight, received, ...)
+  redis.call('XADD', USAGE, '*', 'events', events, 'received', received, ...)
+  redis.call('HINCRBY', META, 'backlog', weight)
+end
+
 local function remember(token, born, quantity, user, reserved)
   local who = user and (user == '' and '-' or redis.sha1hex(user)) or ''
   if reserved then who = who .. ' ' .. reserved end

@@ -1,34 +1,34 @@
 // Settles or releases that got no answer. They are repeated as they are, because recording the
 // usage instead would leave its hold open.
 
-import { Backlog, type Losses } from "./backlog";
+import { SendBuffer, type DropCounter } from "./buffer";
 import { type Endpoint, problem } from "./endpoint";
 
 const AT_ONCE = 10;
 
-export class Endings extends Backlog<string> {
+export class RetryBuffer extends SendBuffer<string> {
   constructor(
     private readonly endpoint: Endpoint,
     readonly path: string,
     capacity: number,
-    losses: Losses,
+    drops: DropCounter,
   ) {
-    super(capacity, losses);
+    super(capacity, drops);
   }
 
   add(json: string): void {
-    this.hold(json);
+    this.enqueue(json);
   }
 
-  protected async sendSome(): Promise<number> {
+  protected async sendBatch(): Promise<number> {
     const send = (json: string) => this.endpoint.send("POST", this.path, json);
-    const replies = await Promise.all(this.held.slice(0, AT_ONCE).map(send));
+    const replies = await Promise.all(this.items.slice(0, AT_ONCE).map(send));
     // A wrong key is not the call's own fault, and may be put right.
     const fault = replies.find(({ status }) => status >= 500 || status === 401);
     if (fault) throw problem(fault);
     for (const reply of replies) {
-      if (!reply.body.allowed) this.losses.drop(1, problem(reply).message);
+      if (!reply.body.allowed) this.drops.drop(1, problem(reply).message);
     }
-    return this.held.splice(0, replies.length).length;
+    return this.items.splice(0, replies.length).length;
   }
 }

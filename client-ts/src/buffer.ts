@@ -1,10 +1,10 @@
-// Work for tallyd that needs no answer: held in a bounded buffer, and sent until it is taken.
+// Work for tallyd that needs no answer: kept in a bounded buffer, and sent until it is taken.
 
 const FLUSH_MS = 50;
 const RETRY_MS = 1000;
 
 /** Counts the usage that was given up, and tells the app of trouble at most once a second. */
-export class Losses {
+export class DropCounter {
   dropped = 0;
   #nextReport = 0;
 
@@ -27,22 +27,22 @@ export class Losses {
   }
 }
 
-export abstract class Backlog<Item> {
-  protected readonly held: Item[] = [];
+export abstract class SendBuffer<Item> {
+  protected readonly items: Item[] = [];
   #timer?: ReturnType<typeof setTimeout>;
   #sending = Promise.resolve(true);
 
   constructor(
     private readonly capacity: number,
-    protected readonly losses: Losses,
+    protected readonly drops: DropCounter,
   ) {}
 
-  /** Sends the first few of `held`, and removes them once tallyd has answered. Returns how many. */
-  protected abstract sendSome(): Promise<number>;
+  /** Sends the first few of `items`, and removes them once tallyd has answered. Returns how many. */
+  protected abstract sendBatch(): Promise<number>;
 
-  protected hold(item: Item): void {
-    if (this.held.length >= this.capacity) return this.losses.drop(1, "the buffer is full");
-    this.held.push(item);
+  protected enqueue(item: Item): void {
+    if (this.items.length >= this.capacity) return this.drops.drop(1, "the buffer is full");
+    this.items.push(item);
     // This timer keeps the process alive, so a script that simply ends still sends its usage.
     this.#timer ??= setTimeout(() => this.flush(), FLUSH_MS);
   }
@@ -54,7 +54,7 @@ export abstract class Backlog<Item> {
   async close(): Promise<void> {
     if (!(await this.flush()) && !(await this.flush())) {
       const reason = "tallyd did not take it before the gate closed";
-      this.losses.drop(this.held.splice(0).length, reason, true);
+      this.drops.drop(this.items.splice(0).length, reason, true);
     }
   }
 
@@ -62,17 +62,17 @@ export abstract class Backlog<Item> {
     clearTimeout(this.#timer);
     let sent = true;
     try {
-      // Only what is held now, so that a flush ends under steady traffic too.
-      for (let left = this.held.length; left > 0 && this.held.length; ) {
-        left -= await this.sendSome();
+      // Only what is buffered now, so that a flush ends under steady traffic too.
+      for (let left = this.items.length; left > 0 && this.items.length; ) {
+        left -= await this.sendBatch();
       }
     } catch (error) {
       sent = false;
-      this.losses.report(`Usage is held, and will be sent again: ${(error as Error).message}`);
+      this.drops.report(`Usage is held, and will be sent again: ${(error as Error).message}`);
     }
     clearTimeout(this.#timer);
     this.#timer = undefined;
-    if (this.held.length) this.#timer = setTimeout(() => this.flush(), sent ? FLUSH_MS : RETRY_MS);
+    if (this.items.length) this.#timer = setTimeout(() => this.flush(), sent ? FLUSH_MS : RETRY_MS);
     if (!sent) this.#timer?.unref();
     return sent;
   }

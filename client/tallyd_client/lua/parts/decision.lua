@@ -1,7 +1,7 @@
 -- uses: numbers bands members bounds reply
 -- Replies about a meter.
 
--- A gauge has no window to tell of, but has the workspace's own reading.
+-- A bound's fields of a reply. A gauge has no window, but has the workspace's own reading.
 local function bound_figures(account, workspace, bound, band, room)
   local meter, rest = bound.meter, nil
   if meter.kind == 'latest' then
@@ -15,9 +15,9 @@ local function bound_figures(account, workspace, bound, band, room)
     .. shown(bound.held) .. '|' .. shown(room) .. '|' .. (bound.scope or '') .. '|' .. shown(bound.weight)
 end
 
--- About the bound that refuses, or else the meter's own quota in the worst band of the quotas that
--- it draws on. If it has shares, a line of figures follows for each bound, for the asker's memory.
-local function verdict(account, workspace, bounds, refusal, error)
+-- The reply: about the bound that refuses, or else the meter's own quota in the worst band of the quotas that
+-- it draws on. If it has shares, a line of figures follows for each bound, for the caller's fallback.
+local function decide(account, workspace, bounds, refusal, error)
   local about, band = refusal or bounds[1], nil
   error = refusal and 'quota_exceeded' or error
   if not (bounds.shares or about.held) then return reply(account, error, bound_figures(account, workspace, about)) end
