@@ -40,6 +40,7 @@ class _Fake:
         self._entitlements = entitlements
         self._refusals: list[tuple[dict[str, str], Decision]] = []
         self._dropped = 0
+        self._abandoned: dict[Any, Any] = {}
 
     @classmethod
     def from_url(cls, url: str, **options: Unpack[Options]) -> Self:
@@ -101,6 +102,9 @@ class _Fake:
         else:
             self._log_call("record", make_event, workspace, meter, quantity, id, at, user, metadata)
         return Recorded()
+
+    def _release_later(self, workspace: Id, meter: str, id: Id) -> None:
+        self._answer(requests.release, workspace, meter, id)
 
     def _log_call(self, method: str, takes: Callable[..., object], *arguments: object) -> Call:
         named = inspect.signature(takes).bind(*arguments).arguments
