@@ -1,7 +1,7 @@
 """The one way to change accounts.
 
-The state, its audit lines, its notices and a note for the cache commit together. Then the cache is
-updated; if the process dies first, a worker finds the note.
+The state, its audit lines, its notices and a row in the cache's outbox commit together. Then the
+cache is updated; if the process dies first, a worker finds that row.
 """
 
 from collections.abc import AsyncIterator, Iterable
@@ -25,7 +25,7 @@ class Change(Transaction):
     updates: dict[str, CacheUpdate] = field(default_factory=dict)
 
     async def lock(self, ids: Iterable[str]) -> dict[str, Account]:
-        """The accounts that exist, locked. Call it before locking any other row of theirs."""
+        """Locks and returns the existing accounts. Call it before locking any other row of theirs."""
         rows = await self.db.fetch(
             f"""SELECT {ACCOUNT_COLUMNS} FROM tallyd.accounts a WHERE id = ANY ($1::text[])
                 ORDER BY id FOR NO KEY UPDATE""",

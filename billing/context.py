@@ -23,7 +23,7 @@ S = TypeVar("S", bound=Service)
 
 @dataclass
 class Transaction:
-    """`now` is tallyd's clock, read once. `catalog` cannot change until the transaction ends."""
+    """An open transaction. `now` is tallyd's clock, read once; `catalog` cannot change in it."""
 
     db: Connection
     now: datetime
@@ -39,7 +39,7 @@ class Context:
     cause: str = "tallyd"
     # Every transaction is rolled back. Code that calls out must look at this itself.
     dry_run: bool = False
-    # Set while taking in the past: no change writes mail.
+    # Set while importing history: no change writes mail.
     no_mail: bool = False
     _catalogs: dict[int, Catalog] = field(default_factory=dict)
     _services: dict[object, Any] = field(default_factory=dict)
@@ -60,7 +60,7 @@ class Context:
 
     @asynccontextmanager
     async def transaction(self, *, by_key: bool = False) -> AsyncIterator[Transaction]:
-        """To change an account, use `billing.changes.changing`, which builds on this.
+        """Opens a transaction. To change an account, use `billing.changes.changing` instead.
 
         `by_key` says that every statement finds its rows through an index.
         """
@@ -96,7 +96,7 @@ class Context:
 
 @asynccontextmanager
 async def open_context(settings: Settings, cause: str = "tallyd") -> AsyncIterator[Context]:
-    """Raises `ConfigError` if the Redis belongs to another installation."""
+    """Connects to the servers. Raises `ConfigError` if another installation owns the Redis."""
     database_url = settings.required("database_url")
     redis = open_redis(settings.required("redis_url"))
     pool = await open_pool(database_url, settings.postgres_connections)

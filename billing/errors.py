@@ -5,7 +5,7 @@ from difflib import get_close_matches
 
 
 class BillingError(Exception):
-    """Trying again will not help: a job parks, a route answers `status`, a command exits."""
+    """An error that no retry mends: a job parks, a route answers `status`, a command exits."""
 
     status = 400
     exit_code = 1

@@ -1,7 +1,4 @@
-"""A snapshot in the form that the gate reads, which the client's `snapshot.lua` describes.
-
-An account's packs in the form that the client's `packs.lua` describes.
-"""
+"""A snapshot in the form that the gate reads: see the client's `snapshot.lua` and `packs.lua`."""
 
 from collections.abc import Mapping
 from datetime import UTC, datetime
@@ -22,7 +19,7 @@ from tallyd_client.fallback_cache import digest
 
 # An account's terms and figures take Redis about as long as this many items of a list.
 _SNAPSHOT_ITEMS = 12
-# And as this many, where Redis holds nothing of the account.
+# And as this many, where Redis has nothing of the account.
 _RESTORE_ITEMS = 3
 _WINDOW = itemgetter(0, 1)
 
@@ -33,7 +30,7 @@ class Encoder:
         self._by_basis: dict[object, tuple[str, str, str, str]] = {}
 
     def encode(self, snapshot: Snapshot) -> list[Step]:
-        """The figures come last, so that they stand only once all that they count is in Redis."""
+        """A snapshot's steps. Figures come last, to stand only once all they count is in Redis."""
         head = snapshot.account_id, str(snapshot.version)
         if (figures := snapshot.figures) is None:
             return [Step(("erase", *head), _SNAPSHOT_ITEMS)]
@@ -60,7 +57,7 @@ class Encoder:
         return "".join(";{} {} {} {} {}".format(*cost) for cost in costs)
 
     def _caps(self, account: Account) -> str:
-        """Every kind in the catalog is counted. Only the plan's own have a limit."""
+        """The caps' field. Every kind in the catalog is counted; only the plan's have a limit."""
         if not (kinds := self._catalog.cap_kinds):
             return ""
         plan = self._catalog.plans.get(account.plan or "")
@@ -106,7 +103,7 @@ class Encoder:
         return ",".join(account.features(catalog)), meters, self._caps(account), allowances
 
     def _allowances_of(self, key: str | None, own: Mapping[str, int | None]) -> str:
-        """Every name in the catalog is there, so that the gate can tell a misspelt one."""
+        """Limits and rates, with every name in the catalog, so the gate can tell a misspelt one."""
         plans = self._catalog.plans
         limits = self._catalog.limit_names()
         rates = sorted({name for plan in plans.values() for name in plan.rate_limits})
@@ -119,18 +116,18 @@ class Encoder:
 
 
 def _lists(head: tuple[str, str], snapshot: Snapshot, figures: Figures) -> list[Step]:
-    """Landed events, users, readings and the figures of caps. Most accounts have none."""
+    """Steps for committed events, users, gauges and caps. Most accounts have none."""
     update = snapshot.update
     steps: list[Step] = []
-    if update.landed:
-        steps += chunked_steps(("land", *head), list(set(update.landed)))
+    if update.committed:
+        steps += chunked_steps(("ack_committed", *head), list(set(update.committed)))
     if update.users:
         for window, users in groupby(sorted(update.users, key=_WINDOW), _WINDOW):
             steps += chunked_steps(("users", *head, *window), [user for _, _, user in users])
     if figures.gauges:
         changed = {tuple(gauge) for gauge in update.gauges}
         readings = [r for r in figures.gauges if update.whole or (r[0], r[1]) in changed]
-        steps += chunked_steps(("readings", *head), readings)
+        steps += chunked_steps(("gauges", *head), readings)
     if snapshot.caps:
         caps = [
             (f"{meter}:{start}:{per}:{each}:{digest(who)}", used)

@@ -1,54 +1,18 @@
-"""Writing snapshots to Redis.
-
-Filling the gate's sets of users from Postgres, a page at a time.
-"""
+"""Publishing snapshots to Redis, and doing what the script then asks of Postgres."""
 
 from collections.abc import Collection, Sequence
 from datetime import datetime
 
-from billing.cache import receipts, snapshots
+from billing.cache import snapshots
 from billing.cache.encoding import Encoder
 from billing.cache.repair import repair_cache
+from billing.cache.rollback_detection import ack_published
 from billing.cache.snapshots import Snapshot
 from billing.cache.steps import Step, chunked_steps, run_steps
 from billing.catalog.model import Catalog
 from billing.context import Context
 from billing.errors import NewerVersion
 from billing.plumbing.postgres import columns
-
-
-async def publish(
-    ctx: Context, catalog: Catalog, now: datetime, fresh: list[Snapshot]
-) -> list[str]:
-    """Returns the accounts whose audited snapshot was older than what Redis holds.
-
-    Raises `NewerVersion`, once the others are published, if a newer version has written to any.
-    """
-    encoder, wanted = Encoder(catalog), len(fresh)
-    fresh = [each for each in fresh if not each.has_newer_note]
-    asked = await run_steps(ctx, now, (step for each in fresh for step in encoder.encode(each)))
-    newer = {account for (account,) in asked["newer"]}
-    fresh = [each for each in fresh if each.account_id not in newer]
-    await load_users(ctx, now, asked["load_users"])
-    await repair_cache(ctx, catalog, now, fresh, asked)
-    if asked["republish"]:
-        await republish(ctx, [account for (account,) in asked["republish"]], whole=True)
-    if fresh:
-        await receipts.ack_published(ctx, [note for snapshot in fresh for note in snapshot.notes])
-    if len(fresh) < wanted:
-        raise NewerVersion(
-            "A newer version of tallyd has written some accounts' snapshots for the gate, and this "
-            "one cannot update them. Their changes wait in Postgres for an upgraded worker."
-        )
-    return [account for (account,) in asked["ahead"]]
-
-
-async def republish(ctx: Context, ids: Collection[str], *, whole: bool) -> list[str]:
-    """With `whole`, all that Redis holds of the accounts is made to agree with Postgres."""
-    async with ctx.transaction(by_key=True) as tx:
-        fresh = await snapshots.load_snapshots(tx, ids, whole=whole)
-    return await publish(ctx, tx.catalog, tx.now, fresh)
-
 
 PAGE = 20_000
 
@@ -67,8 +31,41 @@ _USERS = """
 """
 
 
+async def publish(
+    ctx: Context, catalog: Catalog, now: datetime, fresh: list[Snapshot]
+) -> list[str]:
+    """Writes snapshots, and returns the audited accounts of which Redis had a newer version.
+
+    Raises `NewerVersion`, once the others are published, if a newer version has written to any.
+    """
+    encoder, wanted = Encoder(catalog), len(fresh)
+    fresh = [each for each in fresh if not each.has_newer_update]
+    requests = await run_steps(ctx, now, (step for each in fresh for step in encoder.encode(each)))
+    newer = {account for (account,) in requests["newer"]}
+    fresh = [each for each in fresh if each.account_id not in newer]
+    await load_users(ctx, now, requests["load_users"])
+    await repair_cache(ctx, catalog, now, fresh, requests)
+    if requests["republish"]:
+        await republish(ctx, [account for (account,) in requests["republish"]], whole=True)
+    if fresh:
+        await ack_published(ctx, [id for snapshot in fresh for id in snapshot.outbox_ids])
+    if len(fresh) < wanted:
+        raise NewerVersion(
+            "A newer version of tallyd has written some accounts' snapshots for the gate, and this "
+            "one cannot update them. Their changes wait in Postgres for an upgraded worker."
+        )
+    return [account for (account,) in requests["ahead"]]
+
+
+async def republish(ctx: Context, ids: Collection[str], *, whole: bool) -> list[str]:
+    """Publishes accounts as they are now. With `whole`, all that Redis has is checked too."""
+    async with ctx.transaction(by_key=True) as tx:
+        fresh = await snapshots.load_snapshots(tx, ids, whole=whole)
+    return await publish(ctx, tx.catalog, tx.now, fresh)
+
+
 async def load_users(ctx: Context, now: datetime, windows: Sequence[tuple[object, ...]]) -> None:
-    """Each is (account, version, meter, window's start in seconds)."""
+    """Fills the gate's sets of users, by (account, version, meter, window's start in seconds)."""
     after = ""
     while windows:
         wanted = (

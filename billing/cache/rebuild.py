@@ -1,4 +1,4 @@
-"""Making the cache say what Postgres says, whichever of them is ahead."""
+"""Rebuilding the whole cache from Postgres, whichever of the two is ahead."""
 
 from collections.abc import AsyncIterator, Collection
 from dataclasses import dataclass
@@ -16,16 +16,16 @@ from tallyd_client import keys
 from tallyd_client.scripts import Script
 
 CHUNK = 1000
-# Chunks in hand at once, so that Postgres, Python and Redis each have work.
-LANES = 3
+# Chunks in progress at once, so that Postgres, Python and Redis each have work.
+CONCURRENCY = 3
 # + a view's name. `billing.views` fills these again as they are read.
 VIEW = keys.PREFIX + "view:"
 
 _VERSIONS = Script("""
     local versions = {}
     for i, id in ipairs(cjson.decode(ARGV[1])) do
-      local held = redis.call('HMGET', ACCOUNT .. id, 'version', 'terms')
-      versions[i] = (held[2] or ARGV[2] == '1') and held[1] or '0'
+      local cached = redis.call('HMGET', ACCOUNT .. id, 'version', 'terms')
+      versions[i] = (cached[2] or ARGV[2] == '1') and cached[1] or '0'
     end
     return table.concat(versions, ' ')
 """)
@@ -43,7 +43,7 @@ class Rebuilt:
 async def cached_versions(
     ctx: Context, ids: Collection[str], *, erased_too: bool = True
 ) -> dict[str, int]:
-    """0 for an account that the cache lacks."""
+    """The accounts' versions in Redis, and 0 for each that it lacks."""
     versions = await run_script(ctx.redis, _VERSIONS, orjson.dumps(list(ids)), int(erased_too))
     return dict(zip(ids, map(int, versions.split()), strict=True))
 
@@ -67,9 +67,9 @@ async def rebuild(ctx: Context) -> Rebuilt:
         async for page in _scan(ctx, VIEW):
             await command(ctx.redis, "UNLINK", *(VIEW + name for name in page))
 
-    async with task_group() as lanes:
-        lanes.create_task(run_concurrently(range(0, len(ids), CHUNK), refresh, LANES))
-        lanes.create_task(sweep())
+    async with task_group() as tasks:
+        tasks.create_task(run_concurrently(range(0, len(ids), CHUNK), refresh, CONCURRENCY))
+        tasks.create_task(sweep())
     return done
 
 
@@ -83,7 +83,7 @@ async def _scan(ctx: Context, prefix: str) -> AsyncIterator[list[str]]:
 
 
 async def _refresh(ctx: Context, ids: list[str]) -> int:
-    """Returns how many of them the cache was ahead in."""
+    """Republishes accounts, and returns in how many the cache was ahead of Postgres."""
     if not (newer := await republish(ctx, ids, whole=True)):
         return 0
     # Their snapshots were turned away: by a version that Postgres has lost, or by a change of
@@ -107,7 +107,7 @@ async def _refresh(ctx: Context, ids: list[str]) -> int:
 
 
 async def _drop_if_gone(ctx: Context, ids: set[str]) -> int:
-    """Returns how many of them Postgres has never heard of."""
+    """Erases cached accounts that Postgres lacks. Returns how many it has never heard of."""
     cached = await cached_versions(ctx, ids, erased_too=False) if ids else {}
     if not (live := [id for id, version in cached.items() if version]):
         return 0

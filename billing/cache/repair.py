@@ -1,7 +1,7 @@
-"""Taking out of Redis the users and readings that are neither in Postgres nor on their way there.
+"""Repairing the cache: removing users and gauge values that are neither in Postgres nor in flight.
 
-An event leaves the flight only after Postgres has it. So whatever is in Redis at one moment is seen
-by a look at the flight that is followed by a look at Postgres, unless it is wrong.
+An event is in flight until Postgres has it. So whatever is in Redis at one moment is seen by a look
+at the events in flight that is followed by a look at Postgres, unless it is wrong.
 
 Holds go too if Postgres has counted their id, as when Redis has gone back to before their settling.
 """
@@ -21,12 +21,12 @@ from billing.quotas.figures import Figures
 from tallyd_client import keys
 from tallyd_client.scripts import Script
 
-# (microseconds, value), which sort as readings supersede each other.
+# (microseconds, value), which sort as gauge values supersede each other.
 GaugeValue = tuple[int, int]
 # (account, meter, window's start in seconds)
 Slot = tuple[str, str, int]
 # Each check is a few small calls, so after a failover their round trips would be most of a rebuild.
-LANES = 8
+CONCURRENCY = 8
 
 _SIZES = Script("""
     local sizes = {}
@@ -40,7 +40,7 @@ _ABSENT_USERS = """
         WHERE account_id = $1 AND meter = $2 AND window_start = to_timestamp($3) AND user_id = wanted
         OFFSET 0))
 """
-_READINGS = """
+_GAUGE_VALUES = """
     SELECT workspace, (extract(epoch FROM at) * 1000000)::bigint, value FROM tallyd.gauges g
     WHERE account_id = $1 AND meter = $2 AND workspace = ANY ($3::text[])
       AND (SELECT account_id FROM tallyd.workspaces WHERE id = g.workspace) = $1
@@ -56,9 +56,9 @@ _SETTLED = """
 
 
 async def repair_cache(
-    ctx: Context, catalog: Catalog, now: datetime, fresh: list[Snapshot], asked: Requests
+    ctx: Context, catalog: Catalog, now: datetime, fresh: list[Snapshot], requests: Requests
 ) -> None:
-    """Checks what the snapshots doubt, and all of a set or gauge whose audited figure is off."""
+    """Verifies the flagged users and gauge values. If an audited total is off, verifies all."""
     users: dict[Slot, set[str]] = defaultdict(set)
     gauges: dict[tuple[str, str], set[str]] = defaultdict(set)
     figures: dict[str, Figures] = {}
@@ -67,14 +67,14 @@ async def repair_cache(
             continue
         account = snapshot.figures.account
         figures[account.id] = snapshot.figures
-        for meter, workspace, seconds, user in snapshot.update.doubted:
+        for meter, workspace, seconds, user in snapshot.update.to_verify:
             if meter in catalog.meters_of("latest"):
                 gauges[account.id, meter].add(workspace)
             elif user is not None:
                 window = account.window(catalog, datetime.fromtimestamp(seconds, UTC))
                 users[account.id, meter, int(window.start.timestamp())].add(user)
 
-    audited = [(id, meter, start) for id, _, meter, start in asked["audit_users"]]
+    audited = [(id, meter, start) for id, _, meter, start in requests["audit_users"]]
     whole_sets = {
         (id, meter, start)
         for (id, meter, start), size in zip(audited, await _sizes(ctx, audited), strict=True)
@@ -82,20 +82,22 @@ async def repair_cache(
     }
     whole_gauges = {
         (id, meter)
-        for id, _, meter, total in asked["audit_gauge"]
+        for id, _, meter, total in requests["audit_gauge"]
         if int(total) != sum(value for name, _, _, value in figures[id].gauges if name == meter)
     }
     await run_concurrently(
         whole_sets.union(users),
-        lambda slot: _weed_users(ctx, now, slot, users[slot], whole=slot in whole_sets),
-        LANES,
+        lambda slot: _repair_users(ctx, now, slot, users[slot], whole=slot in whole_sets),
+        CONCURRENCY,
     )
     await run_concurrently(
         whole_gauges.union(gauges),
-        lambda gauge: _weed_gauge(ctx, now, gauge, gauges[gauge], whole=gauge in whole_gauges),
-        LANES,
+        lambda gauge: _repair_gauge(ctx, now, gauge, gauges[gauge], whole=gauge in whole_gauges),
+        CONCURRENCY,
     )
-    await run_concurrently(asked["audit_holds"], lambda words: _weed_holds(ctx, now, *words), LANES)
+    await run_concurrently(
+        requests["audit_holds"], lambda words: _end_settled_holds(ctx, now, *words), CONCURRENCY
+    )
 
 
 def _users_key(id: str, meter: str, start: int) -> str:
@@ -120,7 +122,7 @@ async def _pages(ctx: Context, scan: str, key: str) -> AsyncIterator[Any]:
 async def _in_flight(
     ctx: Context, id: str, meter: str
 ) -> AsyncIterator[tuple[str, GaugeValue, str]]:
-    """The workspace, reading and user of each event. `flight.lua` has the form."""
+    """The workspace, value and user of each event in flight. `flight.lua` has the form."""
     for prefix in (keys.IN_FLIGHT, keys.FLIGHT):
         async for page in _pages(ctx, "HSCAN", prefix + id):
             for token, entry in page.items():
@@ -130,25 +132,27 @@ async def _in_flight(
                     yield workspace, (int(words[1]), int(words[2])), words[3]
 
 
-async def _absent(ctx: Context, id: str, meter: str, start: int, users: Iterable[str]) -> list[str]:
+async def _absent_users(
+    ctx: Context, id: str, meter: str, start: int, users: Iterable[str]
+) -> list[str]:
     absent: list[str] = await ctx.pool.fetchval(_ABSENT_USERS, id, meter, start, list(users))
     return absent
 
 
-async def _weed_users(
+async def _repair_users(
     ctx: Context, now: datetime, slot: Slot, suspects: set[str], *, whole: bool
 ) -> None:
     id, meter, start = slot
     if whole:
         async for page in _pages(ctx, "SSCAN", _users_key(id, meter, start)):
-            suspects.update(await _absent(ctx, id, meter, start, map(bytes.decode, page)))
+            suspects.update(await _absent_users(ctx, id, meter, start, map(bytes.decode, page)))
     if suspects:
-        flying = {user async for _, _, user in _in_flight(ctx, id, meter)}
-        wrong = await _absent(ctx, id, meter, start, suspects - flying)
+        in_flight = {user async for _, _, user in _in_flight(ctx, id, meter)}
+        wrong = await _absent_users(ctx, id, meter, start, suspects - in_flight)
         await run_steps(ctx, now, chunked_steps(("forget_users", id, "", meter, start), wrong))
 
 
-async def _weed_gauge(
+async def _repair_gauge(
     ctx: Context, now: datetime, gauge: tuple[str, str], suspects: set[str], *, whole: bool
 ) -> None:
     id, meter = gauge
@@ -157,26 +161,26 @@ async def _weed_gauge(
         async for page in _pages(ctx, "HSCAN", key):
             suspects.update(name.decode() for name in page if name != b"\n")
     names = list(suspects)
-    held: dict[str, str] = {}
+    cached: dict[str, str] = {}
     for first in range(0, len(names), ITEMS):
         page = names[first : first + ITEMS]
         found = await command(ctx.redis, "HMGET", key, *page)
-        held |= {name: text.decode() for name, text in zip(page, found, strict=True) if text}
-    true: dict[str, list[GaugeValue]] = defaultdict(list)
-    async for workspace, reading, _ in _in_flight(ctx, id, meter):
-        true[workspace].append(reading)
-    for workspace, micros, value in await ctx.pool.fetch(_READINGS, id, meter, list(held)):
-        true[workspace].append((micros, value))
-    checked = ((name, text, _newest(true[name])) for name, text in held.items())
+        cached |= {name: text.decode() for name, text in zip(page, found, strict=True) if text}
+    valid: dict[str, list[GaugeValue]] = defaultdict(list)
+    async for workspace, gauge_value, _ in _in_flight(ctx, id, meter):
+        valid[workspace].append(gauge_value)
+    for workspace, micros, value in await ctx.pool.fetch(_GAUGE_VALUES, id, meter, list(cached)):
+        valid[workspace].append((micros, value))
+    checked = ((name, text, _newest(valid[name])) for name, text in cached.items())
     wrong = [each for each in checked if each[1] != each[2]]
-    await run_steps(ctx, now, chunked_steps(("correct_readings", id, "", meter), wrong))
+    await run_steps(ctx, now, chunked_steps(("correct_gauges", id, "", meter), wrong))
 
 
-async def _weed_holds(ctx: Context, now: datetime, id: str) -> None:
+async def _end_settled_holds(ctx: Context, now: datetime, id: str) -> None:
     async for page in _pages(ctx, "ZSCAN", keys.HOLDS + id):
         settled = await ctx.pool.fetchval(_SETTLED, [token.decode() for token, _ in page])
         await run_steps(ctx, now, chunked_steps(("end_holds", id, ""), settled))
 
 
-def _newest(readings: Collection[GaugeValue]) -> str | bool:
-    return bool(readings) and "{} {}".format(*max(readings))
+def _newest(values: Collection[GaugeValue]) -> str | bool:
+    return bool(values) and "{} {}".format(*max(values))

@@ -1,4 +1,4 @@
-"""Snapshots of accounts, and the notes that say which the cache still lacks.
+"""Snapshots of accounts for the gate, and their outbox, `cache_updates`.
 
 Live usage is a snapshot's figure plus the units in flight. A snapshot names every consumed event
 that it includes and that may still be in flight, and Redis takes both in one step. So no unit is
@@ -13,73 +13,27 @@ from billing.context import Transaction
 from billing.plumbing.postgres import REAL_MICROS, columns
 from billing.quotas.figures import BACKDATING, SELECT_FIGURES, SHORT_BACKDATING, Figures
 
-# Of a snapshot in Redis, and of a note in `cache_updates`. One without a number has format 1.
+# Of a snapshot in Redis, and of a row of `cache_updates`. One without a number has format 1.
 # Raise it when an older daemon would misread either, or lose something by writing over it.
 FORMAT = 1
 # (meter, per, each, period's start in seconds, workspace or user)
 CapSlot = tuple[str, str, str, int, str]
 
-
-@dataclass(slots=True)
-class CacheUpdate:
-    # More than usage changed: the terms and workspaces are sent too.
-    whole: bool = False
-    # Usage was counted anew, or Redis may be wrong: its users, readings and flight are checked.
-    audit: bool = False
-    # The gate's tokens for consumed events.
-    landed: list[str] = field(default_factory=list)
-    # (meter, window's start in seconds, user)
-    users: list[tuple[str, int, str]] = field(default_factory=list)
-    # (meter, workspace) of new readings.
-    gauges: list[tuple[str, str]] = field(default_factory=list)
-    # Users and readings that the gate took and Postgres did not: (meter, workspace, seconds, user).
-    doubted: list[tuple[str, str, int, str | None]] = field(default_factory=list)
-    # The caps' figures to be sent.
-    caps: list[CapSlot] = field(default_factory=list)
-
-    def stored(self) -> dict[str, Any] | None:
-        stored = {name: value for name in _STORED if (value := getattr(self, name))}
-        # 0.2.0 fails on a key that it does not know, so format 1 goes unsaid.
-        return (stored | {"format": FORMAT} if FORMAT > 1 else stored) or None
-
-    def add(self, stored: Mapping[str, Any]) -> None:
-        for name, value in stored.items():
-            setattr(self, name, value if name == "audit" else getattr(self, name) + value)
-
-
-_STORED = ("audit", "landed", "users", "gauges", "doubted", "caps")
-
-
-@dataclass(slots=True)
-class Snapshot:
-    account_id: str
-    version: int
-    # None for an account that has been erased.
-    figures: Figures | None
-    update: CacheUpdate
-    # Each with the microsecond from which it is the account's.
-    workspaces: list[tuple[str, str]]
-    notes: list[int]
-    # Each slot with its figure: those that changed or, for an audit, all.
-    caps: list[tuple[str, str, str, int, str, str]]
-    # Whether Postgres has figures of caps for it, which a cache that is new to it must have too.
-    has_caps: bool
-    # For a whole snapshot: (meter, paid in, weight, since, until), in microseconds.
-    costs: list[tuple[str, str, int, int, int]]
-    # A newer version left a note that this one cannot read, so the snapshot must not be published.
-    has_newer_note: bool = False
-
+# The keys in the column `settled`, which other releases read too, and the attribute of each.
+_STORED = {"landed": "committed", "doubted": "to_verify"} | {
+    name: name for name in ("audit", "users", "gauges", "caps")
+}
 
 # An assignment that has the next hourly sweeps visit the account: `billing/usage/sweeps.py`.
 MARK_CHANGED = "changed_in = (SELECT last_value FROM tallyd.sweep_round)"
 
 # Versions follow the real time, so that they keep rising after an erasure or a restored backup,
-# and can be compared between two accounts that have held the same workspace.
-_NOTE = f"""
+# and can be compared between two accounts that have owned the same workspace.
+_QUEUE = f"""
     WITH bumped AS (
         UPDATE tallyd.accounts SET version = greatest(version + 1, {REAL_MICROS}), {MARK_CHANGED}
         WHERE id = ANY ($1::text[]) RETURNING id, pack_meters
-    ), noted AS (
+    ), queued AS (
         INSERT INTO tallyd.cache_updates (account_id, whole, settled)
         SELECT * FROM unnest($1::text[], $2::boolean[], $3::jsonb[])
     )
@@ -111,8 +65,8 @@ _COSTS = f"""
 """
 
 # One statement, so that it sees one moment even without a lock.
-_TAKE = f"""
-    SELECT {SELECT_FIGURES}, wanted, n.notes, n.settled, n.whole, n.newer, /* caps */
+_LOAD = f"""
+    SELECT {SELECT_FIGURES}, wanted, n.outbox_ids, n.settled, n.whole, n.newer, /* caps */
            CASE WHEN n.whole THEN ARRAY({_COSTS}) END AS costs,
            coalesce(a.version, (extract(epoch FROM statement_timestamp()) * 1000000)::bigint) AS v,
            CASE WHEN n.whole THEN ARRAY(
@@ -121,7 +75,7 @@ _TAKE = f"""
     FROM unnest($1::text[]) wanted
     LEFT JOIN LATERAL (SELECT * FROM tallyd.accounts WHERE id = wanted OFFSET 0) a ON true,
     LATERAL (
-        SELECT array_agg(id) AS notes, $3 OR coalesce(bool_or(whole), false) AS whole,
+        SELECT array_agg(id) AS outbox_ids, $3 OR coalesce(bool_or(whole), false) AS whole,
                jsonb_agg(settled - 'format') FILTER (WHERE NOT newer) AS settled,
                coalesce(bool_or(newer), false) AS newer
         FROM tallyd.cache_updates, LATERAL (
@@ -130,28 +84,78 @@ _TAKE = f"""
         WHERE account_id = wanted
     ) n
 """
-_TAKE_WITH_CAPS = _TAKE.replace("/* caps */", _OF_CAPS)
+_LOAD_WITH_CAPS = _LOAD.replace("/* caps */", _OF_CAPS)
+
+
+@dataclass(slots=True)
+class CacheUpdate:
+    # More than usage changed: the terms and workspaces are sent too.
+    whole: bool = False
+    # Usage was counted anew, or Redis may be wrong: all that it has of the account is checked.
+    audit: bool = False
+    # The gate's tokens for consumed events that Postgres now has.
+    committed: list[str] = field(default_factory=list)
+    # (meter, window's start in seconds, user)
+    users: list[tuple[str, int, str]] = field(default_factory=list)
+    # (meter, workspace) of new gauge values.
+    gauges: list[tuple[str, str]] = field(default_factory=list)
+    # Users and gauge values that only the gate took: (meter, workspace, seconds, user).
+    to_verify: list[tuple[str, str, int, str | None]] = field(default_factory=list)
+    # The caps' figures to be sent.
+    caps: list[CapSlot] = field(default_factory=list)
+
+    def stored(self) -> dict[str, Any] | None:
+        stored = {key: value for key, name in _STORED.items() if (value := getattr(self, name))}
+        # 0.2.0 fails on a key that it does not know, so format 1 goes unsaid.
+        return (stored | {"format": FORMAT} if FORMAT > 1 else stored) or None
+
+    def add(self, stored: Mapping[str, Any]) -> None:
+        for key, value in stored.items():
+            name = _STORED[key]
+            setattr(self, name, value if name == "audit" else getattr(self, name) + value)
+
+
+@dataclass(slots=True)
+class Snapshot:
+    account_id: str
+    version: int
+    # None for an account that has been erased.
+    figures: Figures | None
+    update: CacheUpdate
+    # Each with the microsecond from which it is the account's.
+    workspaces: list[tuple[str, str]]
+    outbox_ids: list[int]
+    # Each slot with its figure: those that changed or, for an audit, all.
+    caps: list[tuple[str, str, str, int, str, str]]
+    # Whether Postgres has figures of caps for it, which a cache that is new to it must have too.
+    has_caps: bool
+    # For a whole snapshot: (meter, paid in, weight, since, until), in microseconds.
+    costs: list[tuple[str, str, int, int, int]]
+    # A newer version queued an update that this one cannot read, so this must not be published.
+    has_newer_update: bool = False
 
 
 async def queue_cache_updates(tx: Transaction, updates: Mapping[str, CacheUpdate]) -> list[str]:
-    """Returns those of the accounts that have had a pack."""
+    """Raises the accounts' versions and fills the outbox. Returns those that have had a pack."""
     rows = ((account, update.whole, update.stored()) for account, update in updates.items())
-    return [id for (id,) in await tx.db.fetch(_NOTE, *columns(rows, 3))]
+    return [id for (id,) in await tx.db.fetch(_QUEUE, *columns(rows, 3))]
 
 
 async def load_snapshots(
     tx: Transaction, ids: Collection[str], *, whole: bool = False
 ) -> list[Snapshot]:
     snapshots = []
-    query = _TAKE_WITH_CAPS if tx.catalog.cap_kinds else _TAKE
+    query = _LOAD_WITH_CAPS if tx.catalog.cap_kinds else _LOAD
     for row in await tx.db.fetch(query, list(ids), tx.now, whole, FORMAT):
         update = CacheUpdate(row["whole"], audit=whole)
-        for settled in row["settled"] or ():
-            update.add(settled)
+        for queued in row["settled"] or ():
+            update.add(queued)
         figures = None if row["id"] is None else Figures.from_row(row)
-        workspaces, notes = row["workspaces"] or [], row["notes"] or []
+        workspaces, outbox_ids = row["workspaces"] or [], row["outbox_ids"] or []
         rules = row.get("caps", []), row.get("has_caps", False), row["costs"] or []
-        snapshot = Snapshot(row["wanted"], row["v"], figures, update, workspaces, notes, *rules)
-        snapshot.has_newer_note = row["newer"]
+        snapshot = Snapshot(
+            row["wanted"], row["v"], figures, update, workspaces, outbox_ids, *rules
+        )
+        snapshot.has_newer_update = row["newer"]
         snapshots.append(snapshot)
     return snapshots

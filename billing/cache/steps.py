@@ -1,4 +1,4 @@
-"""Changing the cache in small calls, since Redis answers nobody else while a script runs."""
+"""Running the steps in `lua/` in small calls, since Redis answers nobody while a script runs."""
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
@@ -13,16 +13,16 @@ from billing.context import Context
 from billing.plumbing.redis import run_script
 from tallyd_client.scripts import Script
 
-# For one call: workspaces, users, readings or events sent, and as many again scanned.
+# For one call: workspaces, users, gauge values or events sent, and as many again scanned.
 ITEMS = 250
 
-_FILES = ("steps", "workspaces", "merging", "caps", "landing", "account")
+_FILES = ("steps", "workspaces", "users_and_gauges", "caps", "in_flight", "account")
 _STEPS = Script(
     "".join((files(__package__) / "lua" / f"{name}.lua").read_text("utf-8") for name in _FILES),
     takes=("now", "items", "format", "steps"),
 )
 # Steps that take several commands for each item, which then counts this many times.
-_WEIGHTS = {"readings": 4, "correct_readings": 4, "end_holds": 4}
+_WEIGHTS = {"gauges": 4, "correct_gauges": 4, "end_holds": 4}
 _SCANS = ("disown", "replay", "prune_caps", "reprice_holds")
 
 # What the script wants done that needs Postgres: the arguments of each request, by its name.

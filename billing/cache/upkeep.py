@@ -33,7 +33,7 @@ log = structlog.get_logger()
 
 
 async def publish_gate_settings(ctx: Context) -> None:
-    """What the gate must know of the daemon's settings and clock."""
+    """Tells the gate the daemon's settings and clock."""
     settings = ctx.settings
     offset = await ctx.pool.fetchval("SELECT clock_offset_micros FROM tallyd.state")
     await write(
@@ -45,7 +45,7 @@ async def publish_gate_settings(ctx: Context) -> None:
 
 
 async def _built_and_wanted(ctx: Context) -> tuple[list[str], list[str]]:
-    """Each as the database's instance and the cache's generation."""
+    """What the cache was built for, and should be: each as [instance, generation]."""
     built = await command(ctx.redis, "HMGET", keys.META, "ready", "generation")
     [wanted] = await ctx.pool.fetch(
         "SELECT instance::text, cache_generation::text FROM tallyd.state, tallyd.heartbeat"
@@ -66,7 +66,7 @@ async def is_ready(ctx: Context) -> bool:
 
 
 async def rebuild_if_lost(ctx: Context) -> bool:
-    """True if this process rebuilt the cache."""
+    """Runs the heartbeat, and rebuilds the cache if that is due. True if this process did."""
     # Again, since a restore can bring another identity, and a restart renames the database.
     await claim_redis(ctx.pool, ctx.redis)
     await rollback_detection.heartbeat(ctx)
@@ -77,8 +77,8 @@ async def rebuild_if_lost(ctx: Context) -> bool:
         await command(ctx.redis, "HDEL", keys.META, "ready")
         await command(ctx.redis, "UNLINK", keys.WORKSPACES)
     await publish_gate_settings(ctx)
-    async with task_group() as lanes:
-        work = lanes.create_task(rebuild(ctx))
+    async with task_group() as tasks:
+        work = tasks.create_task(rebuild(ctx))
         while not (await asyncio.wait([work], timeout=1))[0]:
             if not await run_script(ctx.redis, _RENEW, token):
                 work.cancel()
@@ -86,7 +86,7 @@ async def rebuild_if_lost(ctx: Context) -> bool:
     async with rollback_detection.rollback_report(ctx) as report:
         since = await report.tx.db.fetchval("SELECT doubted_since FROM tallyd.heartbeat FOR UPDATE")
         if since and work.result().ahead:
-            await report.postgres_went_back(since)
+            await report.postgres_rolled_back(since)
         await report.tx.db.execute(
             "UPDATE tallyd.heartbeat SET doubted_since = NULL WHERE cache_generation = $1",
             wanted[1],
@@ -96,7 +96,7 @@ async def rebuild_if_lost(ctx: Context) -> bool:
 
 
 async def flush_cache_outbox(ctx: Context) -> None:
-    """A note older than a second has probably lost its process. If not, no harm is done."""
+    """Publishes updates over a second old, whose process probably died. If not, no harm done."""
     while ids := await ctx.pool.fetchval(
         """SELECT ARRAY(SELECT DISTINCT account_id FROM tallyd.cache_updates
                         WHERE written_at < clock_timestamp() - interval '1 second' LIMIT $1)""",

@@ -75,7 +75,7 @@ class AccountRow(NamedTuple):
 
 
 class AccountReader:
-    """Raises InvalidInput for a fault of the whole file. Iterating raises none."""
+    """A file as registrations. A fault of the whole file raises here, and never in iterating."""
 
     def __init__(
         self, file: BinaryIO, options: Options, account_key: Callable[[], str] = lambda: "user_id"
@@ -169,13 +169,13 @@ class AccountReader:
                 except (BillingError, InvalidEvent) as error:
                     yield BadLine(line, str(error).removesuffix("."))
                     continue
-                if found := self._doubt(wanted):
+                if found := self._warning(wanted):
                     yield warn_or_reject(line, *found, strict=self._strict)
                 if not (found and self._strict):
                     yield _unless_repeated(AccountRow(line, wanted), seen)
 
     def _rows(self) -> Iterator[Row]:
-        """Stripe may have several customers for one account. The one that pays comes first."""
+        """The rows, a paying customer's first: Stripe may have several for one account."""
         if self._export is None:
             return iter(self.table)
         return (row for rank in range(3) for row in self.table if _rank(row[1]) == rank)
@@ -206,7 +206,7 @@ class AccountReader:
     def _time(self, name: str, value: object) -> datetime | None:
         return None if value is None else self.table.time(name, value, utc=name in self._in_utc)
 
-    def _doubt(self, wanted: Registration) -> tuple[str, str] | None:
+    def _warning(self, wanted: Registration) -> tuple[str, str] | None:
         if joined := [each for each in wanted.workspaces if "," in each or ";" in each]:
             return f"has no | in the workspaces {joined[0][:40]!r}", "that is one workspace"
         # An old Stripe account may have ids of its own choosing, so this is no certain fault.
@@ -251,7 +251,7 @@ def _is_covered(fields: Mapping[str, object], seen: Seen) -> bool:
 
 
 def _unless_repeated(row: AccountRow, seen: Seen) -> AccountRow | BadLine:
-    """Two rows about one thing would undo each other, and a dry run would not see it."""
+    """Refuses a second row about one thing: they would undo each other, unseen by a dry run."""
     wanted = row.registration
     names = [f"the id {wanted.id!r}", *(f"the workspace {w!r}" for w in wanted.workspaces)]
     if wanted.past.customer:

@@ -1,6 +1,6 @@
-"""Registering a file's accounts. Each batch commits alone, so a broken-off import is just run again.
+"""Importing accounts from a file, with their subscriptions from Stripe, so each arrives with its plan.
 
-Reading a file's subscriptions from Stripe, so that each account arrives with its plan.
+Each batch commits alone, so a broken-off import is just run again.
 """
 
 import asyncio
@@ -36,8 +36,10 @@ from billing.subscriptions.sync.subscriptions import save_subscription
 
 # Each customer takes one of the locks that Postgres has 6,400 of by default.
 BATCH = 200
-# Batches in hand at once, so that Python and Postgres both have work. They are reported in order.
-LANES = 3
+# Batches in progress at once, so that Python and Postgres both have work. They are reported in order.
+CONCURRENCY = 3
+
+_CUSTOMERS_PER_QUERY = 5000
 
 
 @dataclass(frozen=True)
@@ -88,53 +90,57 @@ async def import_accounts(
     )
     total.stripe_export = reader.stripe_export
     if ctx.settings.stripe_secret_key and "customer" in table.given and not ctx.dry_run:
-        pasts = (item.registration.past for item in reader if isinstance(item, AccountRow))
+        legacy = (item.registration.past for item in reader if isinstance(item, AccountRow))
         try:
             await fetch_missing_subscriptions(
-                ctx, (past.customer for past in pasts if past.customer)
+                ctx, (past.customer for past in legacy if past.customer)
             )
         except (PassingFault, StripeRefusal) as error:
             total.stripe_error = error.message
     items = iter(reader)
-    in_hand: deque[asyncio.Task[_Taken]] = deque()
-    async with task_group() as lanes:
-        while (batch := list(islice(items, BATCH))) or in_hand:
+    pending: deque[asyncio.Task[_BatchResult]] = deque()
+    async with task_group() as tasks:
+        while (batch := list(islice(items, BATCH))) or pending:
             if batch:
-                in_hand.append(lanes.create_task(_take(ctx, batch)))
-            if batch and len(in_hand) < LANES:
+                pending.append(tasks.create_task(_import_batch(ctx, batch)))
+            if batch and len(pending) < CONCURRENCY:
                 continue
-            taken = await in_hand.popleft()
-            await _count(ctx, total, taken.rows, taken.moved)
-            total.note(taken.remarks)
+            result = await pending.popleft()
+            await _add_to_totals(ctx, total, result.rows, result.imported)
+            total.note(result.remarks)
             if show:
-                show(taken.moved)
+                show(result.imported)
             if after_batch:
-                after_batch(taken.lines, taken.remarks)
+                after_batch(result.lines, result.remarks)
     return total
 
 
-class _Taken(NamedTuple):
+class _BatchResult(NamedTuple):
     lines: int
     rows: list[AccountRow]
-    moved: list[ImportedAccount]
+    imported: list[ImportedAccount]
     remarks: list[Remark]
 
 
-async def _take(ctx: Context, batch: list[AccountRow | Remark]) -> _Taken:
+async def _import_batch(ctx: Context, batch: list[AccountRow | Remark]) -> _BatchResult:
     remarks: list[Remark] = [item for item in batch if not isinstance(item, AccountRow)]
-    rows = await _fit(ctx, [item for item in batch if isinstance(item, AccountRow)], remarks)
-    moved = await _import(ctx, rows, remarks) if rows else []
+    rows = await _valid_rows(ctx, [item for item in batch if isinstance(item, AccountRow)], remarks)
+    imported = await _import(ctx, rows, remarks) if rows else []
     remarks.sort(key=lambda remark: remark.line)
-    return _Taken(sum(not isinstance(item, LineWarning) for item in batch), rows, moved, remarks)
+    return _BatchResult(
+        sum(not isinstance(item, LineWarning) for item in batch), rows, imported, remarks
+    )
 
 
 def _refused(row: AccountRow, error: BillingError) -> BadLine:
     return BadLine(row.line, error.message.removesuffix("."))
 
 
-async def _fit(ctx: Context, rows: list[AccountRow], remarks: list[Remark]) -> list[AccountRow]:
+async def _valid_rows(
+    ctx: Context, rows: list[AccountRow], remarks: list[Remark]
+) -> list[AccountRow]:
     """Takes out the rows that can be told to be bad without trying them."""
-    fit = []
+    valid = []
     async with ctx.transaction(by_key=True) as tx:
         erased = await tx.db.fetchval(
             """SELECT ARRAY(SELECT id FROM unnest($1::text[]) id WHERE EXISTS (
@@ -159,21 +165,21 @@ async def _fit(ctx: Context, rows: list[AccountRow], remarks: list[Remark]) -> l
         except (Conflict, InvalidInput) as error:
             remarks.append(_refused(row, error))
         else:
-            fit.append(row)
-    return fit
+            valid.append(row)
+    return valid
 
 
 async def _import(
     ctx: Context, rows: list[AccountRow], remarks: list[Remark]
 ) -> list[ImportedAccount]:
-    """A batch that fails is halved until the rows at fault stand alone."""
+    """Imports rows. A batch that fails is halved until the rows at fault stand alone."""
     try:
         async with changing(ctx) as change:
             return await _apply(change, [row.registration for row in rows])
     except (Conflict, InvalidInput, DeadlockDetectedError) as error:
         if len(rows) > 1:
             halves = rows[: len(rows) // 2], rows[len(rows) // 2 :]
-            return [moved for half in halves for moved in await _import(ctx, half, remarks)]
+            return [imported for half in halves for imported in await _import(ctx, half, remarks)]
         if not isinstance(error, BillingError):
             raise
         remarks.append(_refused(rows[0], error))
@@ -198,10 +204,14 @@ async def _apply(change: Change, wanted: Sequence[Registration]) -> list[Importe
             [digests[each.id] for each in fresh],
         )
     found = {figures.account.id: figures for figures in await load_figures(change, digests)}
-    return [_moved(change, found[id], outcome) for id, outcome in outcomes.items() if id in found]
+    return [
+        _imported_account(change, found[id], outcome)
+        for id, outcome in outcomes.items()
+        if id in found
+    ]
 
 
-def _moved(tx: Transaction, figures: Figures, outcome: str) -> ImportedAccount:
+def _imported_account(tx: Transaction, figures: Figures, outcome: str) -> ImportedAccount:
     account, meters = figures.account.as_of(tx.now, tx.catalog), figures.quotas(tx.catalog, tx.now)
     start, end = account.window(tx.catalog, tx.now)
     full = any(q.used > 0 and q.status in ("soft_limit", "hard_limit") for q in meters.values())
@@ -217,26 +227,23 @@ def _moved(tx: Transaction, figures: Figures, outcome: str) -> ImportedAccount:
     )
 
 
-async def _count(
-    ctx: Context, total: Counts, rows: list[AccountRow], moved: list[ImportedAccount]
+async def _add_to_totals(
+    ctx: Context, total: Counts, rows: list[AccountRow], imported: list[ImportedAccount]
 ) -> None:
-    outcomes = [each.outcome for each in moved]
+    outcomes = [each.outcome for each in imported]
     total.created += outcomes.count("created")
     total.updated += outcomes.count("updated")
     total.unchanged += outcomes.count("unchanged")
-    total.without_plan.add([each.id for each in moved if each.plan is None])
-    total.over_quota.add([each.id for each in moved if each.over_quota])
-    pasts = {row.registration.id: row.registration.past for row in rows}
-    customers = {each.id: customer for each in moved if (customer := pasts[each.id].customer)}
-    total.assigned_with_customer.add([id for id in customers if pasts[id].plan])
+    total.without_plan.add([each.id for each in imported if each.plan is None])
+    total.over_quota.add([each.id for each in imported if each.over_quota])
+    legacy = {row.registration.id: row.registration.past for row in rows}
+    customers = {each.id: customer for each in imported if (customer := legacy[each.id].customer)}
+    total.assigned_with_customer.add([id for id in customers if legacy[id].plan])
     total.customers_without_subscription.add(await unsubscribed(ctx.pool, list(customers.values())))
 
 
-_CUSTOMERS_PER_QUERY = 5000
-
-
 async def unsubscribed(db: "Connection | Pool", customers: Sequence[str]) -> list[str]:
-    """Those of whom the mirror has no subscription of ours."""
+    """The customers of whom the mirror has no subscription of ours."""
     found: list[str] = await db.fetchval(
         """SELECT ARRAY(SELECT c FROM unnest($1::text[]) WITH ORDINALITY u (c, n) WHERE NOT EXISTS (
                SELECT FROM tallyd.subscriptions WHERE customer_id = c AND plan_source IS NOT NULL)
@@ -255,16 +262,16 @@ async def fetch_missing_subscriptions(ctx: Context, customers: Iterable[str]) ->
                 wanted.count(customer)
         # A few are asked for by name. For more, it takes fewer calls to list all subscriptions.
         for only in missing.first if missing.count == len(missing.first) else [None]:
-            await _read(ctx, only, wanted)
+            await _fetch_subscriptions(ctx, only, wanted)
 
 
-async def _read(ctx: Context, only: str | None, wanted: Seen) -> None:
+async def _fetch_subscriptions(ctx: Context, only: str | None, wanted: Seen) -> None:
     try:
         async for page in reads.subscriptions(ctx, only):
-            for reading in page:
+            for fetched in page:
                 try:
-                    if wanted.get(reading.ref().customer or ""):
-                        await save_subscription(ctx, reading)
+                    if wanted.get(fetched.ref().customer or ""):
+                        await save_subscription(ctx, fetched)
                 except BillingError as error:
                     # Its customer is reported as one without a subscription.
                     if error.code != "unusable_subscription":

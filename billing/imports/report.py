@@ -1,7 +1,4 @@
-"""What an import has to say about single lines of its file.
-
-What a file has held so far.
-"""
+"""What an import keeps track of: bad lines, warnings, and the keys that its file has had so far."""
 
 import sqlite3
 from collections.abc import Callable, Iterable
@@ -12,7 +9,7 @@ from billing.plumbing.tally import SHOWN
 
 @dataclass(frozen=True)
 class BadLine:
-    """The line is skipped."""
+    """A line that is skipped."""
 
     line: int
     error: str
@@ -20,7 +17,7 @@ class BadLine:
 
 @dataclass(frozen=True)
 class LineWarning:
-    """The line is imported, but perhaps not as it was meant."""
+    """A line that is imported, but perhaps not as it was meant."""
 
     line: int
     warning: str
@@ -37,7 +34,7 @@ def warn_or_reject(line: int, what: str, outcome: str, *, strict: bool) -> Remar
 
 @dataclass
 class Report:
-    """What every import's result holds."""
+    """The fields that every import's result has."""
 
     bad: int = 0
     first_bad_lines: list[BadLine] = field(default_factory=list)

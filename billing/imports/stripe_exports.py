@@ -81,7 +81,7 @@ def _all_start(cells: list[str], *prefixes: str) -> bool:
 
 
 def recognise(sample: Sample) -> Export | None:
-    """By its ids, and by titles that only Stripe writes. None for any other file."""
+    """Tells an export by its ids, and by titles that only Stripe writes. None for other files."""
     titles = {normalise_title(title): cells for title, cells in sample.items()}
     ids = titles.get("id", [])
     is_marked = any(map(_SUFFIX.search, sample))

@@ -1,4 +1,4 @@
-"""Registering accounts together with their past. A file and a PUT both end in `upsert_accounts`."""
+"""Creating or updating accounts with their legacy state, for a file and for a PUT."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -26,7 +26,7 @@ from billing.usage.quarantine import release_for_workspaces
 async def upsert_accounts(
     change: Change, wanted: Sequence[Registration], *, overwrite: bool
 ) -> RegistrationResult:
-    """Without `overwrite`, an account that is registered already keeps the past that it has."""
+    """Registers accounts. Without `overwrite`, an existing one keeps its legacy state."""
     wanted = [replace(each, past=checked_legacy_state(change, each.past)) for each in wanted]
     owners = {each.past.customer: each.id for each in wanted if each.past.customer}
     if owners:
@@ -50,7 +50,7 @@ async def put_account(
     locale: str | None,
     past: LegacyState,
 ) -> None:
-    """The past counts only at the first registration, so the call can be repeated at any time."""
+    """Registers an account. Legacy state counts only the first time, so it can be repeated."""
     if past.trial_ends_at and not past.trial and past.trial_ends_at > await ctx.now():
         raise InvalidInput("invalid_request", "trial is false, but trial_ends_at is in the future.")
     if past.customer is not None:

@@ -1,7 +1,4 @@
-"""A file as checked events.
-
-Counting a file's events. Each batch commits alone, so a broken-off import is just run again.
-"""
+"""Importing usage from a file. Each batch commits alone, so a broken-off import is just run again."""
 
 import hashlib
 import json
@@ -63,9 +60,11 @@ _DEFAULTS = {
 _NO_ID = "~"
 _canonical = json.JSONEncoder(sort_keys=True, ensure_ascii=False).encode
 
+BATCH = 5000
+
 
 class UsageReader:
-    """Raises InvalidInput for a fault of the whole file. Iterating raises none."""
+    """A file as checked events. A fault of the whole file raises here, and never in iterating."""
 
     def __init__(self, file: BinaryIO, options: Options) -> None:
         named = {"workspace": options.workspace, "meter": options.meter}
@@ -113,7 +112,7 @@ class UsageReader:
                     yield warn_or_reject(line, what, " and ".join(outcomes), strict=strict)
                     if strict:
                         continue
-                yield _identified(event, seen) if fields.get("id") is None else event
+                yield _with_content_id(event, seen) if fields.get("id") is None else event
 
     def _event(self, fields: Mapping[str, object]) -> Event:
         id, workspace, meter, quantity, at, user, metadata = map(fields.get, LAYOUT.fields)
@@ -134,7 +133,7 @@ class UsageReader:
 
 
 def _checked(name: str, value: str) -> str:
-    """Trimmed as a cell is, so that an option and a column give the same ids."""
+    """An option's value, trimmed as a cell is, so that both give the same ids."""
     try:
         return check_name(name, value.strip())
     except InvalidEvent as error:
@@ -153,8 +152,8 @@ def folded(meter: str) -> str:
     return normalize("NFKC", meter).strip().casefold()
 
 
-def _identified(event: Event, seen: Seen) -> Event:
-    """Identical rows each count, and the same rows again do not, in whatever form or order.
+def _with_content_id(event: Event, seen: Seen) -> Event:
+    """Gives a row an id. Identical rows each count; the same rows again, in any form, do not.
 
     Changing what goes into the id would make every earlier import count again.
     """
@@ -166,9 +165,6 @@ def _identified(event: Event, seen: Seen) -> Event:
 
 def _plain_number(text: str) -> float:
     return int(number) if (number := float(text)).is_integer() else number
-
-
-BATCH = 5000
 
 
 @dataclass
@@ -192,12 +188,12 @@ async def import_usage(
             events = [item for item in batch if isinstance(item, Event)]
             async with changing(ctx) as change:
                 change.journal.no_mail = no_mail
-                arrivals = _arrivals(events, change.catalog.meters, change.now)
+                incoming = _incoming_events(events, change.catalog.meters, change.now)
                 if ctx.dry_run:
                     # Postgres forgets each batch, so it would not see a repeat of an earlier one.
-                    arrivals = [a for a in arrivals if seen.count(_identity(a)) == 1]
-                    total.repeats += len(events) - len(arrivals)
-                total.add(await ingest_events(change, arrivals))
+                    incoming = [a for a in incoming if seen.count(_identity(a)) == 1]
+                    total.repeats += len(events) - len(incoming)
+                total.add(await ingest_events(change, incoming))
             remarks = [item for item in batch if not isinstance(item, Event)]
             total.note(remarks)
             if after_batch:
@@ -205,12 +201,14 @@ async def import_usage(
     return total
 
 
-def _identity(arrival: IncomingEvent) -> str:
-    return f"{arrival.workspace}\n{arrival.meter}\n{arrival.id}"
+def _identity(event: IncomingEvent) -> str:
+    return f"{event.workspace}\n{event.meter}\n{event.id}"
 
 
-def _arrivals(events: list[Event], meters: Collection[str], now: datetime) -> list[IncomingEvent]:
-    """Received now, after its account was created, history keeps its own time."""
+def _incoming_events(
+    events: list[Event], meters: Collection[str], now: datetime
+) -> list[IncomingEvent]:
+    """The events as received now, after their account was created, so each keeps its time."""
     names = {folded(name): name for name in meters}
     return [
         IncomingEvent(

@@ -1,7 +1,4 @@
-"""Doing parts of one job side by side.
-
-Letting work that waits at the same moment share a call or a transaction, most of its cost.
-"""
+"""Running tasks concurrently, and batching the work of those that wait at the same moment."""
 
 import asyncio
 from collections.abc import (
@@ -19,31 +16,37 @@ from typing import Generic, TypeVar
 
 T = TypeVar("T")
 
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+# Batches in progress at once, so that one that waits for a lock does not stop the rest.
+_CONCURRENT_BATCHES = 2
+
 
 @asynccontextmanager
 async def task_group() -> AsyncIterator[asyncio.TaskGroup]:
     """A task group whose first fault is raised bare, since its kind decides on a retry."""
     try:
-        async with asyncio.TaskGroup() as lanes:
-            yield lanes
+        async with asyncio.TaskGroup() as tasks:
+            yield tasks
     except ExceptionGroup as faults:
         first = faults.exceptions[0]
         raise first from first.__cause__
 
 
 async def run_concurrently(
-    items: Collection[T], work: Callable[[T], Awaitable[object]], lanes: int
+    items: Collection[T], work: Callable[[T], Awaitable[object]], limit: int
 ) -> None:
-    """Begins them in order, with so many in hand at once."""
+    """Calls `work` on each item, begun in order, with at most `limit` in progress."""
     left = iter(items)
 
-    async def lane() -> None:
+    async def run() -> None:
         for item in left:
             await work(item)
 
     async with task_group() as group:
-        for _ in range(min(lanes, len(items))):
-            group.create_task(lane())
+        for _ in range(min(limit, len(items))):
+            group.create_task(run())
 
 
 @contextmanager
@@ -56,33 +59,29 @@ def background_task(work: Coroutine[None, None, object]) -> Iterator[None]:
         task.cancel()
 
 
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-# Batches in hand at once, so that one that waits for a lock does not stop the rest.
-LANES = 2
-
-
 class Batcher(Generic[Item, Result]):
-    """Nothing waits for company: a batch is whatever has gathered when a lane is free."""
+    """Lets concurrent items share a call or a transaction, which is most of their cost.
+
+    Nothing waits for company: a batch is whatever has gathered when a task is free.
+    """
 
     def __init__(self, apply: Callable[[Sequence[Item]], Awaitable[list[Result]]]) -> None:
         self._apply = apply
         self._waiting: list[tuple[object, Item, asyncio.Future[Result | None]]] = []
-        self._lanes: set[asyncio.Task[None]] = set()
+        self._tasks: set[asyncio.Task[None]] = set()
 
     async def submit(self, key: object, item: Item) -> Result | None:
-        """A batch holds one item of each key. None if it failed: try alone, to meet the fault."""
+        """Applies an item; a batch has one of each key. None if it failed: retry it alone."""
         result = asyncio.get_running_loop().create_future()
         self._waiting.append((key, item, result))
-        self._lanes = {lane for lane in self._lanes if not lane.done()}
-        if len(self._lanes) < LANES:
+        self._tasks = {task for task in self._tasks if not task.done()}
+        if len(self._tasks) < _CONCURRENT_BATCHES:
             # In a context of its own, so that its log lines do not carry this item's ids.
-            self._lanes.add(asyncio.create_task(self._lane(), context=Context()))
+            self._tasks.add(asyncio.create_task(self._run_batches(), context=Context()))
         outcome: Result | None = await result
         return outcome
 
-    async def _lane(self) -> None:
+    async def _run_batches(self) -> None:
         while self._waiting:
             batch: dict[object, tuple[Item, asyncio.Future[Result | None]]] = {}
             waiting, self._waiting = self._waiting, []
@@ -101,5 +100,5 @@ class Batcher(Generic[Item, Result]):
                     future.set_result(result)
 
     async def aclose(self) -> None:
-        for lane in self._lanes:
-            lane.cancel()
+        for task in self._tasks:
+            task.cancel()

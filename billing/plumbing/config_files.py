@@ -1,4 +1,4 @@
-"""The small files that settings name: there, and read however an editor saved them."""
+"""Reading the small files that settings name, however an editor saved them."""
 
 import codecs
 import os
@@ -10,7 +10,7 @@ from billing.errors import ConfigError
 
 
 def require_files(variable: str, parameters: Mapping[str, str], *names: str) -> None:
-    """For a URL's parameters: a driver would not say which file it lacks."""
+    """Checks the files that a URL's parameters name: a driver would not say which it lacks."""
     for name in names:
         if (path := parameters.get(name)) and not os.access(path, os.R_OK):
             raise ConfigError(f"The {name} in {variable} names {path}, which cannot be read.")

@@ -1,9 +1,4 @@
-"""Names of locales, as apps and catalogs write them, and how each writes numbers and dates.
-
-Amounts of money as people read them, in mail, pages and commands.
-
-Spans of time as people write them: 5m, 1h, 31d, 1d12h.
-"""
+"""Locales, numbers, dates, money and durations (5m, 1d12h), as people read and write them."""
 
 import re
 from datetime import UTC, datetime, timedelta
@@ -13,6 +8,13 @@ from typing import Literal
 from billing.errors import InvalidInput
 
 DEFAULT_LOCALE = "en_US"
+
+# Stripe's minor units, which for some currencies are not the digits that Babel prints.
+_ZERO_DIGITS = "BIF CLP DJF GNF JPY KMF KRW MGA PYG RWF VND VUV XAF XOF XPF"
+_THREE_DIGITS = "BHD JOD KWD OMR TND"
+
+_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
+DURATION_PART = r"([0-9]{1,7}) ?([smhdw]) ?"
 
 
 def parse_locale(text: str) -> str:
@@ -38,11 +40,6 @@ def format_date(moment: datetime, locale: str | None, length: Literal["medium", 
     return dates.format_date(moment.astimezone(UTC).date(), length, locale or DEFAULT_LOCALE)
 
 
-# Stripe's minor units, which for some currencies are not the digits that Babel prints.
-_ZERO_DIGITS = "BIF CLP DJF GNF JPY KMF KRW MGA PYG RWF VND VUV XAF XOF XPF"
-_THREE_DIGITS = "BHD JOD KWD OMR TND"
-
-
 def major_units(amount: int, currency: str) -> Decimal:
     code = currency.upper()
     digits = 0 if code in _ZERO_DIGITS.split() else 3 if code in _THREE_DIGITS.split() else 2
@@ -50,17 +47,13 @@ def major_units(amount: int, currency: str) -> Decimal:
 
 
 def format_money(amount: int, currency: str | None, locale: str | None = None) -> str:
-    """`amount` is in minor units. Nothing is rounded away."""
+    """An amount in minor units, as the locale writes it. Nothing is rounded away."""
     from babel.numbers import format_currency
 
     if not currency:
         return f"{amount:,} (minor units)"
     value, code = major_units(amount, currency), currency.upper()
     return format_currency(value, code, locale=locale or DEFAULT_LOCALE, decimal_quantization=False)
-
-
-_SECONDS = {"s": 1, "m": 60, "h": 3600, "d": 86_400, "w": 604_800}
-DURATION_PART = r"([0-9]{1,7}) ?([smhdw]) ?"
 
 
 def parse_duration(text: str) -> timedelta:

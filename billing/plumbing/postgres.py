@@ -1,6 +1,4 @@
-"""Connecting to Postgres, with URLs as hosts hand them out.
-
-The pool of Postgres connections, which follows the primary.
+"""Connections to Postgres, from URLs as hosts hand them out, and a pool that follows the primary.
 
 A failover moves the address, and leaves open connections on the old server. That one may have
 become read-only, or may never answer again.
@@ -25,8 +23,9 @@ from billing.plumbing.config_files import require_files
 if TYPE_CHECKING:
     Connection: TypeAlias = "asyncpg.Connection[Any] | asyncpg.pool.PoolConnectionProxy[Any]"
     Pool: TypeAlias = "asyncpg.Pool[Any]"
+    _Connection = asyncpg.Connection[Any]
 else:
-    Connection, Pool = asyncpg.Connection, asyncpg.Pool
+    Connection, Pool, _Connection = asyncpg.Connection, asyncpg.Pool, asyncpg.Connection
 
 CONNECT_SECONDS = 15
 # SQL that is true on a standby, and on a primary that has been made read-only.
@@ -38,6 +37,12 @@ _KNOWN_PARAMETERS = frozenset(
     | {"sslmode", "sslrootcert", "sslcert", "sslkey", "sslpassword", "sslcrl", "sslnegotiation"}
 )
 _SSL_MODES = ("disable", "allow", "prefer", "require", "verify-ca", "verify-full")
+
+# The last resort against a server that vanished without closing its sockets, and has no successor.
+STATEMENT_SECONDS = 300
+# Each time that a connection has been in use for this long, the address is looked at again.
+SUSPECT_SECONDS = 8.0
+_PROBE_SECONDS = 7
 
 
 def normalise(url: str, name: str = "DATABASE_URL") -> str:
@@ -96,20 +101,8 @@ def columns(rows: Iterable[Sequence[Any]], width: int) -> list[Sequence[Any]]:
     return list(zip(*rows, strict=True)) or [()] * width
 
 
-if TYPE_CHECKING:
-    _Connection = asyncpg.Connection[Any]
-else:
-    _Connection = asyncpg.Connection
-
-# The last resort against a server that vanished without closing its sockets, and has no successor.
-STATEMENT_SECONDS = 300
-# Each time that a connection has been in use for this long, the address is looked at again.
-SUSPECT_SECONDS = 8.0
-_LOOK_SECONDS = 7
-
-
 def _jsonb(value: object) -> bytes:
-    """Bytes are JSON already. orjson is the faster, but takes no model and no sum beyond 64 bits."""
+    """Encodes jsonb. Bytes are JSON already; orjson is faster, but takes no model or huge sum."""
     if type(value) is bytes:
         return b"\x01" + value
     try:
@@ -118,16 +111,16 @@ def _jsonb(value: object) -> bytes:
         return b"\x01" + to_json(value)
 
 
-class _Pooled(_Connection):
+class _PooledConnection(_Connection):
     # When its server started, which tells one server from another.
     server: object = None
     _timer: asyncio.TimerHandle | None = None
 
-    def watch(self, follower: "_Follower") -> None:
+    def watch(self, hooks: "_FailoverHooks") -> None:
         def overdue() -> None:
             if not self.is_closed():
-                follower.look_again()
-                self.watch(follower)
+                hooks.probe_primary()
+                self.watch(hooks)
 
         self._timer = asyncio.get_running_loop().call_later(SUSPECT_SECONDS, overdue)
 
@@ -136,18 +129,18 @@ class _Pooled(_Connection):
             self._timer.cancel()
 
 
-class _Follower:
-    """The pool's hooks."""
+class _FailoverHooks:
+    """The pool's hooks, which notice a failover and drop the connections to the old server."""
 
     pool: Pool
 
     def __init__(self, url: str) -> None:
         self._url = url
-        self._connections: WeakSet[_Pooled] = WeakSet()
-        self._looking: asyncio.Task[None] | None = None
+        self._connections: WeakSet[_PooledConnection] = WeakSet()
+        self._probing: asyncio.Task[None] | None = None
         self._write_refused = False
 
-    async def opened(self, connection: Any) -> None:
+    async def on_connect(self, connection: Any) -> None:
         await connection.set_type_codec(
             "jsonb",
             schema="pg_catalog",
@@ -155,15 +148,15 @@ class _Follower:
             encoder=_jsonb,
             decoder=lambda data: from_json(data[1:]),
         )
-        connection.server = await self._follow(connection)
-        connection.add_query_logger(self._answered)
+        connection.server = await self._drop_stale(connection)
+        connection.add_query_logger(self._on_query)
         self._connections.add(connection)
 
-    async def taken(self, connection: Any) -> None:
+    async def on_acquire(self, connection: Any) -> None:
         connection.watch(self)
 
-    async def returned(self, connection: Any) -> None:
-        """tallyd sets nothing beyond a transaction, so there is nothing to reset."""
+    async def on_release(self, connection: Any) -> None:
+        """Drops connections to a read-only server. No reset: nothing outlasts a transaction."""
         connection.stop_watching()
         # Postgres reports this unasked, so reads notice it too. A pooler may not pass it on.
         reported = getattr(connection.get_settings(), "default_transaction_read_only", "off")
@@ -172,24 +165,24 @@ class _Follower:
             self._write_refused = False
             await self.pool.expire_connections()
 
-    def _answered(self, query: Any) -> None:
+    def _on_query(self, query: Any) -> None:
         if isinstance(query.exception, asyncpg.ReadOnlySQLTransactionError):
             self._write_refused = True
 
-    def look_again(self) -> None:
-        if self._looking is None or self._looking.done():
-            self._looking = asyncio.create_task(self._look())
+    def probe_primary(self) -> None:
+        if self._probing is None or self._probing.done():
+            self._probing = asyncio.create_task(self._probe())
 
-    async def _look(self) -> None:
+    async def _probe(self) -> None:
         with suppress(Exception):
-            async with asyncio.timeout(_LOOK_SECONDS):
+            async with asyncio.timeout(_PROBE_SECONDS):
                 probe = await connect(self._url)
                 try:
-                    await self._follow(probe)
+                    await self._drop_stale(probe)
                 finally:
                     probe.terminate()
 
-    async def _follow(self, fresh: _Connection) -> object:
+    async def _drop_stale(self, fresh: _Connection) -> object:
         """If a new connection has reached a primary, those to any other server are cut."""
         [(server, read_only)] = await fresh.fetch(f"SELECT pg_postmaster_start_time(), {READ_ONLY}")
         for other in [] if read_only else list(self._connections):
@@ -207,20 +200,20 @@ async def open_pool(url: str, size: int = 10) -> Pool:
             raise ConfigError("tallyd needs Postgres 15 or newer.")
     finally:
         await probe.close()
-    follower = _Follower(url)
-    follower.pool = await asyncpg.create_pool(
+    hooks = _FailoverHooks(url)
+    hooks.pool = await asyncpg.create_pool(
         normalise(url),
         min_size=0,
         max_size=size,
         timeout=CONNECT_SECONDS,
         command_timeout=STATEMENT_SECONDS,
         statement_cache_size=200 if direct else 0,
-        connection_class=_Pooled,
-        init=follower.opened,
-        setup=follower.taken,
-        reset=follower.returned,
+        connection_class=_PooledConnection,
+        init=hooks.on_connect,
+        setup=hooks.on_acquire,
+        reset=hooks.on_release,
     )
-    return follower.pool
+    return hooks.pool
 
 
 async def close_pool(pool: Pool) -> None:

@@ -10,7 +10,7 @@ from time import monotonic
 
 # The longest that bulk work pauses at one place, so that nothing can starve it.
 HEAD_START_SECONDS = 0.05
-_LOOK_SECONDS = 0.002
+_POLL_SECONDS = 0.002
 _until = 0.0
 
 
@@ -25,10 +25,10 @@ def high_priority() -> Iterator[None]:
 
 
 async def yield_to_priority() -> None:
-    """Call it before a long step, and with no account locked: the urgent work may need that."""
+    """Lets urgent work run before a long step. Have no account locked: it may need that."""
     # News on a socket takes two turns of the loop to reach the task that waits for it.
     for _ in range(3):
         await asyncio.sleep(0)
     until = _until
     while until == _until and monotonic() < until:
-        await asyncio.sleep(_LOOK_SECONDS)
+        await asyncio.sleep(_POLL_SECONDS)

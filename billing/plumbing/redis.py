@@ -1,7 +1,4 @@
-"""Connecting to Redis, and running Lua on it.
-
-Connections that follow Redis's primary through a failover.
-"""
+"""Connections to Redis that follow its primary through a failover, and running Lua on them."""
 
 import asyncio
 from contextlib import suppress
@@ -62,7 +59,7 @@ def is_full(error: BaseException) -> bool:
 
 
 async def run_if_room(client: Redis, script: Script, *arguments: str | bytes | int) -> Any:
-    """For a script that takes new work in. A full Redis refuses it."""
+    """Runs a script that accepts new work, so a full Redis refuses it."""
     try:
         return await command(client, "EVALSHA", script.sha, *script.keys, *arguments)
     except NoScriptError:
@@ -70,7 +67,7 @@ async def run_if_room(client: Redis, script: Script, *arguments: str | bytes | i
 
 
 async def run_script(client: Redis, script: Script, *arguments: str | bytes | int) -> Any:
-    """Runs on a full Redis too, since draining it takes a few small writes."""
+    """Runs a script, on a full Redis too, since draining that takes a few small writes."""
     try:
         return await run_if_room(client, script, *arguments)
     except redis.ResponseError as error:
@@ -85,13 +82,13 @@ async def write(client: Redis, *words: str | bytes | int) -> Any:
 
 
 class Demoted(redis.ConnectionError):
-    """A fault of the connection, so that redis-py tries again on a new one."""
+    """The server is a replica now. As a connection error, it has redis-py try a new one."""
 
 
 def following_primary(base: Any, sentinels: Sentinels | None) -> Any:
-    """A connection class for one pool."""
+    """A connection class for one pool, which leaves a demoted or silent server."""
     # When a connection last met a demoted or silent server. All that are older lead there too.
-    doubted_at = 0.0
+    failed_at = 0.0
 
     class Following(base):  # type: ignore[misc]
         opened_at = probe_at = 0.0
@@ -114,7 +111,7 @@ def following_primary(base: Any, sentinels: Sentinels | None) -> Any:
             """redis-py calls this before each command on an open connection."""
             if self.in_handshake:
                 return  # It sends several commands, and then waits for a reply to each.
-            if self.opened_at < doubted_at:
+            if self.opened_at < failed_at:
                 await self.disconnect(nowait=True)
             elif self.probe_at < monotonic():
                 with suppress(Demoted), probing(self):
@@ -123,16 +120,16 @@ def following_primary(base: Any, sentinels: Sentinels | None) -> Any:
             await self.connect()
 
         async def read_response(self, *arguments: Any, **named: Any) -> Any:
-            nonlocal doubted_at
+            nonlocal failed_at
             try:
                 return await super().read_response(*arguments, **named)
             except redis.TimeoutError:
-                doubted_at = monotonic()
+                failed_at = monotonic()
                 raise
             except redis.ResponseError as error:
                 if not is_demoted(error):
                     raise
-                doubted_at = monotonic()
+                failed_at = monotonic()
                 await self.disconnect(nowait=True)
                 raise Demoted(f"The server is read-only, and may be a replica: {error}") from None
 

@@ -37,7 +37,7 @@ class Installation:
 
 
 class ForeignRedis(redis.ConnectionError):
-    """A fault of the connection, so that work waits as it does while Redis is away."""
+    """Another installation's Redis. As a connection error, it has work wait as in an outage."""
 
     def __init__(self, owner: str, own: str | None) -> None:
         ours = f"is installation {own}" if own else "has no tallyd schema"

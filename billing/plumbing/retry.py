@@ -1,13 +1,11 @@
-"""Telling a server that is away from a fault in the work itself.
+"""Whether an error is worth a retry, and after how long.
 
 - An outage is waited out, however long it lasts. So is a catalog or snapshot of a newer version.
 - A timeout, or a clash with other work, may pass, and earns a few more tries.
 - Any other error is a bug, and would only happen again.
 
 Some errors fit both an outage and a fault of the work: a frozen server is as silent as a slow
-query. So whoever would retry for ever asks `is_confirmed_outage`, which looks whether the servers answer.
-
-How long to wait before trying again.
+query. So whoever would retry for ever asks `is_confirmed_outage`, which probes the servers.
 """
 
 import asyncio
@@ -38,7 +36,7 @@ REMIND_SECONDS = 60
 # The connection, a lack of resources, a full disk, no free connection, a shutdown, a failing disk.
 _LOST_STATES = ("08", "53000", "53100", "53300", "57000", "57P", "58000", "58030")
 # A pooler's word for any trouble, read-only, out of memory. The work can cause each of them too.
-_DOUBTFUL_STATES = ("08P01", "25006", "53200")
+_AMBIGUOUS_STATES = ("08P01", "25006", "53200")
 # `statement_timeout`, `lock_timeout`, the two limits on a transaction, a deadlock or the like.
 _TIMEOUT_STATES = ("57014", "55P03", "25P03", "25P04", "40")
 # asyncpg says the same of a connection that was cut and of one that its user has given up.
@@ -65,7 +63,7 @@ class TimedOut(PassingFault):
 
 def outage_reason(error: BaseException) -> str | None:
     """What is wrong with Postgres or Redis, if that is what the error seems to mean."""
-    return _lost(error) or _doubtful(error)
+    return _certain_outage(error) or _possible_outage(error)
 
 
 def timed_out(error: BaseException) -> bool:
@@ -79,7 +77,7 @@ def timed_out(error: BaseException) -> bool:
 
 
 def transient_reason(error: BaseException) -> str | None:
-    """The reason, if the error is an outage or a timeout. None for a bug."""
+    """Why the error may pass, if it is an outage or a timeout. None for a bug."""
     if isinstance(error, BaseExceptionGroup):
         reasons = [transient_reason(each) for each in error.exceptions]
         return reasons[0] if all(reasons) else None
@@ -87,7 +85,7 @@ def transient_reason(error: BaseException) -> str | None:
         return reason
     if not timed_out(error):
         return None
-    return f"Postgres: {_said(error)}" if _is_of_asyncpg(error) else _said(error)
+    return f"Postgres: {_message(error)}" if _is_of_asyncpg(error) else _message(error)
 
 
 def unavailable_message(error: BaseException) -> str:
@@ -111,7 +109,7 @@ def log_wait(event: str, error: BaseException, **fields: object) -> None:
 
 async def is_confirmed_outage(error: BaseException, settings: Settings, client: Redis) -> bool:
     """Whether the error is the servers' fault, so that it must cost the work none of its tries."""
-    if _lost(error):
+    if _certain_outage(error):
         return True
     return bool(transient_reason(error)) and not await servers_answer(settings, client)
 
@@ -146,39 +144,39 @@ def cannot_connect(error: BaseException) -> bool:
     )
 
 
-def _lost(error: BaseException) -> str | None:
+def _certain_outage(error: BaseException) -> str | None:
     """The reason, if no fault of the work can have caused the error."""
     if isinstance(error, NewerVersion):
         return str(error)
     if isinstance(error, asyncpg.PostgresError):
         # Postgres ends the connection of a transaction that is over its limit.
         is_late = error.__cause__ is not None and _has_state(error.__cause__, _TIMEOUT_STATES)
-        is_lost = _has_state(error, _LOST_STATES) and not _has_state(error, _DOUBTFUL_STATES)
-        return f"Postgres: {_said(error)}" if is_lost and not is_late else None
+        is_lost = _has_state(error, _LOST_STATES) and not _has_state(error, _AMBIGUOUS_STATES)
+        return f"Postgres: {_message(error)}" if is_lost and not is_late else None
     if isinstance(error, asyncpg.TargetServerAttributeNotMatched):
-        return f"Postgres: {_said(error)}"
+        return f"Postgres: {_message(error)}"
     if _is_closed(error):
         # The end of a `with` block raises this over the error that broke the connection.
-        return _lost(error.__context__) if error.__context__ else None
+        return _certain_outage(error.__context__) if error.__context__ else None
     if _cut_between_steps(error) or is_reset(error):
         return "Postgres: the connection was lost."
     if isinstance(error, redis.RedisError):
-        return f"Redis: {_said(error)}" if _redis_is_lost(error) else None
+        return f"Redis: {_message(error)}" if _redis_is_lost(error) else None
     # Redis and the HTTP adapters wrap their network errors; asyncpg does not.
     if not cannot_connect(error):
         return None
     if isinstance(error, FileNotFoundError):
         return "Postgres: its Unix socket does not exist."
-    return f"Postgres: {_said(error)}"
+    return f"Postgres: {_message(error)}"
 
 
-def _doubtful(error: BaseException) -> str | None:
+def _possible_outage(error: BaseException) -> str | None:
     """The reason, if the error comes of an outage unless the servers answer."""
     if isinstance(_behind_watch(error), redis.TimeoutError):
-        return f"Redis: {_said(error)}"
+        return f"Redis: {_message(error)}"
     is_confused = isinstance(error, asyncpg.InternalClientError) and not timed_out(error)
-    if is_confused or _is_closed(error) or _has_state(error, ("08", *_DOUBTFUL_STATES)):
-        return f"Postgres: {_said(error)}"
+    if is_confused or _is_closed(error) or _has_state(error, ("08", *_AMBIGUOUS_STATES)):
+        return f"Postgres: {_message(error)}"
     return None
 
 
@@ -221,10 +219,10 @@ def _frames(error: BaseException) -> list[tuple[str | None, str]]:
     return [(frame.f_globals.get("__package__"), frame.f_code.co_name) for frame in frames]
 
 
-def _said(error: BaseException) -> str:
+def _message(error: BaseException) -> str:
     return str(error) or type(error).__name__
 
 
 def backoff(tries: int, most: float) -> float:
-    """Seconds, doubling from one. The jitter keeps what failed together from returning together."""
+    """Seconds before a retry, doubling from one. Jitter spreads out what failed together."""
     return float(min(2 ** min(tries - 1, 20), most)) * random.uniform(0.5, 1)

@@ -1,7 +1,4 @@
-"""Reading SMTP_URL.
-
-Configuration, from the environment and `.env`.
-"""
+"""Configuration, from the environment and `.env`."""
 
 import re
 from collections.abc import Iterator, Mapping
@@ -31,6 +28,21 @@ from billing.plumbing.config_files import text_encoding
 _PORTS = {"smtp": 587, "smtps": 465}
 THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
 
+_UNPREFIXED = frozenset(
+    {
+        "database_url",
+        "redis_url",
+        "port",
+        "stripe_webhook_secret",
+        "stripe_secret_key",
+        "stripe_api_base",
+        "resend_api_key",
+        "resend_api_url",
+        "smtp_url",
+        "app_url",
+    }
+)
+
 
 @dataclass(frozen=True)
 class SmtpAddress:
@@ -43,12 +55,12 @@ class SmtpAddress:
 
     @property
     def needs_tls(self) -> bool:
-        """A password leaves the machine in the clear only if the URL says so."""
+        """Whether STARTTLS is required: a password travels in the clear only if the URL says so."""
         return self.starttls and self.host not in THIS_MACHINE
 
 
 def parse_smtp_url(url: str) -> SmtpAddress:
-    """Raises ValueError, with no part of the URL in its text."""
+    """Parses SMTP_URL. Raises ValueError, with no part of the URL in its text."""
     try:
         parts = urlsplit(url)
         port = parts.port or _PORTS[parts.scheme]
@@ -66,22 +78,6 @@ def parse_smtp_url(url: str) -> SmtpAddress:
     return SmtpAddress(
         parts.hostname, port, parts.scheme == "smtps", not parts.query, user, password
     )
-
-
-_UNPREFIXED = frozenset(
-    {
-        "database_url",
-        "redis_url",
-        "port",
-        "stripe_webhook_secret",
-        "stripe_secret_key",
-        "stripe_api_base",
-        "resend_api_key",
-        "resend_api_url",
-        "smtp_url",
-        "app_url",
-    }
-)
 
 
 def variable(field: str) -> str:
@@ -118,7 +114,7 @@ def _listed(secrets: SecretStr | None) -> list[str]:
 
 
 def _from_home(path: Path) -> Path:
-    """No shell has expanded a `~` that stands in `.env`."""
+    """Expands a leading `~`, which no shell has done for `.env`."""
     return Path.home().joinpath(*path.parts[1:]) if path.parts[:1] == ("~",) else path
 
 
@@ -243,7 +239,7 @@ _VARIABLES = [variable(field) for field in Settings.model_fields]
 
 
 def _check_lines(file: Path, encoding: str) -> None:
-    """The parser would skip a bad line, and without its DATABASE_URL `up` opens another database."""
+    """Refuses a bad line. The parser would skip it, and `up` might open another database."""
     with file.open(encoding=encoding) as stream:
         for entry in parse_stream(stream):
             if entry.error:
@@ -269,7 +265,7 @@ def environment() -> dict[str, str]:
 
 
 def misspelt(variables: Mapping[str, str]) -> Iterator[str]:
-    """Warnings, not errors: a platform may set TALLYD_… variables of its own."""
+    """Warnings of misspelt variables. Not errors: a platform may set TALLYD_… of its own."""
     for name in sorted(variables.keys() - set(_VARIABLES)):
         bare = name.upper().removeprefix("TALLYD_")
         meant = [known for known in _VARIABLES if known in (bare, name.upper())]

@@ -1,9 +1,8 @@
 """The Redis streams that all workers read together. An entry stays until its reader deletes it.
 
-How much usage may wait in Redis, so that webhooks keep their room.
-
-Writers add each entry's weight to `backlog`, and stop at `max_backlog`. Installed clients do the
-same, so the bound is changed here, by what is published, and not in their scripts.
+The usage backlog is bounded, so that webhooks keep their room. Writers add each entry's weight to
+`backlog`, and stop at `max_backlog`. Installed clients do the same, so the bound is changed here,
+by what is published, and not in their scripts.
 """
 
 import asyncio
@@ -26,7 +25,7 @@ Entry = tuple[bytes, dict[bytes, bytes]]
 # Entries are taken over by their idle time, so all workers can share one consumer's name, and the
 # dead leave nothing to clean up.
 _CONSUMER = "worker"
-# A reader that finishes nothing for this long stops keeping its entries.
+# A reader that finishes nothing for this long stops renewing its claims.
 STALLED_SECONDS = 15
 # Long enough for a stalled reader's entries to be taken over.
 _STUCK_SECONDS = 3 * STALLED_SECONDS
@@ -45,9 +44,16 @@ _BACKLOG = Script(f"""
     return {{ redis.call('XLEN', ARGV[1]), oldest and now - string.match(oldest[1], '%d+') or 0 }}
 """)
 
+# `consume` counts its event's length, and also stores the units in flight and the id.
+BYTES_PER_WEIGHT = 5
+# Kept for webhooks and jobs however little else is free, since ids and holds outlast the backlog:
+# this share of `maxmemory`, but not so much that a large Redis refuses usage with room to spare.
+RESERVED = 0.1
+MOST_RESERVED_BYTES = 4 * 2**20
+
 
 def written_ms(entry_id: bytes) -> int:
-    """On Redis's clock."""
+    """When an entry was written, on Redis's clock."""
     return int(entry_id.partition(b"-")[0])
 
 
@@ -66,7 +72,7 @@ class Stream:
         self.key, self.group, self.take_over_ms = key, group, take_over_ms
 
     async def has_waiting(self, redis: Redis) -> bool:
-        """Whether there are entries that no live worker has in hand."""
+        """Whether there are entries that no live worker has claimed."""
         return bool(await run_script(redis, _WAITING, self.key, self.group, self.take_over_ms))
 
     async def backlog(self, redis: Redis) -> tuple[int, float]:
@@ -106,25 +112,25 @@ class Stream:
         return await self.read(redis, count)
 
     async def give_back(self, redis: Redis, ids: Sequence[bytes]) -> None:
-        """The next reader takes them at once. If Redis is away, they are taken over in time."""
+        """Frees entries for the next reader. If Redis is away, they are taken over in time."""
         await self._set_idle(redis, ids, self.take_over_ms)
 
     @asynccontextmanager
     async def keeping(self, redis: Redis) -> AsyncIterator[Claimed]:
-        """Keeps the entries in hand from other readers, for as long as this one makes progress.
+        """Keeps the claimed entries from other readers, for as long as this one makes progress.
 
         Otherwise busy workers would repeat each other's batches, while those of a dead one waited.
         """
-        in_hand = Claimed()
+        claims = Claimed()
 
         async def renew() -> None:
             while True:
                 await asyncio.sleep(self.take_over_ms / 3000)
-                if monotonic() - in_hand.progressed < STALLED_SECONDS:
-                    await self._set_idle(redis, list(in_hand.ids), 0)
+                if monotonic() - claims.progressed < STALLED_SECONDS:
+                    await self._set_idle(redis, list(claims.ids), 0)
 
         with background_task(renew()):
-            yield in_hand
+            yield claims
 
     async def _set_idle(self, redis: Redis, ids: Sequence[bytes], idle_ms: int) -> None:
         with suppress(RedisError):
@@ -151,20 +157,12 @@ USAGE = Stream(keys.USAGE, "aggregators", take_over_ms=5000)
 WEBHOOKS = Stream(keys.PREFIX + "webhooks", "workers", take_over_ms=15_000)
 
 
-# `consume` counts its event's length, and also stores the units in flight and the id.
-BYTES_PER_WEIGHT = 5
-# Kept for webhooks and jobs however little else is free, since ids and holds outlast the backlog:
-# this share of `maxmemory`, but not so much that a large Redis refuses usage with room to spare.
-RESERVED = 0.1
-MOST_RESERVED_BYTES = 4 * 2**20
-
-
 def configured_limit(settings: Settings) -> int:
     return settings.max_backlog_mb * 2**20 // BYTES_PER_WEIGHT
 
 
 async def backlog_limit(redis: Redis, settings: Settings) -> int:
-    """The setting, or half of the memory that is free for usage if that is less."""
+    """The backlog's bound: the setting, or half the memory free for usage if that is less."""
     info: dict[str, Any] = {}
     with suppress(ResponseError):  # An ACL may withhold INFO.
         info = await redis.info("memory")

@@ -21,7 +21,7 @@ class BrokenTemplate(BillingError):
 def open_templates(
     own: Path | None, built_in: Path, filters: Mapping[str, Callable[..., Any]]
 ) -> ImmutableSandboxedEnvironment:
-    """A file in `own` replaces the built-in one of its name. Edits apply at once."""
+    """A sandbox in which a file in `own` replaces the built-in one. Edits apply at once."""
 
     def find(name: str) -> tuple[Path, int]:
         for place in filter(None, (own, built_in)):

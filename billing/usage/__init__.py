@@ -1,1 +1,1 @@
-"""Usage, from the stream into events, summaries and pooled counters."""
+"""Usage events, from the stream into Postgres: raw events, rollups and counters."""

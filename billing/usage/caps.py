@@ -1,4 +1,4 @@
-"""Counting usage towards caps. The accounts are locked."""
+"""The counters of caps, such as units per user and day. Callers have locked the accounts."""
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -45,7 +45,7 @@ _ACTIVE_HOURS = """
 def _periods(
     change: Change, account: Account, meter: str | None, at: datetime
 ) -> Iterator[tuple[CapKind, Window]]:
-    """Those of the meter's caps, or of all, in which the gate still takes usage of this time."""
+    """The periods of the meter's caps, or of all, in which the gate still takes this time."""
     for kind in change.catalog.cap_kinds:
         if meter in (None, kind.meter):
             if kind.per == "window":
@@ -84,14 +84,14 @@ async def count_caps(change: Change, accounts: Mapping[str, Account], uses: Iter
 def republish_caps(
     change: Change, account: Account, at: datetime, workspace: str, user: str | None
 ) -> None:
-    """For an event that the gate counted and Postgres did not: its caps are published anew."""
+    """Republishes the caps of an event that the gate counted and Postgres did not."""
     for kind, period in _periods(change, account, None, at):
         if (who := _who(kind, workspace, user)) is not None:
             change.touch(account.id, usage_only=True).caps.append(_slot(kind, period, who))
 
 
 async def recount_caps(change: Change, ids: Sequence[str]) -> None:
-    """From the raw events, which retention keeps for longer than any cap looks back."""
+    """Recounts caps from the raw events, which are kept for longer than any cap looks back."""
     await change.db.execute("DELETE FROM tallyd.cap_counters WHERE account_id = ANY ($1)", ids)
     if not (meters := list({kind.meter for kind in change.catalog.cap_kinds})):
         return

@@ -1,12 +1,9 @@
-"""How many events a worker takes at once.
+"""The consumer of the usage stream. An entry is deleted only after Postgres has committed it.
 
 An account's summaries, counters and snapshot are written once for all its events in a batch, so
 larger batches cost less for each event. But a worker takes over a dead one's entries only between
-two batches, so a batch must stay short when the servers are slow.
-
-Cutting a large batch into transactions that lock few accounts each, and seldom the same.
-
-Draining the usage stream. An entry is deleted only after Postgres has committed it.
+two batches, so a batch must stay short when the servers are slow. A batch is cut into slices:
+transactions that lock few accounts each, and seldom the same.
 """
 
 import asyncio
@@ -33,47 +30,14 @@ MIN_BATCH = 8_000
 MAX_BATCH = 40_000
 QUICK_SECONDS, SLOW_SECONDS = 5, 10
 
-
-class BatchSize:
-    """A new worker starts small, since it may be one that replaces a dead one."""
-
-    def __init__(self, ctx: Context) -> None:
-        self.events = MIN_BATCH
-
-    def learn(self, events: int, seconds: float) -> None:
-        if seconds > SLOW_SECONDS:
-            self.events = max(self.events // 2, MIN_BATCH)
-        elif seconds < QUICK_SECONDS and events >= self.events:
-            self.events = min(self.events * 2, MAX_BATCH)
-
-    async def aclose(self) -> None: ...
-
-
 SLICE_EVENTS = 4000
 # A workspace's events stay together up to the size of the largest request.
 _TOGETHER = 10_000
 
-
-def sliced(arrivals: list[IncomingEvent]) -> deque[list[IncomingEvent]]:
-    """Each workspace's events keep their order."""
-    by_workspace = defaultdict(list)
-    for arrival in arrivals:
-        # A damaged entry may hold anything here. It is found when its slice is counted.
-        by_workspace[str(arrival.workspace)].append(arrival)
-    slices: deque[list[IncomingEvent]] = deque()
-    for theirs in by_workspace.values():
-        for start in range(0, len(theirs), _TOGETHER):
-            piece = theirs[start : start + _TOGETHER]
-            if not slices or len(slices[-1]) + len(piece) > SLICE_EVENTS:
-                slices.append([])
-            slices[-1] += piece
-    return slices
-
-
 # Fewer than this gather until the next tick, which costs far less per event.
 TRICKLE_EVENTS = 5000
-# Slices in hand at once: Python prepares one while Postgres writes one.
-LANES = 2
+# Slices in progress at once: Python prepares one while Postgres writes one.
+CONCURRENCY = 2
 _ENTRIES_PER_READ = 100
 _ENTRIES_PER_DELETE = 500
 
@@ -88,44 +52,78 @@ _DELETE = Script(f"""
 """)
 
 
+class BatchSize:
+    """How many events a worker takes at once.
+
+    A new worker starts small, since it may be one that replaces a dead one.
+    """
+
+    def __init__(self, ctx: Context) -> None:
+        self.events = MIN_BATCH
+
+    def learn(self, events: int, seconds: float) -> None:
+        if seconds > SLOW_SECONDS:
+            self.events = max(self.events // 2, MIN_BATCH)
+        elif seconds < QUICK_SECONDS and events >= self.events:
+            self.events = min(self.events * 2, MAX_BATCH)
+
+    async def aclose(self) -> None: ...
+
+
+def slice_batch(events: list[IncomingEvent]) -> deque[list[IncomingEvent]]:
+    """Cuts a batch into slices. Each workspace's events keep their order."""
+    by_workspace = defaultdict(list)
+    for event in events:
+        # A damaged entry may hold anything here. It is found when its slice is counted.
+        by_workspace[str(event.workspace)].append(event)
+    slices: deque[list[IncomingEvent]] = deque()
+    for theirs in by_workspace.values():
+        for start in range(0, len(theirs), _TOGETHER):
+            piece = theirs[start : start + _TOGETHER]
+            if not slices or len(slices[-1]) + len(piece) > SLICE_EVENTS:
+                slices.append([])
+            slices[-1] += piece
+    return slices
+
+
 async def drain(ctx: Context, seconds: float) -> IngestResult:
-    """Counts batches until it has caught up, or the time is up."""
+    """Ingests batches from the stream until it has caught up, or the time is up."""
     total, deadline = IngestResult(), monotonic() + seconds
     if ctx.dry_run:
         entries = await ctx.redis.xrange(USAGE.key, count=_ENTRIES_PER_READ)
-        return await _count(ctx, [arrival for entry in entries for arrival in _arrivals(entry)])
+        return await _ingest(ctx, [event for entry in entries for event in _parse_entry(entry)])
 
-    room, pace = asyncio.Semaphore(LANES), ctx.service(BatchSize)
+    slots, batch_size = asyncio.Semaphore(CONCURRENCY), ctx.service(BatchSize)
 
-    async def count(arrivals: list[IncomingEvent]) -> None:
-        total.add(await _count(ctx, arrivals))
-        in_hand.progress()
-        room.release()
+    async def count(events: list[IncomingEvent]) -> None:
+        total.add(await _ingest(ctx, events))
+        claimed.progress()
+        slots.release()
 
     async def delete(
         weights: dict[bytes, int], counting: list[asyncio.Task[None]], size: int, began: float
     ) -> None:
         await asyncio.gather(*counting)
-        pace.learn(size, monotonic() - began)
+        batch_size.learn(size, monotonic() - began)
         left = iter(weights.items())
         while some := list(islice(left, _ENTRIES_PER_DELETE)):
             await run_script(ctx.redis, _DELETE, *(word for pair in some for word in pair))
-        in_hand.progress(weights)
+        claimed.progress(weights)
 
-    async with USAGE.keeping(ctx.redis) as in_hand, task_group() as lanes:
+    async with USAGE.keeping(ctx.redis) as claimed, task_group() as tasks:
         while monotonic() < deadline:
-            async with room:
-                weights, arrivals = await _read_batch(ctx, in_hand.ids, pace.events)
+            async with slots:
+                weights, events = await _read_batch(ctx, claimed.ids, batch_size.events)
             if not weights:
                 break
-            in_hand.ids.update(weights)
-            size, counting, slices = len(arrivals), [], sliced(arrivals)
+            claimed.ids.update(weights)
+            size, counting, slices = len(events), [], slice_batch(events)
             began = monotonic()
-            del arrivals  # Each slice is freed once it is counted.
+            del events  # Each slice is freed once it is counted.
             while slices:
-                await room.acquire()
-                counting.append(lanes.create_task(count(slices.popleft())))
-            lanes.create_task(delete(weights, counting, size, began))
+                await slots.acquire()
+                counting.append(tasks.create_task(count(slices.popleft())))
+            tasks.create_task(delete(weights, counting, size, began))
             if size < TRICKLE_EVENTS:
                 break
     return total
@@ -137,49 +135,52 @@ def _weight(fields: dict[bytes, bytes]) -> int:
     return int(given) if given.isdigit() else len(fields.get(b"events", b""))
 
 
-async def _count(ctx: Context, arrivals: list[IncomingEvent]) -> IngestResult:
-    """Every writer checks its events. Should Postgres still refuse one, halving finds it."""
+async def _ingest(ctx: Context, events: list[IncomingEvent]) -> IngestResult:
+    """Ingests a slice in one transaction.
+
+    Every writer checks its events. Should Postgres still refuse one, halving finds it.
+    """
     try:
         async with changing(ctx) as change:
-            return await ingest_events(change, arrivals)
+            return await ingest_events(change, events)
     except (DataError, IntegrityConstraintViolationError, ProgramLimitExceededError, TypeError):
-        if len(arrivals) == 1:
+        if len(events) == 1:
             async with changing(ctx) as change:
-                bad = IncomingEvent.unreadable(new_id(), repr(arrivals[0]), change.now)
+                bad = IncomingEvent.unreadable(new_id(), repr(events[0]), change.now)
                 return await ingest_events(change, [bad])
     except Exception as error:
         # A smaller batch may fit into the time limit.
-        may_fit = timed_out(error) and len(arrivals) > 1
+        may_fit = timed_out(error) and len(events) > 1
         if not may_fit or await is_confirmed_outage(error, ctx.settings, ctx.redis):
             raise
-    half = len(arrivals) // 2
-    outcome = await _count(ctx, arrivals[:half])
-    outcome.add(await _count(ctx, arrivals[half:]))
+    half = len(events) // 2
+    outcome = await _ingest(ctx, events[:half])
+    outcome.add(await _ingest(ctx, events[half:]))
     return outcome
 
 
 async def _read_batch(
-    ctx: Context, in_hand: set[bytes], wanted: int
+    ctx: Context, claimed: set[bytes], wanted: int
 ) -> tuple[dict[bytes, int], list[IncomingEvent]]:
     """The weight of each entry, and the events. A stalled worker is offered its own entries again."""
     weights: dict[bytes, int] = {}
-    arrivals: list[IncomingEvent] = []
-    while len(arrivals) < wanted:
-        known = in_hand | weights.keys()  # Before the read, during which some may be finished.
+    events: list[IncomingEvent] = []
+    while len(events) < wanted:
+        known = claimed | weights.keys()  # Before the read, during which some may be finished.
         await yield_to_priority()
         more = await USAGE.read(ctx.redis, _ENTRIES_PER_READ)
         fresh = [entry for entry in more if entry[0] not in known]
         for entry in fresh:
             weights[entry[0]] = _weight(entry[1])
-            arrivals += (some := _arrivals(entry))
-            if len(arrivals) % SLICE_EVENTS < len(some):
+            events += (some := _parse_entry(entry))
+            if len(events) % SLICE_EVENTS < len(some):
                 await yield_to_priority()
         if len(more) < _ENTRIES_PER_READ or not fresh:
             break
-    return weights, arrivals
+    return weights, events
 
 
-def _arrivals(entry: Entry) -> list[IncomingEvent]:
+def _parse_entry(entry: Entry) -> list[IncomingEvent]:
     entry_id, fields = entry
     try:
         received = from_micros(int(fields[b"received"]))

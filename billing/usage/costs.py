@@ -38,7 +38,7 @@ _HISTORY = """
 
 
 async def record_costs(db: Connection, catalog: Catalog) -> None:
-    """For a catalog that becomes active, while `tallyd.meters` is still the last one's."""
+    """Stores a new catalog's costs. Call it while `tallyd.meters` is still the last one's."""
     costs = (
         (name, *cost) for name, meter in catalog.meters.items() for cost in meter.costs.items()
     )
@@ -46,7 +46,7 @@ async def record_costs(db: Connection, catalog: Catalog) -> None:
 
 
 async def cost_events(tx: Transaction, events: Sequence[EventRow]) -> list[EventRow]:
-    """The events that these bring about, at the costs of their own time."""
+    """The cost events that follow from these events, at the costs of their own time."""
     history: dict[str, list[tuple[Any, ...]]] = defaultdict(list)
     for meter, *cost in await tx.db.fetch(_HISTORY, tx.catalog.meters_of("sum")):
         history[meter].append((*cost, encode({"cost_of": meter})))
@@ -66,6 +66,6 @@ async def cost_events(tx: Transaction, events: Sequence[EventRow]) -> list[Event
 
 
 def _id_for(event: EventRow) -> str:
-    """Always the same, so that an export that holds both events imports as both, once."""
+    """A cost event's id. It is stable, so an export with both events imports as both, once."""
     id = f"~{event.meter}:{event.id}"
     return id if len(id) <= MAX_TEXT else f"~{sha256(id.encode()).hexdigest()}"

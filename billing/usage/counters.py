@@ -1,4 +1,4 @@
-"""Working pooled counters out afresh from the summaries."""
+"""Recounting windows' counters from the summaries, and finding where they have drifted."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -56,7 +56,10 @@ class Drift:
 
 
 async def find_drift(tx: Transaction, spans: Sequence[Span]) -> list[Drift]:
-    """One statement sees counters and summaries at the same moment, so it needs no lock."""
+    """The counters that differ from the summaries.
+
+    One statement sees counters and summaries at the same moment, so it needs no lock.
+    """
     meters = tx.catalog.meters_of("sum"), tx.catalog.meters_of("unique_users")
     rows = await tx.db.fetch(_DRIFT, *columns(spans, 3), *meters, tx.now)
     return [
@@ -97,7 +100,7 @@ async def recount(change: Change, spans: Sequence[Span]) -> list[Drift]:
 
 
 async def recount_windows(change: Change, accounts: Sequence[Account]) -> None:
-    """After the windows or the meters of locked accounts have changed: counts them anew."""
+    """Recounts locked accounts after their windows or meters have changed."""
     if not accounts:
         return
     spans: list[Span] = []

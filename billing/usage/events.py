@@ -14,7 +14,7 @@ from billing.plumbing.postgres import Connection, columns
 # only while no repeats have been seen.
 COPY_FROM = 200
 WARY_SECONDS = 60
-_wary_until = 0.0
+_no_copy_until = 0.0
 
 _COLUMNS = ("at", "quantity", "workspace", "id", "account_id", "meter", "user_id", "metadata")
 # Answers with the places of the repeats.
@@ -53,23 +53,23 @@ class EventRow(NamedTuple):
 
 
 async def store_events(db: Connection, events: Mapping[EventKey, EventRow]) -> list[EventRow]:
-    """Returns the new ones, in the order given. Call it inside a transaction."""
-    global _wary_until
+    """Stores events and returns the new ones, in order. Call it inside a transaction."""
+    global _no_copy_until
     if not events:
         return []
     # In one order, so that two batches with repeats cannot deadlock.
     keys = sorted(events)
     rows = list(map(events.__getitem__, keys))
-    if len(rows) >= COPY_FROM and monotonic() >= _wary_until and await _copied(db, rows):
+    if len(rows) >= COPY_FROM and monotonic() >= _no_copy_until and await _try_copy(db, rows):
         return list(events.values())
     if not (places := await db.fetchval(_INSERT, *columns(rows, 8))):
         return list(events.values())
-    _wary_until = monotonic() + WARY_SECONDS
+    _no_copy_until = monotonic() + WARY_SECONDS
     repeats = {keys[place - 1] for place in places}
     return [event for key, event in events.items() if key not in repeats]
 
 
-async def _copied(db: Connection, rows: list[EventRow]) -> bool:
+async def _try_copy(db: Connection, rows: list[EventRow]) -> bool:
     try:
         records: list[tuple[Any, ...]] = [
             row if (metadata := row[7]) is None else (*row[:7], str.encode(metadata))

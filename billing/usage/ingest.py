@@ -1,6 +1,6 @@
-"""Who owned a workspace when. An event belongs to the owner at its own time.
+"""Ingesting a batch of usage: whose it is, whether it is new, and whether it can be counted.
 
-Taking in a batch of usage: whose it is, whether it is new, and whether it can be counted.
+An event belongs to the account that owned its workspace at the event's own time.
 """
 
 from collections.abc import Collection, Mapping, Sequence
@@ -19,7 +19,7 @@ from billing.usage.events import EventKey, EventRow, store_events
 from billing.usage.rollups import add_to_rollups, group_events
 from tallyd_client.events import MAX_AHEAD_MICROS, encode
 
-_HISTORIES = """
+_OWNER_HISTORIES = """
     SELECT wanted, w.account_id, (SELECT created_at FROM tallyd.accounts WHERE id = w.account_id),
            w.since,
            w.account_id IS NULL AND EXISTS (
@@ -30,6 +30,9 @@ _HISTORIES = """
     FROM unnest($1::text[]) wanted
     LEFT JOIN LATERAL (SELECT * FROM tallyd.workspaces WHERE id = wanted OFFSET 0) w ON true
 """
+
+_AHEAD = timedelta(microseconds=MAX_AHEAD_MICROS)
+_BEFORE_SIGN_UP = timedelta(days=1)
 
 
 class OwnerHistory(NamedTuple):
@@ -58,12 +61,9 @@ async def load_owner_histories(
     tx: Transaction, workspaces: Collection[str]
 ) -> dict[str, OwnerHistory]:
     return {
-        row[0]: OwnerHistory(*row[1:]) for row in await tx.db.fetch(_HISTORIES, list(workspaces))
+        row[0]: OwnerHistory(*row[1:])
+        for row in await tx.db.fetch(_OWNER_HISTORIES, list(workspaces))
     }
-
-
-_AHEAD = timedelta(microseconds=MAX_AHEAD_MICROS)
-_BEFORE_SIGN_UP = timedelta(days=1)
 
 
 class IncomingEvent(NamedTuple):
@@ -81,7 +81,7 @@ class IncomingEvent(NamedTuple):
 
     @classmethod
     def unreadable(cls, id: str, text: str, at: datetime) -> "IncomingEvent":
-        """What was no event is kept all the same, under the empty workspace."""
+        """An entry that was no event. It is kept all the same, under the empty workspace."""
         return cls("", "", 0, id, at, None, encode({"entry": ascii(text)}), at)
 
 
@@ -89,7 +89,7 @@ class IncomingEvent(NamedTuple):
 class IngestResult:
     counted: int = 0
     repeats: int = 0
-    # Kept, and counted once their workspace is registered or the catalog is mended.
+    # Quarantined, and counted once their workspace is registered or the catalog is mended.
     held: int = 0
     # Of erased accounts, or of a time between two owners.
     discarded: int = 0
@@ -101,46 +101,49 @@ class IngestResult:
         self.discarded += other.discarded
 
 
-async def ingest_events(change: Change, arrivals: Sequence[IncomingEvent]) -> IngestResult:
-    owners = await load_owner_histories(change, {arrival.workspace for arrival in arrivals})
+async def ingest_events(change: Change, events: Sequence[IncomingEvent]) -> IngestResult:
+    """Stores and counts the new events, and quarantines those that cannot be counted yet."""
+    owners = await load_owner_histories(change, {incoming.workspace for incoming in events})
     kinds = {name: meter.aggregation for name, meter in change.catalog.meters.items()}
-    outcome = IngestResult()
-    owned: dict[EventKey, EventRow] = {}
-    held: list[tuple[IncomingEvent, str]] = []
+    result = IngestResult()
+    rows: dict[EventKey, EventRow] = {}
+    quarantined: list[tuple[IncomingEvent, str]] = []
     await yield_to_priority()
-    for arrival in arrivals:
-        workspace, meter, quantity, id, at, user, metadata, received_at, charged_to = arrival
+    for incoming in events:
+        workspace, meter, quantity, id, at, user, metadata, received_at, charged_to = incoming
         history = owners[workspace]
         account = history.owner_at(at)
         if charged_to is not None:
-            change.touch(charged_to, usage_only=True).landed.append(f"{workspace}\n{meter}\n{id}")
+            change.touch(charged_to, usage_only=True).committed.append(
+                f"{workspace}\n{meter}\n{id}"
+            )
             # The gate hears of a move a moment late. What it allowed meanwhile stays where it fitted.
             if at >= received_at and (account or history.tenures or history.may_get_owner(at)):
                 account = charged_to
         if account is None and not history.may_get_owner(at):
-            outcome.discarded += 1
+            result.discarded += 1
         elif not workspace:
-            held.append((arrival, "unreadable"))
+            quarantined.append((incoming, "unreadable"))
         elif meter not in kinds:
-            held.append((arrival._replace(account=account), "unknown_meter"))
+            quarantined.append((incoming._replace(account=account), "unknown_meter"))
         elif user is None and kinds[meter] == "unique_users":
-            held.append((arrival._replace(account=account), "user_required"))
+            quarantined.append((incoming._replace(account=account), "user_required"))
         elif at > received_at and at > max(received_at, change.now) + _AHEAD:
-            held.append((arrival, "too_far_ahead"))
+            quarantined.append((incoming, "too_far_ahead"))
         elif account is None:
-            held.append((arrival, "unknown_workspace"))
-        elif (key := (id, workspace, meter)) not in owned:
+            quarantined.append((incoming, "unknown_workspace"))
+        elif (key := (id, workspace, meter)) not in rows:
             # Usage can outrun its account's registration, and must not fall before the first window.
             created_at = history.owner_created_at
             if created_at and received_at < created_at and account == history.owner:
                 outran = created_at - _BEFORE_SIGN_UP <= at < created_at
                 at = created_at if outran and kinds[meter] != "latest" else at
             row = at, quantity, workspace, id, account, meter, user, metadata
-            owned[key] = tuple.__new__(EventRow, row)  # Half the cost of `Owned(...)`.
+            rows[key] = tuple.__new__(EventRow, row)  # Half the cost of `Owned(...)`.
 
     # Raw events go in before the accounts are locked, since that is most of the work.
     await yield_to_priority()
-    new = await store_events(change.db, owned)
+    new = await store_events(change.db, rows)
     costs = await store_cost_events(change, new)
     await yield_to_priority()
     batch, charged = group_events(new + costs), {event.account for event in new}
@@ -150,15 +153,15 @@ async def ingest_events(change: Change, arrivals: Sequence[IncomingEvent]) -> In
         await change.db.execute(
             "DELETE FROM tallyd.usage_events WHERE account_id = ANY ($1::text[])", list(gone)
         )
-        outcome.discarded += sum(event.account in gone for event in new)
+        result.discarded += sum(event.account in gone for event in new)
         new = [event for event in new if event.account not in gone]
         batch = group_events(new + [event for event in costs if event.account not in gone])
-    _correct_the_gate(change, accounts, arrivals, new)
+    _flag_gate_mismatches(change, accounts, events, new)
     await add_to_rollups(change, accounts, batch)
-    await _hold(change, held)
-    outcome.counted, outcome.held = len(new), len(held)
-    outcome.repeats = len(arrivals) - outcome.counted - outcome.held - outcome.discarded
-    return outcome
+    await _quarantine(change, quarantined)
+    result.counted, result.held = len(new), len(quarantined)
+    result.repeats = len(events) - result.counted - result.held - result.discarded
+    return result
 
 
 async def store_cost_events(change: Change, new: Sequence[EventRow]) -> list[EventRow]:
@@ -167,36 +170,42 @@ async def store_cost_events(change: Change, new: Sequence[EventRow]) -> list[Eve
     return await store_events(change.db, {(e.id, e.workspace, e.meter): e for e in costs})
 
 
-def _correct_the_gate(
+def _flag_gate_mismatches(
     change: Change,
     accounts: Mapping[str, Account],
-    arrivals: Sequence[IncomingEvent],
+    events: Sequence[IncomingEvent],
     new: list[EventRow],
 ) -> None:
-    """Notes the readings, users and capped units that the gate took, and Postgres did not."""
+    """Flags the gauge values, users and capped units that the gate took, and Postgres did not."""
     others = change.catalog.meters.keys() - change.catalog.meters_of("sum")
     if not (watched := change.catalog.meters if change.catalog.cap_kinds else others):
         return
-    if taken := [a for a in arrivals if a.account in accounts and a.meter in watched]:
+    if taken := [a for a in events if a.account in accounts and a.meter in watched]:
         counted = {event[:7] for event in new}
         for workspace, meter, quantity, id, at, user, _, _, account in taken:
             if account and (at, quantity, workspace, id, account, meter, user) not in counted:
                 if meter in others:
-                    doubt = meter, workspace, int(at.timestamp()), user
-                    change.touch(account, usage_only=True).doubted.append(doubt)
+                    suspect = meter, workspace, int(at.timestamp()), user
+                    change.touch(account, usage_only=True).to_verify.append(suspect)
                 else:
                     republish_caps(change, accounts[account], at, workspace, user)
 
 
-async def _hold(change: Change, held: list[tuple[IncomingEvent, str]]) -> None:
-    if not held:
+async def _quarantine(change: Change, quarantined: list[tuple[IncomingEvent, str]]) -> None:
+    if not quarantined:
         return
     # The flag shares a row with the owner, so no registration can slip past it.
     await change.db.execute(
         """INSERT INTO tallyd.workspaces (id, has_held_usage)
            SELECT id, true FROM unnest($1::text[]) id ORDER BY id COLLATE "C"
            ON CONFLICT (id) DO UPDATE SET has_held_usage = true""",
-        list({arrival.workspace for arrival, reason in held if reason == "unknown_workspace"}),
+        list(
+            {
+                incoming.workspace
+                for incoming, reason in quarantined
+                if reason == "unknown_workspace"
+            }
+        ),
     )
     await change.db.execute(
         """INSERT INTO tallyd.usage_held (workspace, meter, quantity, id, at, user_id, metadata,
@@ -208,9 +217,9 @@ async def _hold(change: Change, held: list[tuple[IncomingEvent, str]]) -> None:
                AS e (workspace, meter, quantity, id, at, who, data, received, account, reason, n)
            ORDER BY workspace, id, meter, n
            ON CONFLICT DO NOTHING""",
-        *columns(((*arrival, reason) for arrival, reason in held), 10),
+        *columns(((*incoming, reason) for incoming, reason in quarantined), 10),
         change.journal.no_mail,
     )
-    for reason in {reason for _, reason in held} - {"unknown_workspace"}:
+    for reason in {reason for _, reason in quarantined} - {"unknown_workspace"}:
         message = f"Usage could not be counted ({reason}). See `tallyd usage rejected`."
         change.journal.alert_ops(f"usage:{reason}", message)

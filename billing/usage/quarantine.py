@@ -1,4 +1,4 @@
-"""Usage that was accepted but could not be counted yet."""
+"""Quarantined usage: events that were accepted but cannot be counted yet, in `usage_held`."""
 
 from collections.abc import Sequence
 from datetime import datetime
@@ -36,11 +36,11 @@ _DROP_COUNTED = """
         RETURNING 1
     ) SELECT count(*) FROM gone
 """
-_CHOSEN = """
+_FILTER = """
     reason = coalesce($1, reason) AND workspace = coalesce($2, workspace) AND meter = coalesce($3, meter)
 """
 _DISCARD = f"""
-    WITH gone AS (DELETE FROM tallyd.usage_held WHERE {_CHOSEN} RETURNING 1) SELECT count(*) FROM gone
+    WITH gone AS (DELETE FROM tallyd.usage_held WHERE {_FILTER} RETURNING 1) SELECT count(*) FROM gone
 """
 _CLEAR_ALERTS = """
     DELETE FROM tallyd.ops_alerts WHERE starts_with(key, 'usage:')
@@ -59,25 +59,25 @@ class QuarantinedEvent(BaseModel):
     reason: str
 
 
-async def _count_chunk(
+async def _reingest_chunk(
     change: Change,
     take: str,
     which: Sequence[str],
-    marks: list[bool],
+    no_mail: list[bool],
     after: _Key,
     total: IngestResult,
 ) -> _Key | None:
-    """What still cannot be counted goes back, behind the cursor that this returns."""
-    arrivals = [
-        IncomingEvent(*row) for row in await change.db.fetch(take, *after, CHUNK, which, marks)
+    """Ingests a page again. What still cannot count goes back, behind the returned cursor."""
+    events = [
+        IncomingEvent(*row) for row in await change.db.fetch(take, *after, CHUNK, which, no_mail)
     ]
-    if not arrivals:
+    if not events:
         return None
-    total.add(await ingest_events(change, arrivals))
-    return arrivals[-1].workspace, arrivals[-1].id, arrivals[-1].meter
+    total.add(await ingest_events(change, events))
+    return events[-1].workspace, events[-1].id, events[-1].meter
 
 
-async def _count_again(ctx: Context, take: str, which: Sequence[str]) -> IngestResult:
+async def _reingest(ctx: Context, take: str, which: Sequence[str]) -> IngestResult:
     total = IngestResult()
     # What was imported without mail goes first, so that the thresholds it crosses are its own.
     for no_mail in (True, False):
@@ -85,7 +85,7 @@ async def _count_again(ctx: Context, take: str, which: Sequence[str]) -> IngestR
         while after:
             async with changing(ctx) as change:
                 change.journal.no_mail |= no_mail
-                after = await _count_chunk(change, take, which, [no_mail], after, total)
+                after = await _reingest_chunk(change, take, which, [no_mail], after, total)
     return total
 
 
@@ -93,7 +93,7 @@ async def release_for_workspaces(change: Change, workspaces: Sequence[str]) -> N
     """Counts what waited for these workspaces as a part of the change that gave them an owner."""
     after: _Key | None = _FIRST
     while after:
-        after = await _count_chunk(
+        after = await _reingest_chunk(
             change, _OF_WORKSPACES, workspaces, [True, False], after, IngestResult()
         )
 
@@ -110,9 +110,9 @@ async def release_quarantined(
     )
     if not ready:
         return IngestResult()
-    outcome = await _count_again(ctx, _OF_WORKSPACES, ready)
+    result = await _reingest(ctx, _OF_WORKSPACES, ready)
     async with ctx.transaction() as tx:
-        # Locked first, so that the next statement sees what a batch in progress holds.
+        # Locked first, so that the next statement sees what a batch in progress quarantines.
         await tx.db.execute(
             "SELECT FROM tallyd.workspaces WHERE id = ANY ($1::text[]) ORDER BY id FOR UPDATE",
             ready,
@@ -124,24 +124,24 @@ async def release_quarantined(
                WHERE id = ANY ($1::text[])""",
             ready,
         )
-    return outcome
+    return result
 
 
 async def replay_rejected(ctx: Context) -> IngestResult:
-    """For after the catalog is mended, or the events were sent again as they should be."""
+    """Ingests rejected events again, after the catalog is mended or they were sent anew."""
     async with ctx.transaction() as tx:
         repeats = await tx.db.fetchval(_DROP_COUNTED)
-    outcome = await _count_again(ctx, _REJECTED, ["unknown_workspace", "unreadable"])
-    outcome.repeats += repeats
+    result = await _reingest(ctx, _REJECTED, ["unknown_workspace", "unreadable"])
+    result.repeats += repeats
     async with ctx.transaction() as tx:
         await tx.db.execute(_CLEAR_ALERTS)
-    return outcome
+    return result
 
 
 async def discard_quarantined(
     ctx: Context, reason: Reason | None, workspace: str | None, meter: str | None
 ) -> IngestResult:
-    """For good. None matches any."""
+    """Deletes the matching quarantined events for good. None matches any."""
     async with ctx.transaction() as tx:
         discarded = await tx.db.fetchval(_DISCARD, reason, workspace, meter)
         await tx.db.execute(_CLEAR_ALERTS)
@@ -155,10 +155,10 @@ async def list_quarantined(
     workspace: str | None = None,
     meter: str | None = None,
 ) -> list[QuarantinedEvent]:
-    """Those that need mending come before those that only wait for their workspace."""
+    """Quarantined events: first those that need mending, then those that await a workspace."""
     rows = await ctx.pool.fetch(
         f"""SELECT id, workspace, meter, quantity, at, user_id AS user, metadata, reason
-            FROM tallyd.usage_held WHERE {_CHOSEN}
+            FROM tallyd.usage_held WHERE {_FILTER}
             ORDER BY reason = 'unknown_workspace', received_at, id LIMIT $4""",
         reason,
         workspace,

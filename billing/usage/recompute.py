@@ -14,8 +14,8 @@ from billing.usage.sources.pull import Pulled, pull_source
 from billing.usage.sweeps import AccountPager, sweeping
 
 CHUNK = 2000
-# Chunks in hand at once, so that Postgres does not wait while Python and Redis do their part.
-LANES = 3
+# Chunks in progress at once, so that Postgres does not wait while Python and Redis do their part.
+CONCURRENCY = 3
 
 
 @dataclass
@@ -32,7 +32,7 @@ class Recomputed:
 
 
 async def recompute(ctx: Context, *, only_changed: bool = False) -> Recomputed:
-    """Sources come last, so that a slow one holds up no other meter. They are always read whole."""
+    """Checks counters, then pulls sources whole: last, so that a slow one delays no meter."""
     async with sweeping(ctx, "recompute_counters", only_changed) as ids:
         total = await _check_counters(ctx, ids)
     for name, meter in (await ctx.catalog()).meters.items():
@@ -42,10 +42,10 @@ async def recompute(ctx: Context, *, only_changed: bool = False) -> Recomputed:
 
 
 async def _check_counters(ctx: Context, ids: list[str] | None) -> Recomputed:
-    """Accounts that are right are only read. Units in flight are in Redis, and stay there."""
+    """Corrects drift, and only reads the rest. Units in flight are in Redis, and stay there."""
     total, pager = Recomputed(), AccountPager(CHUNK, ids)
 
-    async def lane() -> None:
+    async def check_pages() -> None:
         while True:
             async with ctx.transaction() as tx:
                 rule = tx.catalog.window
@@ -59,9 +59,9 @@ async def _check_counters(ctx: Context, ids: list[str] | None) -> Recomputed:
             total.republished += behind
             total.accounts += len(page)
 
-    async with task_group() as lanes:
-        for _ in range(LANES if ids is None else min(LANES, ceil(len(ids) / CHUNK))):
-            lanes.create_task(lane())
+    async with task_group() as tasks:
+        for _ in range(CONCURRENCY if ids is None else min(CONCURRENCY, ceil(len(ids) / CHUNK))):
+            tasks.create_task(check_pages())
     return total
 
 

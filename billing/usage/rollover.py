@@ -16,7 +16,7 @@ _CLOSE = """
     WITH closing AS (
         SELECT * FROM unnest($1::text[], $2::timestamptz[], $3::timestamptz[])
             AS w (account, since, until)
-    ), readings AS (
+    ), gauges_closed AS (
         INSERT INTO tallyd.counters (account_id, window_start, window_end, meter, used)
         SELECT w.account, w.since, w.until, r.meter, sum(r.last_value)
         FROM closing w, LATERAL (
@@ -29,7 +29,7 @@ _CLOSE = """
         ON CONFLICT (account_id, window_start, meter) DO UPDATE SET used = excluded.used
         RETURNING account_id, window_start, meter, used
     )
-    SELECT * FROM readings
+    SELECT * FROM gauges_closed
     UNION ALL
     SELECT c.* FROM closing w, LATERAL (
         SELECT account_id, window_start, meter, used FROM tallyd.counters
@@ -38,7 +38,7 @@ _CLOSE = """
 
 
 async def roll_over(ctx: Context) -> Tally:
-    """Counts closed windows, by their account. After a long stop, one account may have several."""
+    """Closes the windows that have ended. After a long stop, one account may have several."""
     closed = Tally()
     after = (datetime.min.replace(tzinfo=UTC), "")
     while True:

@@ -1,6 +1,6 @@
-"""A batch of new events, totalled by hour and by user. It needs no lock, so it is done before any.
+"""Rollups: adding new events to the summaries by hour, day, month and user, and to the counters.
 
-Adding new events to summaries and counters. The accounts are locked.
+`group_events` needs no lock, so it is done before any. `add_to_rollups` needs the accounts locked.
 """
 
 from bisect import bisect_left
@@ -21,72 +21,12 @@ from billing.usage.caps import count_caps
 from billing.usage.events import EventRow
 
 _AT, _QUANTITY = itemgetter(0), itemgetter(1)
-# Of two readings the later stands; at the same microsecond, the higher.
-_AGE = itemgetter(0, 1)
+# Of two gauge values the later stands; at the same microsecond, the higher.
+_RECENCY = itemgetter(0, 1)
 _HOUR, _DAY = timedelta(hours=1), timedelta(days=1)
 _Period = TypeVar("_Period", bound=tuple[datetime, datetime])
 
-
-@dataclass(frozen=True)
-class GroupedEvents:
-    """Every list of events is in order of time, so the last is the newest."""
-
-    in_order: list[EventRow]
-    # By account, meter and workspace.
-    series: dict[tuple[str, str, str], list[EventRow]]
-    # Columns, for `unnest`.
-    hours: list[Sequence[Any]]
-    users: list[Sequence[Any]]
-
-
-def group_events(events: Sequence[EventRow]) -> GroupedEvents:
-    in_order = sorted(events, key=_AGE)
-    series = _by(itemgetter(4, 5, 2), in_order)
-    hours, users = [], []
-    for key, all_of_it in series.items():
-        for _, hour in split(all_of_it, _hour):
-            hours.append((*key, total(hour), len(hour), *_AGE(hour[-1])))
-        for _, day in split(all_of_it, _day):
-            for user, theirs in _by(itemgetter(6), day).items():
-                if user is not None:
-                    users.append((*key, user, total(theirs), theirs[0].at, *_AGE(theirs[-1])))
-    return GroupedEvents(in_order, series, columns(hours, 7), columns(users, 8))
-
-
-def split(
-    events: list[EventRow], period_of: Callable[[datetime], _Period]
-) -> Iterator[tuple[_Period, list[EventRow]]]:
-    """Events in order of time, cut into periods, each of which is a start and an end."""
-    first = 0
-    while first < len(events):
-        period = period_of(events[first].at)
-        stop = bisect_left(events, period[1], first + 1, key=_AT)
-        yield period, events[first:stop]
-        first = stop
-
-
-def total(events: list[EventRow]) -> int:
-    return sum(map(_QUANTITY, events))
-
-
-def _by(key: Callable[[EventRow], Any], events: list[EventRow]) -> dict[Any, list[EventRow]]:
-    groups = defaultdict(list)
-    for event in events:
-        groups[key(event)].append(event)
-    return groups
-
-
-def _hour(at: datetime) -> tuple[datetime, datetime]:
-    start = datetime(at.year, at.month, at.day, at.hour, 0, 0, 0, at.tzinfo)
-    return start, start + _HOUR
-
-
-def _day(at: datetime) -> tuple[datetime, datetime]:
-    start = datetime(at.year, at.month, at.day, 0, 0, 0, 0, at.tzinfo)
-    return start, start + _DAY
-
-
-# Of two readings the later stands; at the same microsecond, the higher.
+# Of two gauge values the later stands; at the same microsecond, the higher.
 _NEWEST = """
     last_value = CASE WHEN (excluded.last_at, excluded.last_value) > (old.last_at, old.last_value)
                       THEN excluded.last_value ELSE old.last_value END,
@@ -135,6 +75,65 @@ _GAUGES = """
 """
 
 
+@dataclass(frozen=True)
+class GroupedEvents:
+    """A batch totalled by hour and by user. Each list of events ends with the newest."""
+
+    in_order: list[EventRow]
+    # By account, meter and workspace.
+    series: dict[tuple[str, str, str], list[EventRow]]
+    # Columns, for `unnest`.
+    hours: list[Sequence[Any]]
+    users: list[Sequence[Any]]
+
+
+def group_events(events: Sequence[EventRow]) -> GroupedEvents:
+    in_order = sorted(events, key=_RECENCY)
+    series = _group_by(itemgetter(4, 5, 2), in_order)
+    hours, users = [], []
+    for key, of_series in series.items():
+        for _, hour in split(of_series, _hour):
+            hours.append((*key, total(hour), len(hour), *_RECENCY(hour[-1])))
+        for _, day in split(of_series, _day):
+            for user, theirs in _group_by(itemgetter(6), day).items():
+                if user is not None:
+                    users.append((*key, user, total(theirs), theirs[0].at, *_RECENCY(theirs[-1])))
+    return GroupedEvents(in_order, series, columns(hours, 7), columns(users, 8))
+
+
+def split(
+    events: list[EventRow], period_of: Callable[[datetime], _Period]
+) -> Iterator[tuple[_Period, list[EventRow]]]:
+    """Events in order of time, cut into periods, each of which is a start and an end."""
+    first = 0
+    while first < len(events):
+        period = period_of(events[first].at)
+        stop = bisect_left(events, period[1], first + 1, key=_AT)
+        yield period, events[first:stop]
+        first = stop
+
+
+def total(events: list[EventRow]) -> int:
+    return sum(map(_QUANTITY, events))
+
+
+def _group_by(key: Callable[[EventRow], Any], events: list[EventRow]) -> dict[Any, list[EventRow]]:
+    groups = defaultdict(list)
+    for event in events:
+        groups[key(event)].append(event)
+    return groups
+
+
+def _hour(at: datetime) -> tuple[datetime, datetime]:
+    start = datetime(at.year, at.month, at.day, at.hour, 0, 0, 0, at.tzinfo)
+    return start, start + _HOUR
+
+
+def _day(at: datetime) -> tuple[datetime, datetime]:
+    start = datetime(at.year, at.month, at.day, 0, 0, 0, 0, at.tzinfo)
+    return start, start + _DAY
+
+
 async def add_to_rollups(
     change: Change, accounts: Mapping[str, Account], batch: GroupedEvents
 ) -> None:
@@ -142,7 +141,7 @@ async def add_to_rollups(
         await change.db.execute(_SUMMARIES, *batch.hours)
         if batch.users[0]:
             await change.db.execute(_BY_USER, *batch.users)
-        await _count(change, accounts, batch)
+        await _add_to_counters(change, accounts, batch)
         await record_pack_usage(change, accounts, batch.in_order)
         if capped := {kind.meter for kind in change.catalog.cap_kinds}:
             events = (e for e in batch.in_order if e.meter in capped)
@@ -150,7 +149,9 @@ async def add_to_rollups(
             await count_caps(change, accounts, uses)
 
 
-async def _count(change: Change, accounts: Mapping[str, Account], batch: GroupedEvents) -> None:
+async def _add_to_counters(
+    change: Change, accounts: Mapping[str, Account], batch: GroupedEvents
+) -> None:
     catalog = change.catalog
     added: Counter[tuple[str, str, Window]] = Counter()
     users: set[tuple[str, str, datetime, str | None]] = set()
@@ -178,7 +179,7 @@ async def _count(change: Change, accounts: Mapping[str, Account], batch: Grouped
         rows = ((account, meter, *window, n) for (account, meter, window), n in added.items())
         for account, meter, start, used in await change.db.fetch(_COUNTERS, *columns(rows, 5)):
             if used < 0:
-                _tell_of_negative_total(change, account, meter, start, used)
+                _alert_negative_total(change, account, meter, start, used)
     if gauges:
         await change.db.execute(_GAUGES, *columns((k + v for k, v in gauges.items()), 5))
         for account, meter, workspace in gauges:
@@ -188,16 +189,16 @@ async def _count(change: Change, accounts: Mapping[str, Account], batch: Grouped
 def _after_the_trial(
     change: Change, account: Account, window: Window, events: list[EventRow]
 ) -> list[EventRow]:
-    """Those of one meter's events that the window counts. The gate forgets the others' users."""
+    """One meter's events that the window counts. The gate forgets the others' users."""
     first = bisect_left(events, account.counts_from(window), key=attrgetter("at"))
     if change.catalog.meters[events[0].meter].aggregation == "unique_users":
-        change.updates[account.id].doubted += [
+        change.updates[account.id].to_verify += [
             (e.meter, e.workspace, int(e.at.timestamp()), e.user) for e in events[:first]
         ]
     return events[first:]
 
 
-def _tell_of_negative_total(
+def _alert_negative_total(
     change: Change, account: str, meter: str, start: datetime, used: int
 ) -> None:
     is_paid_in = any(meter in each.costs for each in change.catalog.meters.values())

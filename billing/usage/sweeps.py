@@ -1,10 +1,7 @@
-"""Which accounts an hourly check visits: those that changed, and those whose turn has come.
+"""The hourly sweeps: which accounts they visit, and the sweep for quota alerts that were missed.
 
-The turns find what no change announced, and a change that was committing just as a sweep began.
-
-Going through accounts, with only what their windows depend on.
-
-The safety net under quota alerts, for crossings that no change set off.
+A sweep visits the accounts that changed, and those whose minute of the day has come. The latter
+finds what no change announced, and a change that was committing just as a sweep began.
 """
 
 import asyncio
@@ -40,31 +37,6 @@ _END = """
     ON CONFLICT (job) DO UPDATE SET round = $2, began_at = $3, catalog_id = $4 WHERE old.round < $2
 """
 
-
-def _turns_between(since: datetime, until: datetime) -> list[int] | None:
-    """None for a whole lap, or if the test clock has been set back."""
-    first, last = (int(at.timestamp()) // 60 for at in (since, until))
-    if not 0 <= last - first < LAP_MINUTES:
-        return None
-    return [minute % LAP_MINUTES for minute in range(first, last)]
-
-
-@asynccontextmanager
-async def sweeping(ctx: Context, job: str, only_changed: bool) -> AsyncIterator[list[str] | None]:
-    """The ids to visit, in order, or None for all, as a job's first sweep under a catalog is.
-
-    If the block fails, the next sweep has the same accounts again.
-    """
-    ids = None
-    async with ctx.transaction(by_key=True) as tx:
-        [(this_round, catalog_id, last_round, since)] = await tx.db.fetch(_BEGIN, job)
-        if only_changed and since and (turns := _turns_between(since, tx.now)) is not None:
-            ids = await tx.db.fetchval(_DUE, last_round, turns)
-    yield ids
-    if not ctx.dry_run:
-        await ctx.pool.execute(_END, job, this_round, tx.now, catalog_id)
-
-
 _SELECT = """SELECT id, version, coalesce(CASE WHEN $1 THEN billing_anchor END, window_anchor),
                     created_at
              FROM tallyd.accounts"""
@@ -72,29 +44,7 @@ _PAGE = f"{_SELECT} WHERE id > $2 ORDER BY id LIMIT $3"
 _CHOSEN = f"{_SELECT} WHERE id = ANY ($2::text[]) ORDER BY id"
 
 # (id, version, anchor, created_at). Whole `Account`s would take longer than the work on them.
-Anchored = tuple[str, int, datetime, datetime]
-
-
-class AccountPager:
-    """Several lanes can share one: each page goes to one of them."""
-
-    def __init__(self, size: int, ids: list[str] | None = None) -> None:
-        """All accounts, or those of `ids` that still exist."""
-        self._left = None if ids is None else iter(ids)
-        self._size, self._after, self._turn = size, "", asyncio.Lock()
-
-    async def next_page(self, db: "Connection | Pool", rule: WindowRule) -> list[Anchored]:
-        """Empty at the end. The anchor is that of `Account.anchor`."""
-        by_billing, rows = rule == "billing_month", list[Any]()
-        if self._left is None:
-            async with self._turn:
-                if rows := await db.fetch(_PAGE, by_billing, self._after, self._size):
-                    self._after = rows[-1][0]
-        else:
-            while not rows and (ids := list(islice(self._left, self._size))):
-                rows = await db.fetch(_CHOSEN, by_billing, ids)
-        return [(id, version, anchor or created, created) for id, version, anchor, created in rows]
-
+AccountAnchor = tuple[str, int, datetime, datetime]
 
 CHUNK = 1000
 
@@ -116,6 +66,51 @@ _CANDIDATES = """
 _AMONG = f"SELECT id FROM ({_CANDIDATES}) found (id) WHERE id = ANY ($5::text[]) ORDER BY id"
 
 
+def _minutes_between(since: datetime, until: datetime) -> list[int] | None:
+    """The minutes of the lap in this span. None for all, or if the test clock was set back."""
+    first, last = (int(at.timestamp()) // 60 for at in (since, until))
+    if not 0 <= last - first < LAP_MINUTES:
+        return None
+    return [minute % LAP_MINUTES for minute in range(first, last)]
+
+
+@asynccontextmanager
+async def sweeping(ctx: Context, job: str, only_changed: bool) -> AsyncIterator[list[str] | None]:
+    """The ids to visit, in order, or None for all, as a job's first sweep under a catalog is.
+
+    If the block fails, the next sweep has the same accounts again.
+    """
+    ids = None
+    async with ctx.transaction(by_key=True) as tx:
+        [(this_round, catalog_id, last_round, since)] = await tx.db.fetch(_BEGIN, job)
+        if only_changed and since and (minutes := _minutes_between(since, tx.now)) is not None:
+            ids = await tx.db.fetchval(_DUE, last_round, minutes)
+    yield ids
+    if not ctx.dry_run:
+        await ctx.pool.execute(_END, job, this_round, tx.now, catalog_id)
+
+
+class AccountPager:
+    """Pages of accounts, with only what their windows depend on. Tasks can share a pager."""
+
+    def __init__(self, size: int, ids: list[str] | None = None) -> None:
+        """All accounts, or those of `ids` that still exist."""
+        self._left = None if ids is None else iter(ids)
+        self._size, self._after, self._lock = size, "", asyncio.Lock()
+
+    async def next_page(self, db: "Connection | Pool", rule: WindowRule) -> list[AccountAnchor]:
+        """The next page, empty at the end. The anchor is that of `Account.anchor`."""
+        by_billing, rows = rule == "billing_month", list[Any]()
+        if self._left is None:
+            async with self._lock:
+                if rows := await db.fetch(_PAGE, by_billing, self._after, self._size):
+                    self._after = rows[-1][0]
+        else:
+            while not rows and (ids := list(islice(self._left, self._size))):
+                rows = await db.fetch(_CHOSEN, by_billing, ids)
+        return [(id, version, anchor or created, created) for id, version, anchor, created in rows]
+
+
 async def _candidates(ctx: Context, among: list[str] | None) -> list[str]:
     async with ctx.transaction(by_key=True) as tx:
         catalog = tx.catalog
@@ -134,14 +129,15 @@ async def _candidates(ctx: Context, among: list[str] | None) -> list[str]:
 
 
 async def send_missed_alerts(ctx: Context, *, only_changed: bool = False) -> Tally:
+    """The safety net under quota alerts, for crossings that no change set off."""
     announced = Tally()
     async with sweeping(ctx, "send_quota_alerts", only_changed) as due:
         ids = await _candidates(ctx, due)
         for start in range(0, len(ids), CHUNK):
             async with changing(ctx) as change:
                 locked = await change.lock(ids[start : start + CHUNK])
-                news = await announce_thresholds(
+                crossings = await announce_thresholds(
                     change, change.journal, await load_figures(change, locked)
                 )
-            announced.add([f"{c.account}: {c.meter} at {c.threshold}%" for c in news])
+            announced.add([f"{c.account}: {c.meter} at {c.threshold}%" for c in crossings])
     return announced

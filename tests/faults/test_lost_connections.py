@@ -47,7 +47,7 @@ async def test_the_async_gate_goes_on_after_its_idle_connection_was_reset(valkey
         assert (await gate.consume("acme", "events")).used == 2
 
 
-async def test_a_redis_connection_that_is_reset_while_in_hand_is_an_outage(valkey):
+async def test_a_redis_connection_that_is_reset_while_in_use_is_an_outage(valkey):
     async with open_redis(valkey.url) as client, client.pipeline() as pipe:
         await pipe.watch("job")
         valkey.address.reset()

@@ -252,7 +252,7 @@ async def test_a_put_with_an_impossible_past_names_the_field(system, body):
     assert response.status_code == 422 and next(iter(body)) in response.json()["message"]
 
 
-async def test_batches_that_run_side_by_side_are_reported_in_the_file_s_order(system, monkeypatch):
+async def test_batches_that_run_concurrently_are_reported_in_the_file_s_order(system, monkeypatch):
     monkeypatch.setattr(account_importing, "BATCH", 4)
     await system.create("acme", "w1", "w9", "w21")
     text = "id,workspaces\n" + "".join(f"a{n},w{n}\n" for n in range(22))

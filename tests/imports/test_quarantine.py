@@ -26,7 +26,7 @@ async def test_history_without_mail_sends_none_when_it_is_replayed(system):
     assert await system.notices() == []
 
 
-async def test_discarding_drops_the_chosen_held_events_and_their_alert(system):
+async def test_discarding_drops_the_chosen_quarantined_events_and_their_alert(system):
     await system.create()
     await history(system, "acme,typo,1\nacme,typo,2\nlater,events,3\nnever,events,4")
     assert await system.db.fetchval("SELECT key FROM tallyd.ops_alerts") == "usage:unknown_meter"

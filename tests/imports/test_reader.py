@@ -100,7 +100,7 @@ def test_a_time_that_would_need_a_guess_is_a_bad_line():
     assert column("at", *ways) == [None] * len(ways)
 
 
-def test_an_ambiguous_date_is_refused_unless_the_file_or_an_option_settles_it():
+def test_an_ambiguous_date_is_refused_unless_the_file_or_an_option_decides_it():
     for others in (["2027-01-25"], ["25/01/2027", "01/25/2027"]):
         with pytest.raises(InvalidInput, match=r"Line 2: '03/04/2027'.*--date-order dmy"):
             column("at", "03/04/2027", *others)

@@ -230,7 +230,7 @@ async def test_a_newer_note_is_neither_read_nor_dropped(system, note):
 
 
 async def test_a_note_says_its_format_only_when_older_versions_could_not_read_it(system):
-    update = snapshots.CacheUpdate(landed=["e"])
+    update = snapshots.CacheUpdate(committed=["e"])
     assert update.stored() == {"landed": ["e"]}
     with as_a_newer_version():
         assert update.stored() == {"landed": ["e"], "format": 2}

@@ -108,10 +108,10 @@ async def test_entries_stay_until_every_slice_has_committed(small):
     await small.http.post("/v1/usage", json=[usage(n, w) for w in "abc" for n in range(20)])
     real = consumer.take_in
 
-    async def failing(change, arrivals):
-        if arrivals[0].workspace == "c":
+    async def failing(change, incoming):
+        if incoming[0].workspace == "c":
             raise ConnectionResetError
-        return await real(change, arrivals)
+        return await real(change, incoming)
 
     with patch.object(consumer, "take_in", failing), pytest.raises(ConnectionResetError):
         await small.run("aggregate_usage")
@@ -121,7 +121,7 @@ async def test_entries_stay_until_every_slice_has_committed(small):
     assert (await small.used(), await small.used("other")) == (40, 20)
 
 
-async def test_usage_waits_for_a_webhook_that_is_in_hand(monkeypatch):
+async def test_usage_waits_for_a_webhook_in_progress(monkeypatch):
     monkeypatch.setattr(precedence, "HEAD_START_SECONDS", 3600)
     with precedence.high_priority():
         usage_step = asyncio.create_task(precedence.yield_to_priority())
@@ -163,9 +163,9 @@ async def test_a_busy_worker_keeps_its_entries_and_a_stalled_one_loses_them(
 
 
 def test_batches_grow_while_they_are_quick_and_shrink_when_they_are_slow():
-    pace, sizes = consumer.BatchSize(None), []
-    pace.learn(100, 0.01)
+    batch_size, sizes = consumer.BatchSize(None), []
+    batch_size.learn(100, 0.01)
     for seconds in (7, 1, 1, 1, 1, 7, 30, 30, 30, 30):
-        pace.learn(pace.events, seconds)
-        sizes.append(pace.events // 1000)
+        batch_size.learn(batch_size.events, seconds)
+        sizes.append(batch_size.events // 1000)
     assert sizes == [8, 16, 32, 40, 40, 40, 20, 10, 8, 8]

@@ -38,7 +38,7 @@ function steps.reprice_holds(account, version, cursor)
   end, 'reprice_holds', account, version)
 end
 
--- `fields` begins with the terms. Returns them, and whether Redis held none for this account, or 0.1.0's.
+-- `fields` begins with the terms. Returns them, and whether Redis had none for this account, or 0.1.0's.
 local function replace_terms(account, version, old, fields)
   local key, terms = ACCOUNT .. account, read_terms(fields[2])
   drop_terms(account, old, terms)
@@ -61,7 +61,7 @@ local function check_members(account, version, terms, used, audit)
       local gauge = GAUGE .. meter.name .. ':' .. account
       local sum = gauge_sum(gauge)
       keep_gauge_sum(gauge, sum)
-      if audit then later('audit_gauge', account, version, meter.name, whole(sum)) end
+      if audit then defer('audit_gauge', account, version, meter.name, whole(sum)) end
     end
   end
 end
@@ -69,23 +69,23 @@ end
 -- Only a whole snapshot has `fields`. `lacks_caps` if Postgres has figures of caps that it leaves out.
 function steps.snapshot(account, version, used, grants, fields, audit, lacks_caps)
   local key = ACCOUNT .. account
-  local held = redis.call('HMGET', key, 'terms', 'version', 'used', 'landed', 'holds')
-  local terms, is_new = held[1] and read_terms(held[1]), false
-  if audit and (tonumber(held[2]) or 0) > tonumber(version) then later('ahead', account) end
+  local cached = redis.call('HMGET', key, 'terms', 'version', 'used', 'landed', 'holds')
+  local terms, is_new = cached[1] and read_terms(cached[1]), false
+  if audit and (tonumber(cached[2]) or 0) > tonumber(version) then defer('ahead', account) end
   if fields and not is_outdated(account, version) and (terms or not lacks_caps) then
     terms, is_new = replace_terms(account, version, terms, fields)
-    if held[5] then steps.reprice_holds(account, version, '0') end
+    if cached[5] then steps.reprice_holds(account, version, '0') end
   elseif not (terms and terms.created) then
-    if not is_outdated(account, version) then later('republish', account) end
+    if not is_outdated(account, version) then defer('republish', account) end
     return
   end
   keep_caps(account, version, audit)
   audit = audit or is_new
 
-  -- A newer snapshot that has begun to land its events is the one to set the figures.
-  local newest = math.max(tonumber(held[2]) or 0, tonumber(version))
-  local may_settle = tonumber(string.match(held[4] or '0', '%d+')) <= newest
-  if not held[3] or (may_settle and newest == tonumber(version)) then
+  -- A newer snapshot that has begun to acknowledge its events is the one to set the figures.
+  local newest = math.max(tonumber(cached[2]) or 0, tonumber(version))
+  local may_subtract = tonumber(string.match(cached[4] or '0', '%d+')) <= newest
+  if not cached[3] or (may_subtract and newest == tonumber(version)) then
     redis.call('HSET', key, 'version', version, 'used', used, 'grants', grants)
     -- For 0.1.0's and 0.2.0's clients. With packs, usage alone can move a limit: a late event spends
     -- what this window counted on.
@@ -93,10 +93,10 @@ function steps.snapshot(account, version, used, grants, fields, audit, lacks_cap
       redis.call('HDEL', key, 'again:' .. meter, 'answer:' .. meter)
     end
   end
-  if held[4] and may_settle then settle(account, held[4]) end
+  if cached[4] and may_subtract then subtract_committed(account, cached[4]) end
 
   check_members(account, version, terms, used, audit)
-  if audit and held[5] then later('audit_holds', account) end
+  if audit and cached[5] then defer('audit_holds', account) end
   if audit and redis.call('EXISTS', IN_FLIGHT .. account, FLIGHT .. account) > 0 then
     steps.replay(account, version, IN_FLIGHT, '0')
     steps.replay(account, version, FLIGHT, '0')
@@ -109,13 +109,13 @@ function steps.restore(account, version, workspaces, others, used, grants, field
   local key = ACCOUNT .. account
   if redis.call('EXISTS', key, IN_FLIGHT .. account, FLIGHT .. account, CAPS .. account) > 0 then
     steps.own(account, version, workspaces)
-    take(others)
+    run_each(others)
     return steps.snapshot(account, version, used, grants, fields, true)
   end
   for _, workspace in ipairs(workspaces) do claim(account, version, workspace, fields) end
   redis.call('HSET', key, 'whole', version, 'born', version, 'version', version, 'used', used, 'grants', grants,
     unpack(fields))
-  take(others)
+  run_each(others)
   if string.find(fields[2], ' unique_users ', 1, true) or string.find(fields[2], ' latest ', 1, true) then
     check_members(account, version, read_terms(fields[2]), used, true)
   end

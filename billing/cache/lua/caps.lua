@@ -1,5 +1,5 @@
 -- The figures of caps. An account can have one for each of its users, so each slot keeps a version
--- of its own, and is right after every step: landing an event leaves its total as it is.
+-- of its own, and is right after every step: acknowledging an event leaves its total as it is.
 local function change_cap(account, slot, change)
   local key = CAPS .. account
   local version, total, in_flight = change(read_cap(redis.call('HGET', key, slot)))
@@ -10,7 +10,7 @@ local function newer(a, b)
   return tonumber(a) > tonumber(b) and a or b
 end
 
-local function land_cap(account, version, slot, units)
+local function ack_cap(account, version, slot, units)
   change_cap(account, slot, function(its_version, total, in_flight)
     return newer(version, its_version), total, in_flight - units
   end)

@@ -4,14 +4,14 @@
 -- stops to be called again. Beside what the gate reads, an account's hash has:
 --   version   that of its figures
 --   whole     that of its terms and workspaces
---   landed    "version;slot=sum...": units still in flight, whose events have already been let go
+--   landed    "version;slot=sum...": units still in flight, whose events have been acknowledged
 --   format    `FORMAT` of the daemon that wrote its terms; 1 if absent
 --   pruned    the day on which old figures of caps were last dropped
 local now, scan_allowance = tonumber(ask.now), tonumber(ask.items)
-local steps, left_to_do = {}, {}
+local steps, deferred = {}, {}
 
-local function later(...)
-  left_to_do[#left_to_do + 1] = { ... }
+local function defer(...)
+  deferred[#deferred + 1] = { ... }
 end
 
 -- Visits a page of a hash. For the next, the step is called again with the cursor after `...`.
@@ -22,8 +22,8 @@ local function scan(key, cursor, visit, ...)
     cursor, scan_allowance = page[1], scan_allowance - #page[2] / 2
     if cursor == '0' then return end
   end
-  later(...)
-  table.insert(left_to_do[#left_to_do], cursor)
+  defer(...)
+  table.insert(deferred[#deferred], cursor)
 end
 
 local function terms_of(account)
@@ -42,7 +42,7 @@ local function was_erased_since(account, version)
   return (tonumber(terms and (born or 0) or newest) or 0) > tonumber(version)
 end
 
-local function take(list)
+local function run_each(list)
   for _, step in ipairs(list) do steps[step[1]](unpack(step, 2)) end
 end
 
@@ -52,9 +52,9 @@ local function run()
     if step[2] ~= account then
       account = step[2]
       is_newer = (tonumber(redis.call('HGET', ACCOUNT .. account, 'format')) or 1) > tonumber(ask.format)
-      if is_newer then later('newer', account) end
+      if is_newer then defer('newer', account) end
     end
-    if not is_newer then take({ step }) end
+    if not is_newer then run_each({ step }) end
   end
-  return left_to_do
+  return deferred
 end

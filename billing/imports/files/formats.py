@@ -1,7 +1,4 @@
-"""CSV and its kin as rows: where the header is, which delimiter it has, and each row's cells.
-
-JSON as rows: one object on each line, or a list of them.
-"""
+"""CSV and its kin, JSON Lines and JSON lists, as rows of fields."""
 
 import csv
 import json
@@ -18,6 +15,13 @@ from billing.imports.files.text import MAX_LINE, Lines, Row, damage, unreadable
 from billing.imports.files.values import ERROR, MISSING, ROUNDED, SUMS, unescape_cell
 
 HEADER_WITHIN = 100
+
+_TOO_MUCH = "JSON with too long a number, or nested too deeply"
+# A list, which may be the only member of an object.
+_LIST = re.compile(r'[\s\ufeff]*(\{\s*"\w+"\s*:\s*)?\[(?=\s*[{\]])')
+_INDENTED = re.compile(r"\s*\{\s*[\r\n]")
+_BETWEEN = re.compile(r"[\s,\ufeff\x1a]*")
+_decode = json.JSONDecoder().raw_decode
 
 
 @dataclass(frozen=True)
@@ -86,7 +90,7 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 
 def csv_rows(lines: Lines, header: Header) -> Iterator[Row]:
-    """A stray quote swallows the lines after it. Those are read again, so it costs one line."""
+    """The rows of a CSV. Lines that a stray quote swallows are read again, so it costs one."""
     waiting: deque[tuple[int, str]] = deque()
     taken: list[tuple[int, str]] = []
 
@@ -126,7 +130,7 @@ def csv_rows(lines: Lines, header: Header) -> Iterator[Row]:
 
 
 def _csv_fields(cells: list[str], header: Header) -> dict[str, object] | str | None:
-    """None for a row to pass over: an empty one, a comment, or the header again."""
+    """A row's fields or fault. None for an empty row, a comment, or the header again."""
     trimmed = [cell.strip() for cell in cells]
     if not any(trimmed) or trimmed == header.titles or (len(cells) == 1 and cells[0][0] == "#"):
         return None
@@ -152,21 +156,13 @@ def _csv_fields(cells: list[str], header: Header) -> dict[str, object] | str | N
     return fields
 
 
-_TOO_MUCH = "JSON with too long a number, or nested too deeply"
-# A list, which may be the only member of an object.
-_LIST = re.compile(r'[\s\ufeff]*(\{\s*"\w+"\s*:\s*)?\[(?=\s*[{\]])')
-_INDENTED = re.compile(r"\s*\{\s*[\r\n]")
-_BETWEEN = re.compile(r"[\s,\ufeff\x1a]*")
-_decode = json.JSONDecoder().raw_decode
-
-
 def is_document(start: str) -> bool:
-    """As opposed to JSON Lines, where a broken line costs only itself."""
+    """Whether this is one JSON document, not JSON Lines, where a broken line costs only itself."""
     return bool(_LIST.match(start) or _INDENTED.match(start))
 
 
 def json_sample(rows: Iterator[Row]) -> Sample:
-    """Of rows that were read without a layout, and so have the file's own keys."""
+    """The columns of rows that were read without a layout, and so have the file's own keys."""
     columns: dict[str, list[str]] = {}
     for _, fields in islice(rows, 100):
         for key, value in () if isinstance(fields, str) else fields.items():
@@ -190,7 +186,7 @@ def _line_fields(line: str, layout: Layout | None) -> dict[str, object] | str:
 
 
 def document_rows(text: TextIO, layout: Layout | None) -> Iterator[Row]:
-    """Reads a piece at a time, so a list may be of any length, on any number of lines."""
+    """The rows of a JSON document, read in pieces, so a list may be of any length."""
     piece, at, line = "", 0, 1
     # The brackets that have yet to close.
     closing = ""

@@ -67,7 +67,7 @@ class Layout:
         return names
 
     def columns(self, line: int, titles: Sequence[str]) -> list[str]:
-        """An unknown column is left out, unless it may be one whose absence would do harm."""
+        """Each column's field. An unknown one is ignored, unless its absence may do harm."""
         names = self.names(titles)
         absent = [name for name in self.fields if name not in (*names, *self.supplied)]
         for title, name in zip(titles, names, strict=True):

@@ -47,32 +47,32 @@ class Options:
 
 
 @dataclass
-class _Question:
-    """A convention, which one value may leave open and the file's other values settle."""
+class _Ambiguity:
+    """A convention, which one value may leave open and the file's other values decide."""
 
     option: str
     shown: set[str] = field(default_factory=set)
-    doubt: str | None = None
+    problem: str | None = None
 
-    def see(self, line: int, text: str, readings: Mapping[str, object]) -> None:
-        if len(readings) == 1:
-            self.shown.update(readings)
-        elif self.doubt is None and len(set(readings.values())) > 1:
-            ways = " or ".join(f"{self.option} {way}" for way in readings)
-            self.doubt = f"Line {line}: {text[:40]!r} can be read in two ways. Give {ways}."
+    def see(self, line: int, text: str, candidates: Mapping[str, object]) -> None:
+        if len(candidates) == 1:
+            self.shown.update(candidates)
+        elif self.problem is None and len(set(candidates.values())) > 1:
+            ways = " or ".join(f"{self.option} {way}" for way in candidates)
+            self.problem = f"Line {line}: {text[:40]!r} can be read in two ways. Give {ways}."
 
     def answer(self, usual: str | None = None) -> str | None:
-        if self.doubt is None:
+        if self.problem is None:
             return None
         if len(self.shown) == 1:
             return next(iter(self.shown))
         if self.shown or usual is None:
-            raise unreadable(self.doubt)
+            raise unreadable(self.problem)
         return usual
 
 
 class Table:
-    """Raises InvalidInput for a fault of the whole file. Iterating raises none."""
+    """A surveyed file. A fault of the whole file raises InvalidInput here, never in iterating."""
 
     def __init__(
         self,
@@ -115,7 +115,7 @@ class Table:
         return formats.has_header(head, self._layout)
 
     def _find_header(self, head: list[tuple[int, str]]) -> formats.Header | None:
-        """None for JSON Lines."""
+        """The header of a CSV, or None for JSON Lines."""
         layout = self._layout
         header = formats.find_header(head, layout)
         if header or any(line.lstrip().startswith("{") for _, line in head):
@@ -141,7 +141,7 @@ class Table:
                 yield from formats.line_rows(lines, layout)
 
     def _survey(self, options: Options) -> tuple[str | None, str | None]:
-        order, decimal = _Question("--date-order"), _Question("--decimal")
+        order, decimal = _Ambiguity("--date-order"), _Ambiguity("--decimal")
         only_commas = not (self._header and self._header.delimiter == ";")
         only_dots = True
         for line, fields in self:

@@ -1,7 +1,4 @@
-"""A file's bytes as numbered lines.
-
-Compressed files, read as the file that they hold.
-"""
+"""A file's bytes as numbered lines: unpacked if it is compressed, and decoded."""
 
 import bz2
 import codecs
@@ -37,9 +34,17 @@ Lines = Iterator[tuple[int, str]]
 # A line's number, and its fields or what is wrong with it.
 Row = tuple[int, dict[str, object] | str]
 
+_STREAMS = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh\d(1AY&SY|\x17rE8P\x90)": bz2.open,
+    rb"\xfd7zXZ\x00": lzma.open,
+}
+_OTHERS = rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar[\x00 ]"
+_WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
+
 
 class EmptyFile(InvalidInput):
-    """The call was right, and whatever wrote the file has failed."""
+    """A file with nothing in it. The call was right, and whatever wrote the file has failed."""
 
     exit_code = 1
 
@@ -106,7 +111,7 @@ def opened(file: BinaryIO, encoding: str) -> Iterator[io.TextIOWrapper]:
 
 
 def numbered_lines(file: BinaryIO, encoding: str) -> Generator[tuple[int, str], None, None]:
-    """From the start, with their endings. A line is cut off at MAX_LINE characters."""
+    """A file's lines from its start, with their endings, each cut off at MAX_LINE characters."""
     with opened(file, encoding) as text:
         number = 0
         while line := text.readline(MAX_LINE):
@@ -116,15 +121,6 @@ def numbered_lines(file: BinaryIO, encoding: str) -> Generator[tuple[int, str], 
             number += 1
             # Files that were joined have marks in the middle; DOS ends a file with Ctrl-Z.
             yield number, line.lstrip("\ufeff\x1a")
-
-
-_STREAMS = {
-    rb"\x1f\x8b": gzip.open,
-    rb"BZh\d(1AY&SY|\x17rE8P\x90)": bz2.open,
-    rb"\xfd7zXZ\x00": lzma.open,
-}
-_OTHERS = rb"\x28\xb5\x2f\xfd|7z\xbc\xaf|Rar!\x1a|(?s:.{257})ustar[\x00 ]"
-_WORKBOOK_PARTS = {"[Content_Types].xml", "content.xml"}
 
 
 def unpacked(file: BinaryIO) -> BinaryIO:

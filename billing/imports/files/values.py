@@ -1,8 +1,7 @@
-"""Text in a CSV cell: kept from being run by a spreadsheet, and read back as it was.
+"""The values in cells, as people, databases and spreadsheets write them.
 
-Quantities as people write them: 1200, 1200.0, 1,200, 1 200, 1.2E3.
-
-Times as people, databases and spreadsheets write them.
+Text is kept from being run by a spreadsheet, and read back as it was. Quantities may be 1200,
+1200.0, 1,200, 1 200 or 1.2E3. Times come in many forms, and none is guessed.
 """
 
 import re
@@ -25,8 +24,19 @@ SUMS = ("total", "totals", "grand total", "sum")
 ROUNDED = re.compile(r"\d[.,]\d+E\+\d\d")
 _STARTS = ("=", "+", "-", "@", "'", "\uff1d", "\uff0b", "\uff0d", "\uff20", "\ufeff", "\x1a", "#")
 
+_YEAR_LAST = re.compile(r"(\d\d?)([/.-]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d/.-])")
+_YEAR_FIRST = re.compile(r"(\d{4})([/.-])(\d\d?)\2(\d\d?)(?!\d)")
+_NUMBER = re.compile(r"(\d{1,19})(?:[.,](\d{1,20}))?")
+_CLOCK = re.compile(r"\d\d?(:\d\d| ?[ap]\.?m)", re.IGNORECASE)
+# How a spreadsheet keeps a time of day.
+_PART_OF_DAY = re.compile(r"0([.,]\d{1,20})?")
+_MONTH_NAME = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
+# A Unix time's digits tell its unit: the power of ten that makes it microseconds.
+_SCALES = {9: 6, 10: 6, 12: 3, 13: 3, 16: 0, 19: -3}
+_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
 
-def _needs_guard(text: str) -> bool:
+
+def _needs_escape(text: str) -> bool:
     return (
         text.startswith(_STARTS)
         or text != text.strip()
@@ -37,15 +47,15 @@ def _needs_guard(text: str) -> bool:
 
 def escape_cell(text: str) -> str:
     """An apostrophe goes before text that a spreadsheet or the import would not take as it is."""
-    return f"'{text}" if _needs_guard(text) else text
+    return f"'{text}" if _needs_escape(text) else text
 
 
 def unescape_cell(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _needs_guard(cell[1:]) else cell.strip()
+    return cell[1:] if cell.startswith("'") and _needs_escape(cell[1:]) else cell.strip()
 
 
 def identifier(value: object) -> object:
-    """Data frames write the id 7 as 7.0."""
+    """A numeric id as text. Data frames write the id 7 as 7.0."""
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         value = int(value)
     return str(value) if type(value) is int else value
@@ -86,18 +96,6 @@ def read_quantity(text: str, decimal: str | None) -> int:
 # ruff: noqa: DTZ001, DTZ007
 
 
-_YEAR_LAST = re.compile(r"(\d\d?)([/.-]) ?(\d\d?)\2 ?(\d{4}|\d\d)(?![\d/.-])")
-_YEAR_FIRST = re.compile(r"(\d{4})([/.-])(\d\d?)\2(\d\d?)(?!\d)")
-_NUMBER = re.compile(r"(\d{1,19})(?:[.,](\d{1,20}))?")
-_CLOCK = re.compile(r"\d\d?(:\d\d| ?[ap]\.?m)", re.IGNORECASE)
-# How a spreadsheet keeps a time of day.
-_PART_OF_DAY = re.compile(r"0([.,]\d{1,20})?")
-_MONTH_NAME = re.compile("jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec", re.IGNORECASE)
-# A Unix time's digits tell its unit: the power of ten that makes it microseconds.
-_SCALES = {9: 6, 10: 6, 12: 3, 13: 3, 16: 0, 19: -3}
-_SPREADSHEET_EPOCH = datetime(1899, 12, 30)
-
-
 def date_candidates(text: str) -> dict[str, date]:
     """For a date with its year last: the day under each order that it allows."""
     found: dict[str, date] = {}
@@ -119,7 +117,7 @@ def is_dotted(text: str) -> bool:
 def read_time(
     field: str, text: str, clock: str | None, order: str | None, zone: tzinfo
 ) -> datetime:
-    """`clock` is the time of day, where that has a column of its own."""
+    """Parses a time. `clock` is the time of day, where that has a column of its own."""
     try:
         moment = _parse(text.strip(), order)
         if clock is not None:

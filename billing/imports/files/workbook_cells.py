@@ -79,7 +79,7 @@ def _local(element: Element) -> str:
 
 
 def _elements(xml: IO[bytes], *whole: str) -> Iterator[Element]:
-    """Those named `whole` once they are complete, and others at their start. None is kept."""
+    """XML elements: those named `whole` once complete, others at their start. None is kept."""
     parents: list[Element] = []
     current = None
     for event, element in iterparse(xml, ("start", "end")):
@@ -145,7 +145,7 @@ def _packed_sheets(archive: ZipFile, path: Path) -> Iterator[Sheet]:
 
 
 def _packer(part: IO[bytes]) -> Callable[[IO[bytes], _Packing], Iterator[bytes]] | None:
-    """None for a part of the archive that is not a sheet."""
+    """The function that packs this part of the archive, or None if it is not a sheet."""
     try:
         if part.read(2) == _record(_BEGIN_SHEET)[:2]:
             return _pack_xlsb

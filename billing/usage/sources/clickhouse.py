@@ -1,4 +1,4 @@
-"""A meter's query on ClickHouse, over its HTTP interface. The rules are in `source.py`."""
+"""A meter's query on ClickHouse, over its HTTP interface. The rules are in `query.py`."""
 
 import re
 from collections.abc import AsyncGenerator, Mapping, Sequence
@@ -110,7 +110,7 @@ def _address(url: str) -> dict[str, Any]:
 
 
 def _parameters(text: str, span: Window) -> dict[str, int | str]:
-    """Unix time means the same in every zone, but a Date or a String cannot take it."""
+    """The span as parameters. Unix time suits every zone, but not a Date or a String."""
     values: dict[str, int | str] = {}
     placeholders = _PLACEHOLDER.findall(text)
     for name, moment in zip(("from", "to"), span, strict=True):

@@ -1,4 +1,4 @@
-"""A meter's query on Postgres. The rules are in `source.py`."""
+"""A meter's query on Postgres. The rules are in `query.py`."""
 
 from collections.abc import AsyncGenerator, Sequence
 from datetime import datetime

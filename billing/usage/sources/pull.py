@@ -1,4 +1,4 @@
-"""Bringing a meter in line with its source.
+"""Pulling a meter's totals from its source, and correcting the meter to match.
 
 Where an hour differs, the difference is written as an ordinary correction event. So counters,
 alerts, reports and every later recount follow, and know nothing of sources.
@@ -101,14 +101,14 @@ class _Pull:
 
     @property
     def since(self) -> datetime:
-        """Each account's windows are read from the one that holds this to the current one."""
+        """Each account's windows are read from the one that contains this to the current one."""
         return min(self.previous or self.now, self.now - SOURCE_LAG)
 
 
 async def pull_source(ctx: Context, meter: str, source: Source) -> Pulled:
     for _ in range(TRIES):
         try:
-            if pulled := await _attempt(ctx, meter, source):
+            if pulled := await _try_pull(ctx, meter, source):
                 return pulled
         except SourceFailed as fault:
             message = f"The source of {meter} failed: {fault}. Its counters stay as they were."
@@ -120,8 +120,8 @@ async def pull_source(ctx: Context, meter: str, source: Source) -> Pulled:
     )
 
 
-async def _attempt(ctx: Context, meter: str, source: Source) -> Pulled | None:
-    """None if another pull wrote corrections first, which makes this one's comparison stale."""
+async def _try_pull(ctx: Context, meter: str, source: Source) -> Pulled | None:
+    """Pulls once. None if another pull wrote corrections first, which makes this one stale."""
     pool, now = ctx.pool, await ctx.now()
     last = await pool.fetchval("SELECT pulled_at FROM tallyd.sources WHERE meter = $1", meter)
     pull, pulled = _Pull(uuid4(), meter, last, now), Pulled()
@@ -129,7 +129,7 @@ async def _attempt(ctx: Context, meter: str, source: Source) -> Pulled | None:
     # Scratch rows are written outside transactions, so that a dry run has them too.
     await pool.execute("INSERT INTO tallyd.source_pulls VALUES ($1)", pull.id)
     try:
-        # Before the source is read: whatever lands from here on counts on top.
+        # Before the source is read: whatever is ingested from here on counts on top.
         version = await pool.fetchval(_SNAPSHOT, pull.id, meter, *span)
         async with aclosing(read_source(source, span)) as batches:
             async for batch in batches:
@@ -147,7 +147,7 @@ async def _attempt(ctx: Context, meter: str, source: Source) -> Pulled | None:
 
 
 async def _span(ctx: Context, pull: _Pull) -> Window:
-    """Covers every account's windows, in whole days."""
+    """The whole days that cover every account's windows."""
     start, end, pager = pull.now, pull.now, AccountPager(CHUNK)
     rule = (await ctx.catalog()).window
     while page := await pager.next_page(ctx.pool, rule):
@@ -188,7 +188,9 @@ async def _correct(change: Change, pull: _Pull, rows: Sequence[Any]) -> list[Eve
     for id, workspace, hour, counted, truth in rows:
         if id not in accounts:
             continue
-        parts = await _parts(change, pull, accounts[id], workspace, hour, int(counted), int(truth))
+        parts = await _split_difference(
+            change, pull, accounts[id], workspace, hour, int(counted), int(truth)
+        )
         for at, difference in parts:
             if quantity := max(-MAX_QUANTITY, min(difference, MAX_QUANTITY)):
                 events.append(
@@ -207,7 +209,7 @@ async def _correct(change: Change, pull: _Pull, rows: Sequence[Any]) -> list[Eve
     return events
 
 
-async def _parts(
+async def _split_difference(
     change: Change,
     pull: _Pull,
     account: Account,

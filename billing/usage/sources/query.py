@@ -28,11 +28,11 @@ Hour = tuple[str, datetime, int]
 
 
 class SourceFailed(Exception):
-    """The message holds no password."""
+    """A source could not be read. The message contains no password."""
 
 
 class _Query(Protocol):
-    """An engine binds the span, runs read-only, and has its server keep to the time limit too."""
+    """An engine's query: bound to the span, read-only, and with a time limit on the server."""
 
     async def describe(self) -> Sequence[str]:
         """The names of the columns, without running the query."""
@@ -55,7 +55,7 @@ async def read_source(source: Source, span: Window) -> AsyncGenerator[list[Hour]
                 block = await anext(blocks, None)
             if block is None:
                 return
-            wanted = itemgetter(*_places(block[0]))
+            wanted = itemgetter(*_column_indexes(block[0]))
             hours = (_checked(*wanted(row)) for row in block[1])
             yield [hour for hour in hours if hour[0] and span.start <= hour[1] < span.end]
 
@@ -67,7 +67,7 @@ async def check_source(source: Source, now: datetime) -> None:
         _opened(source, Window(midnight, midnight), CHECK_SECONDS) as query,
         asyncio.timeout(CHECK_SECONDS),
     ):
-        _places(await query.describe())
+        _column_indexes(await query.describe())
 
 
 @asynccontextmanager
@@ -102,7 +102,7 @@ def _without_passwords(message: str, url: str) -> str:
     return message.partition("\n")[0].rstrip(".")
 
 
-def _places(names: Sequence[str]) -> list[int]:
+def _column_indexes(names: Sequence[str]) -> list[int]:
     if set(names).issuperset(_COLUMNS):
         return [names.index(name) for name in _COLUMNS]
     if len(names) != len(_COLUMNS):

@@ -1,4 +1,4 @@
--- Users and readings from Postgres, and what is wrong among those in Redis.
+-- Users and gauge values from Postgres, and what is wrong among those in Redis.
 local LOADING_SECONDS = 10
 
 local function users_slot(meter, start)
@@ -23,7 +23,7 @@ local function add_reading(account, meter, workspace, micros, value)
   end
 end
 
-function steps.readings(account, _, readings)
+function steps.gauges(account, _, readings)
   for _, reading in ipairs(readings) do add_reading(account, unpack(reading)) end
 end
 
@@ -32,7 +32,7 @@ function steps.forget_users(account, _, meter, start, users)
 end
 
 -- Each is [workspace, the wrong reading, the right one or false]. A newer one is left alone.
-function steps.correct_readings(account, _, meter, corrections)
+function steps.correct_gauges(account, _, meter, corrections)
   local key = GAUGE .. meter .. ':' .. account
   for _, correction in ipairs(corrections) do
     local workspace, wrong, right = unpack(correction)
@@ -80,10 +80,10 @@ local function check_users(account, version, terms, meter, used, audit)
   redis.call('UNLINK', USERS .. users_slot(meter, closed) .. ':' .. account)
   for _, start in ipairs(starts) do
     local name = users_slot(meter, start) .. ':' .. account
-    local size, settled = redis.call('SCARD', USERS .. name), settled_in(used, users_slot(meter, start))
-    local is_mine = size < settled and redis.call('SET', LOADING .. name, 1, 'NX', 'EX', LOADING_SECONDS)
-    if is_mine or (audit and settled > 0) then later('load_users', account, version, meter, start) end
-    if audit and size > 0 then later('audit_users', account, version, meter, start) end
+    local size, in_postgres = redis.call('SCARD', USERS .. name), settled_in(used, users_slot(meter, start))
+    local is_mine = size < in_postgres and redis.call('SET', LOADING .. name, 1, 'NX', 'EX', LOADING_SECONDS)
+    if is_mine or (audit and in_postgres > 0) then defer('load_users', account, version, meter, start) end
+    if audit and size > 0 then defer('audit_users', account, version, meter, start) end
     -- The client of 0.1.0 shortens its life to a day past the window's end.
     if size > 0 then keep_users(USERS .. name, start, now) end
   end

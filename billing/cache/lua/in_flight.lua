@@ -1,4 +1,4 @@
--- Events in flight: letting go of those that a snapshot includes, and moving the rest with the terms.
+-- Events in flight: acknowledging those that a snapshot includes, and moving the rest with the terms.
 local function add_in_flight(account, slot, quantity)
   local flight = FLIGHT .. account
   local sum = (tonumber(redis.call('HGET', flight, slot)) or 0) + quantity
@@ -15,7 +15,7 @@ local function add_shares_in_flight(account, shares, sign)
   end
 end
 
--- The entry that the client of 0.1.0 made for this event, if it did. A note that the daemon of 0.1.0
+-- The entry that the client of 0.1.0 made for this event, if it did. An outbox row that the daemon of 0.1.0
 -- left has that client's token as it is.
 local function take_released(account, token)
   local workspace, meter, id = string.match(token, '^([^\n]*)\n([^\n]*)\n(.*)')
@@ -33,8 +33,8 @@ local function take_released(account, token)
   return entry
 end
 
--- Their units stay in flight until `settle`, which happens in one step with the new figure.
-function steps.land(account, version, tokens)
+-- Their units stay in flight until `subtract_committed`, which runs in one step with the new figure.
+function steps.ack_committed(account, version, tokens)
   local entries, sums = redis.call('HMGET', IN_FLIGHT .. account, unpack(tokens)), {}
   redis.call('HDEL', IN_FLIGHT .. account, unpack(tokens))
   if has_released_entries(account) then
@@ -46,15 +46,15 @@ function steps.land(account, version, tokens)
     for share, units in string.gmatch(shares or '', ';([^=]+)=([^;]+)') do sums[share] = (sums[share] or 0) + units end
   end
   if not next(sums) then return end
-  local newest, landed = string.match(redis.call('HGET', ACCOUNT .. account, 'landed') or '0', '(%d+)(.*)')
+  local newest, committed = string.match(redis.call('HGET', ACCOUNT .. account, 'landed') or '0', '(%d+)(.*)')
   for slot, sum in pairs(sums) do
-    if is_cap(slot) then land_cap(account, version, slot, sum) else landed = landed .. ';' .. slot .. '=' .. whole(sum) end
+    if is_cap(slot) then ack_cap(account, version, slot, sum) else committed = committed .. ';' .. slot .. '=' .. whole(sum) end
   end
-  redis.call('HSET', ACCOUNT .. account, 'landed', whole(math.max(newest, version)) .. landed)
+  redis.call('HSET', ACCOUNT .. account, 'landed', whole(math.max(newest, version)) .. committed)
 end
 
-local function settle(account, landed)
-  for slot, sum in string.gmatch(landed, ';([^=]+)=([^;]+)') do add_in_flight(account, slot, -sum) end
+local function subtract_committed(account, committed)
+  for slot, sum in string.gmatch(committed, ';([^=]+)=([^;]+)') do add_in_flight(account, slot, -sum) end
   redis.call('HDEL', ACCOUNT .. account, 'landed')
 end
 
