@@ -58,7 +58,7 @@ async def handle_error(request: Request, error: Exception) -> Response:
     if isinstance(error, HTTPException):
         # FastAPI's word for a body that it could not decode.
         if isinstance(error.__cause__, (UnicodeDecodeError, RecursionError)):
-            return await handle_error(request, _not_json(error.__cause__))
+            return await handle_error(request, invalid_json(error.__cause__))
         code = HTTPStatus(error.status_code).name.lower()
         message = f"{error.detail}: {request.method} {request.url.path}"
         return error_response(code, message, error.status_code, error.headers)
@@ -131,7 +131,7 @@ def parse_json(body: bytes) -> Any:
     try:
         return json.loads(body)
     except (ValueError, RecursionError) as error:
-        raise _not_json(error) from None
+        raise invalid_json(error) from None
 
 
 def reject_unknown(kind: str, given: Iterable[str], known: Collection[str] = ()) -> None:
@@ -143,7 +143,7 @@ def reject_unknown(kind: str, given: Iterable[str], known: Collection[str] = ())
             raise InvalidInput("invalid_request", message)
 
 
-def _not_json(error: Exception) -> HttpError:
+def invalid_json(error: Exception | str) -> HttpError:
     reason = "it is nested too deeply" if isinstance(error, RecursionError) else error
     return HttpError(400, "invalid_json", f"The body is not valid JSON: {reason}.")
 

@@ -11,7 +11,7 @@ from starlette.exceptions import HTTPException
 from billing.errors import BillingError, NewerVersion
 from billing.plumbing.retry import log_wait, transient_reason, unavailable_message
 from tallyd.api.routing import handle_not_found
-from tallyd.web import error_response, handle_error, unavailable
+from tallyd.web import error_response, handle_error, invalid_json, unavailable
 
 # Where pydantic's own words speak of Python.
 _WORDING = {
@@ -31,8 +31,7 @@ class Problem(BaseModel):
 async def _handle_invalid_request(request: Request, error: Exception) -> Response:
     faults = error.errors() if isinstance(error, RequestValidationError) else []
     if faults and faults[0]["type"] == "json_invalid":
-        reason = faults[0]["ctx"]["error"]
-        return error_response("invalid_json", f"The body is not valid JSON: {reason}.", 400)
+        return await handle_error(request, invalid_json(faults[0]["ctx"]["error"]))
     reasons = (
         f"{'.'.join(map(str, fault['loc'][1:])) or fault['loc'][0]}: "
         + _WORDING.get(fault["type"], fault["msg"].removeprefix("Value error, "))

@@ -70,13 +70,17 @@ class Rows(BaseModel, Generic[Row]):
     rows: list[Row]
 
 
+def is_admin(request: Request) -> bool:
+    return request.scope.get("tallyd.role") == "admin"
+
+
 async def _context(request: Request) -> Context:
     ctx: Context = request.app.state.ctx
-    return ctx.because("api (admin key)") if request.scope.get("tallyd.role") == "admin" else ctx
+    return ctx.because("api (admin key)") if is_admin(request) else ctx
 
 
 async def _require_admin(request: Request) -> None:
-    if request.scope.get("tallyd.role") != "admin":
+    if not is_admin(request):
         raise HttpError(403, "forbidden", "This route needs TALLYD_ADMIN_KEY.")
 
 

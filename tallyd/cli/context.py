@@ -12,11 +12,10 @@ from tallyd.logs import configure_logs
 
 P = ParamSpec("P")
 T = TypeVar("T")
+Action = Callable[Concatenate[Context, P], Awaitable[T]]
 
 
-def call(
-    action: Callable[Concatenate[Context, P], Awaitable[T]], /, *args: P.args, **kwargs: P.kwargs
-) -> T:
+def call(action: Action[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     settings = current_settings()
     configure_logs(settings, "warning")
 
@@ -26,3 +25,9 @@ def call(
             return await action(ctx, *args, **kwargs)
 
     return uvloop.run(connected())
+
+
+def with_dry_run(dry_run: bool, action: Action[P, T]) -> Action[P, T]:
+    return lambda ctx, /, *args, **kwargs: action(
+        ctx.because(ctx.cause, dry_run=dry_run), *args, **kwargs
+    )

@@ -115,7 +115,9 @@ def open_import(
         yield reader, after_batch
 
 
-def report_and_exit(done: D, as_json: bool, show: Callable[[D], object]) -> None:
+def report_import(done: D, as_json: bool, show: Callable[[D], object]) -> None:
+    """Prints an import's summary, and exits 1 if a line was bad."""
+
     def for_people(done: D) -> None:
         show(done)
         if done.warnings:

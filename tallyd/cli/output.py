@@ -44,6 +44,10 @@ def plain(value: object, *, lines: bool = False) -> str:
     return _UNSAFE.sub(lambda c: c[0] if c[0] == keep else ascii(c[0])[1:-1], str(value))
 
 
+def spell_unlimited(limits: Mapping[str, int | None]) -> dict[str, object]:
+    return {name: "unlimited" if limit is None else limit for name, limit in limits.items()}
+
+
 def console() -> Console:
     """A rich console that wraps only on a terminal, so that a pipe gets each row on one line."""
     found = Console(markup=False, highlight=False, emoji=False)

@@ -28,13 +28,17 @@ TakeOverRedis = Annotated[
 log = structlog.get_logger()
 
 
-def _init_process(level: str | None = None) -> Settings:
-    settings = current_settings(own_address=True)
+def configure_process(settings: Settings, level: str | None = None) -> None:
     configure_logs(settings, level)
     for warning in misspelt(environment()):
         log.warning(warning)
-    settings.required("redis_url")
     tune_gc()
+
+
+def _init_process(level: str | None = None) -> Settings:
+    settings = current_settings(own_address=True)
+    configure_process(settings, level)
+    settings.required("redis_url")
     return settings
 
 

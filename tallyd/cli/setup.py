@@ -16,8 +16,8 @@ from billing.plumbing.settings import environment, load_settings
 from billing.purchases.provisioned import catalog_with_prices
 from tallyd import catalog_file
 from tallyd.catalog_file import read_catalog
-from tallyd.cli.context import call
-from tallyd.cli.output import AsJson, report, report_table, report_text, say, table
+from tallyd.cli.context import call, with_dry_run
+from tallyd.cli.output import AsJson, report, report_table, report_text, say, spell_unlimited, table
 from tallyd.instance import current_settings, shared_variables
 from tallyd.logs import configure_logs
 
@@ -60,9 +60,9 @@ def plans(as_json: AsJson = False) -> None:
         (
             p.key,
             p.name,
-            _unlimited(p.quotas),
-            _unlimited(p.limits) | ({p.per_seat: "as bought"} if p.per_seat else {}),
-            _unlimited(p.rate_limits),
+            spell_unlimited(p.quotas),
+            spell_unlimited(p.limits) | ({p.per_seat: "as bought"} if p.per_seat else {}),
+            spell_unlimited(p.rate_limits),
             p.features,
         )
         for p in listed.plans
@@ -89,10 +89,6 @@ def plans(as_json: AsJson = False) -> None:
             table(columns, lines)
 
 
-def _unlimited(values: dict[str, int | None]) -> dict[str, object]:
-    return {name: "unlimited" if value is None else value for name, value in values.items()}
-
-
 @stripe_app.command()
 def setup(
     dry_run: Annotated[
@@ -113,9 +109,7 @@ def setup(
             table(None, ((s.action, s.kind, s.name, s.detail) for s in plan.steps))
             sys.stdout.flush()
 
-    done = call(
-        lambda ctx: set_up_stripe(ctx.because(ctx.cause, dry_run=dry_run), catalog, show_plan)
-    )
+    done = call(with_dry_run(dry_run, set_up_stripe), catalog, show_plan)
     report(done, as_json, _print_setup)
 
 

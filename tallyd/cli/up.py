@@ -5,12 +5,11 @@ import sys
 import structlog
 import uvloop
 
-from billing.plumbing.settings import Settings, environment, misspelt
+from billing.plumbing.settings import Settings, environment
 from tallyd import catalog_file, daemon
 from tallyd.cli.output import say, table
-from tallyd.cli.processes import TakeOverRedis
-from tallyd.http_server import stop_on_signal, tune_gc
-from tallyd.logs import configure_logs
+from tallyd.cli.processes import TakeOverRedis, configure_process
+from tallyd.http_server import stop_on_signal
 from worker.startup import take_over_redis
 
 log = structlog.get_logger()
@@ -59,8 +58,5 @@ def up(take_over: TakeOverRedis = False) -> None:
             await stop.wait()
 
     with daemon.set_up(environment()) as deployment:
-        configure_logs(deployment.settings)
-        for warning in misspelt(environment()):
-            log.warning(warning)
-        tune_gc()
+        configure_process(deployment.settings)
         uvloop.run(main(deployment))

@@ -23,7 +23,7 @@ from billing.usage.quarantine import (
     replay_rejected,
 )
 from tallyd.cli import file_import
-from tallyd.cli.context import call
+from tallyd.cli.context import call, with_dry_run
 from tallyd.cli.output import AsJson, plain, report, report_text, say, table
 
 app = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
@@ -193,12 +193,8 @@ def import_file(
         encoding, date_order, decimal, timezone, columns, sheet, strict, workspace, meter
     )
     with file_import.open_import(path, UsageReader, options) as (reader, after_batch):
-        done = call(
-            lambda ctx: import_usage(
-                ctx.because(ctx.cause, dry_run=dry_run), reader, after_batch, no_mail=no_mail
-            )
-        )
-    file_import.report_and_exit(done, as_json, _print_import)
+        done = call(with_dry_run(dry_run, import_usage), reader, after_batch, no_mail=no_mail)
+    file_import.report_import(done, as_json, _print_import)
 
 
 def _print_import(done: Imported) -> None:

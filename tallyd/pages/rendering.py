@@ -21,6 +21,7 @@ from billing.plumbing.formatting import DEFAULT_LOCALE
 from billing.plumbing.retry import log_wait, transient_reason, unavailable_message
 from billing.plumbing.templates import BrokenTemplate, open_templates, template_errors
 from tallyd.pages.filters import filters
+from tallyd.web import HttpError
 
 BUILT_IN = Path(__file__).with_name("templates")
 # The usage page's folder within TALLYD_TEMPLATES.
@@ -111,9 +112,7 @@ def _as_billing_error(error: Exception) -> BillingError:
         raise error
     # Not with the path, which may be a signed link.
     log_wait("page refused", error)
-    away = BillingError("unavailable", unavailable_message(error))
-    away.status = 503
-    return away
+    return HttpError(503, "unavailable", unavailable_message(error))
 
 
 def page_route(

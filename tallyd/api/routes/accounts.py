@@ -13,7 +13,7 @@ from billing.entitlements.account import Status
 from billing.imports.upsert import put_account
 from tallyd.api.errors import Problem
 from tallyd.api.fields import Customer, DisplayName, Email, Id
-from tallyd.api.routing import Body, Ctx, Rows, admin_only, app_router
+from tallyd.api.routing import Body, Ctx, Rows, admin_only, app_router, is_admin
 from tallyd.web import HttpError
 
 router = app_router("/v1/accounts", "accounts")
@@ -78,7 +78,7 @@ async def register_account(request: Request, ctx: Ctx, id: str, body: Registrati
     If you give none, the account gets one workspace with the account's id. `created_at`,
     `trial_ends_at`, `trial` and `customer` apply only when the account is created.
     """
-    if body.customer is not None and request.scope.get("tallyd.role") != "admin":
+    if body.customer is not None and not is_admin(request):
         raise HttpError(403, "forbidden", "customer needs TALLYD_ADMIN_KEY.")
     past = LegacyState(body.created_at, body.trial_ends_at, body.trial, customer=body.customer)
     await put_account(

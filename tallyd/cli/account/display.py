@@ -9,7 +9,7 @@ from billing.accounts.overview import AccountView, PendingChange, show_account
 from billing.context import Context
 from billing.quotas.figures import Quota
 from tallyd.cli.context import call
-from tallyd.cli.output import plain, report, table
+from tallyd.cli.output import plain, report, spell_unlimited, table
 
 AccountId = Annotated[str, typer.Argument(metavar="ID", help="The account's id.")]
 Reason = Annotated[str, typer.Option(help="The reason, which is saved in the account's timeline.")]
@@ -50,7 +50,7 @@ def print_account(account: AccountView) -> None:
         "delete after": account.delete_after,
         "window": f"{plain(account.window.start)} to {plain(account.window.end)}",
         "features": account.features,
-        "limits": {name: "unlimited" if n is None else n for name, n in account.limits.items()},
+        "limits": spell_unlimited(account.limits),
         "exempt": account.exemptions,
     }
     meters = [(name, quota_text(quota)) for name, quota in account.meters.items()]

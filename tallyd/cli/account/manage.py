@@ -24,7 +24,7 @@ from billing.operations.explain import explain as explain_account
 from billing.plumbing.tally import Tally
 from tallyd.cli import file_import
 from tallyd.cli.account.display import AccountId, change_and_show, print_account, quota_text
-from tallyd.cli.context import call
+from tallyd.cli.context import call, with_dry_run
 from tallyd.cli.output import AsJson, plain, report, report_table, say, table
 
 app = typer.Typer()
@@ -164,19 +164,17 @@ def import_file(
         read = partial(AccountReader, account_key=lambda: call(_account_key))
         with file_import.open_import(path, read, options) as (reader, after_batch):
             done = call(
-                lambda ctx: import_accounts(
-                    ctx.because(ctx.cause, dry_run=dry_run),
-                    reader,
-                    after_batch,
-                    keep if dry_run else None,
-                )
+                with_dry_run(dry_run, import_accounts),
+                reader,
+                after_batch,
+                keep if dry_run else None,
             )
         rows.seek(0)
         if as_json and dry_run:
             _print_with_rows(done, rows)
             raise typer.Exit(bool(done.bad))
         shutil.copyfileobj(rows, sys.stdout)
-    file_import.report_and_exit(done, as_json, _print_import)
+    file_import.report_import(done, as_json, _print_import)
 
 
 async def _account_key(ctx: Context) -> str:

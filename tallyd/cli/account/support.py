@@ -12,10 +12,9 @@ from billing.errors import InvalidInput
 from billing.plumbing.formatting import format_money, parse_duration
 from billing.retention import deletion, erasure
 from billing.subscriptions.invoices.records import list_invoices
-from billing.subscriptions.mirror.rows import Difference
 from billing.subscriptions.sync.accounts import link_account, sync_account
 from tallyd.cli.account.display import AccountId, Reason, change_and_show
-from tallyd.cli.context import call
+from tallyd.cli.context import call, with_dry_run
 from tallyd.cli.output import AsJson, report, report_table, say, table
 
 app = typer.Typer()
@@ -65,11 +64,7 @@ def sync(
 
     Fetches its subscriptions and invoices. Nothing changes in Stripe.
     """
-
-    async def action(ctx: Context) -> list[Difference]:
-        return await sync_account(ctx.because(ctx.cause, dry_run=dry_run), id)
-
-    found = call(action)
+    found = call(with_dry_run(dry_run, sync_account), id)
     rows = ((each.subject, each.field, each.ours, each.stripe) for each in found)
     headers = ("object", "field", "tallyd had", "Stripe has")
     report_table({"rows": found}, as_json, headers, rows, "No difference from Stripe.")
