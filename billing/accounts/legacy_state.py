@@ -6,9 +6,9 @@ from datetime import UTC, datetime, timedelta
 
 from billing.changes import Change
 from billing.context import Transaction
+from billing.entitlements import account_table
 from billing.entitlements.account import Account
 from billing.errors import Conflict, InvalidInput
-from billing.plumbing.postgres import columns
 from billing.usage.counters import recount_windows
 
 _EARLIEST = datetime(1970, 1, 1, tzinfo=UTC)
@@ -72,19 +72,7 @@ async def apply_legacy_state(
     ]
     if not pairs:
         return []
-    rows = (
-        (a.id, a.created_at, a.trial_plan, a.trial_granted_at, a.trial_ends_at, a.assigned_plan)
-        for _, a in pairs
-    )
-    await change.db.execute(
-        """UPDATE tallyd.accounts a
-           SET created_at = n.created, trial_plan = n.trial, trial_granted_at = n.granted,
-               trial_ends_at = n.ends, assigned_plan = n.assigned
-           FROM unnest($1::text[], $2::timestamptz[], $3::text[], $4::timestamptz[],
-                       $5::timestamptz[], $6::text[]) AS n (id, created, trial, granted, ends, assigned)
-           WHERE a.id = n.id AND a.id = ANY ($1::text[])""",
-        *columns(rows, 6),
-    )
+    await account_table.save_legacy_state(change, (new for _, new in pairs))
     catalog = change.catalog
     await recount_windows(
         change, [new for old, new in pairs if new.anchor(catalog) != old.anchor(catalog)]

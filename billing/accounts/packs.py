@@ -11,6 +11,7 @@ from billing.catalog.model import Pack
 from billing.catalog.windows import add_months
 from billing.changes import Change, changing
 from billing.context import Context, Transaction
+from billing.entitlements import account_table
 from billing.entitlements.account import get_account
 from billing.errors import Conflict
 from billing.plumbing.tally import Tally
@@ -85,12 +86,9 @@ async def add_pack(
     """Adds a lot to a locked account. The pack is copied, so that no catalog edit reaches it."""
     months = pack.expires_months
     expires_at = add_months(change.now.replace(microsecond=0), months) if months else None
+    await account_table.add_pack_meter(change, account_id, pack.meter)
     lot: int = await change.db.fetchval(
-        """WITH marked AS (
-               UPDATE tallyd.accounts SET pack_meters = pack_meters || $3::text
-               WHERE id = $1 AND $3 <> ALL (pack_meters)
-           )
-           INSERT INTO tallyd.pack_lots
+        """INSERT INTO tallyd.pack_lots
                (account_id, pack, meter, quantity, granted_at, expires_at, request_id, session_id)
            VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING id""",
         account_id,

@@ -5,6 +5,7 @@ import unicodedata
 from dataclasses import asdict, dataclass
 
 from billing.changes import Change
+from billing.entitlements import account_table
 from billing.entitlements.account import Account
 from billing.errors import InvalidInput
 from billing.plumbing.formatting import parse_locale
@@ -71,11 +72,5 @@ async def update_profiles(change: Change, updates: list[tuple[Account, Profile]]
                WHERE c.account_id = a.id AND NOT c.deleted AND n.email IS NOT NULL""",
             *columns(((id, new["email"]) for id, new in rows.items()), 2),
         )
-        await change.db.execute(
-            """UPDATE tallyd.accounts a SET email = n.email, name = n.name, locale = n.locale
-               FROM unnest($1::text[], $2::text[], $3::text[], $4::text[])
-                   AS n (id, email, name, locale)
-               WHERE a.id = n.id AND a.id = ANY ($1::text[])""",
-            *columns(((id, *new.values()) for id, new in rows.items()), 4),
-        )
+        await account_table.set_profiles(change, ((id, *new.values()) for id, new in rows.items()))
     return list(rows)

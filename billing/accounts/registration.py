@@ -11,8 +11,9 @@ from billing.accounts.trials import grant_trial
 from billing.catalog.windows import window_of
 from billing.changes import Change, changing
 from billing.context import Context
+from billing.entitlements import account_table
 from billing.errors import Conflict, InvalidInput, NotFound
-from billing.plumbing.postgres import Connection, Pool, columns
+from billing.plumbing.postgres import Connection, Pool
 from billing.usage.quarantine import release_quarantined
 from tallyd_client.events import InvalidEvent, check_name
 
@@ -137,16 +138,10 @@ async def _insert(change: Change, wanted: Sequence[Registration]) -> set[str]:
         rows.append(
             (each.id, profile.email, profile.name or None, profile.locale or None, since, *window)
         )
-    created = await change.db.fetch(
-        """INSERT INTO tallyd.accounts (id, email, name, locale, created_at, window_start, window_end)
-           SELECT * FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::timestamptz[],
-                                $6::timestamptz[], $7::timestamptz[]) ORDER BY 1
-           ON CONFLICT DO NOTHING RETURNING id""",
-        *columns(rows, 7),
-    )
-    for (id,) in created:
+    created = await account_table.insert(change, rows)
+    for id in created:
         change.journal.audit(id, "account_created", "Account created.")
-    return {id for (id,) in created}
+    return set(created)
 
 
 async def registered_ids(db: "Connection | Pool", ids: Collection[str]) -> set[str]:

@@ -8,6 +8,7 @@ from billing.accounts.status import refresh_status
 from billing.catalog.model import REMINDER_DAYS, Trial
 from billing.changes import Change, changing
 from billing.context import Context
+from billing.entitlements import account_table
 from billing.errors import Conflict
 from billing.plumbing.tally import Tally
 
@@ -23,15 +24,7 @@ async def grant_trial(change: Change, account_id: str, trial: Trial) -> None:
 
 
 async def set_trial(change: Change, account_id: str, plan: str, ends: datetime) -> None:
-    await change.db.execute(
-        """UPDATE tallyd.accounts
-           SET trial_plan = $2, trial_granted_at = $3, trial_ends_at = $4, own_trial_ends_at = NULL
-           WHERE id = $1""",
-        account_id,
-        plan,
-        change.now,
-        ends,
-    )
+    await account_table.set_trial(change, account_id, plan, ends)
 
 
 async def start_trial(ctx: Context, account_id: str) -> None:
@@ -83,17 +76,7 @@ async def sweep_trials(ctx: Context) -> TrialSweep:
 
 
 async def _remind(change: Change, ids: list[str], notice: timedelta) -> list[str]:
-    rows = await change.db.fetch(
-        """UPDATE tallyd.accounts a SET trial_reminded_for = trial_ends_at
-           WHERE id = ANY ($1::text[]) AND status = 'trialing' AND trial_ends_at > $2
-             AND trial_ends_at <= $3 AND trial_reminded_for IS DISTINCT FROM trial_ends_at
-           RETURNING id, plan, trial_ends_at, subscription_id, EXISTS (
-               SELECT FROM tallyd.subscriptions WHERE id = a.subscription_id
-                 AND (cancel_at IS NULL OR cancel_at > a.trial_ends_at))""",
-        ids,
-        change.now,
-        change.now + notice,
-    )
+    rows = await account_table.mark_trials_reminded(change, ids, change.now + notice)
     rows.sort(key=itemgetter(0))
     for account_id, plan, ends, subscription, renews in rows:
         data = {"trial_plan": plan, "trial_ends_at": ends}

@@ -8,6 +8,7 @@ from pydantic import BaseModel
 
 from billing.changes import Change, changing
 from billing.context import Context
+from billing.entitlements import account_table
 from billing.plumbing.tally import Tally
 
 CHUNK = 1000
@@ -55,15 +56,11 @@ async def sweep_deletions(ctx: Context) -> Deletions:
 async def _warn(change: Change, ids: list[str]) -> list[str]:
     week_on = change.now.replace(microsecond=0) + WARNING_PERIOD
     rows = await change.db.fetch(
-        """WITH dated AS (
-               UPDATE tallyd.accounts a
-               SET delete_after = greatest(delete_after, $3)
-               WHERE id = ANY ($1::text[]) AND delete_after <= $4 AND NOT EXISTS (
-                   SELECT FROM tallyd.deletions
-                   WHERE account_id = a.id AND delete_after = a.delete_after)
-               RETURNING id, delete_after
-           )
-           INSERT INTO tallyd.deletions SELECT id, delete_after, $2 FROM dated ORDER BY id
+        """INSERT INTO tallyd.deletions
+           SELECT id, greatest(delete_after, $3), $2 FROM tallyd.accounts a
+           WHERE id = ANY ($1::text[]) AND delete_after <= $4 AND NOT EXISTS (
+               SELECT FROM tallyd.deletions WHERE account_id = a.id AND delete_after = a.delete_after)
+           ORDER BY id
            ON CONFLICT (account_id) DO UPDATE
            SET delete_after = excluded.delete_after, warned_at = $2, queued_at = NULL
            RETURNING account_id, delete_after""",
@@ -72,6 +69,7 @@ async def _warn(change: Change, ids: list[str]) -> list[str]:
         week_on,
         change.now + _LOOK_AHEAD,
     )
+    await account_table.set_delete_after(change, rows)
     for account_id, date in rows:
         data = {"delete_after": date}
         message = f"Warned of deletion after {date:%Y-%m-%d}."

@@ -11,6 +11,7 @@ from pydantic import BaseModel
 
 from billing.changes import Change, changing
 from billing.context import Context, Transaction
+from billing.entitlements import account_table
 from billing.entitlements.account import unknown_account
 from billing.errors import NotFound
 from billing.journal import clear_alerts
@@ -94,7 +95,7 @@ async def _erase(ctx: Context, account_id: str, canceled: list[str] | None) -> E
         ids = await _record_tombstones(change, account_id)
         await _drop_usage(change, account_id, ids["workspace"])
         await _blank_webhook_events(change, account_id, ids["customer"], account["email"])
-        await db.execute("DELETE FROM tallyd.accounts WHERE id = $1", account_id)
+        await account_table.delete(change, account_id)
         await _drop_alerts(change, ids)
         unique = filter(None, [*ids["customer"], *ids["subscription"], account["email"]])
         await _redact_mentions(change, _ErasedNames(account_id, ids["workspace"], list(unique)))
