@@ -8,7 +8,7 @@ from billing.accounts.trials import set_trial
 from billing.catalog.model import Catalog
 from billing.changes import changing
 from billing.context import Context
-from billing.entitlements.account import LIMIT_PREFIX
+from billing.entitlements.terms import LIMIT_PREFIX
 from billing.errors import Conflict, InvalidInput, suggestion
 from tallyd_client.events import MAX_QUANTITY, storable
 

@@ -9,6 +9,7 @@ from billing.accounts.timeline import timeline_message
 from billing.catalog.model import BillingInterval, Each, Per
 from billing.context import Context, Transaction
 from billing.entitlements.account import Status, get_account, unknown_account
+from billing.entitlements.terms import terms_of
 from billing.quotas.figures import SELECT_FIGURES, Figures, Quota, runs_out_at
 
 
@@ -93,7 +94,7 @@ _SELECT = f"""
 def _view(tx: Transaction, row: Any) -> AccountView:
     figures, subscription = Figures.from_row(row), row["subscription"]
     account = figures.account.as_of(tx.now, tx.catalog)
-    window = account.window(tx.catalog, tx.now)
+    window, terms = account.window(tx.catalog, tx.now), terms_of(account, tx.catalog, tx.now)
     pending = None
     if subscription and subscription["pending_plan"]:
         pending = PendingChange(
@@ -123,8 +124,8 @@ def _view(tx: Transaction, row: Any) -> AccountView:
         window=WindowView(start=window.start, end=window.end),
         meters=figures.quotas(tx.catalog, tx.now),
         exemptions=account.exemptions,
-        features=account.features(tx.catalog),
-        limits=account.limits(tx.catalog),
+        features=list(terms.features),
+        limits=dict(terms.limits),
     )
 
 

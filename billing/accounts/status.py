@@ -15,6 +15,7 @@ from billing.catalog.model import Catalog
 from billing.changes import Change
 from billing.entitlements.account import Account
 from billing.entitlements.resolution import LIVE_STATUSES, SubscriptionSummary, resolve_status
+from billing.entitlements.terms import stored_terms
 from billing.journal import Data, clear_alerts
 from billing.packs.repository import backdate_quota_periods
 from billing.plumbing.postgres import columns
@@ -135,7 +136,7 @@ def _describe(account: Account) -> str:
 def _audit_seats_and_addons(change: Change, old: Account, new: Account) -> bool:
     """Audits changes of seats and add-ons; true if there were any."""
     catalog, lines = change.catalog, []
-    if (seats := new.seats(catalog)) not in (None, old.seats(catalog)):
+    if (seats := stored_terms(new, catalog).seats) not in (None, stored_terms(old, catalog).seats):
         lines.append(("seats_changed", f"Seats changed to {seats:,}.", {"quantity": seats}))
     for key in sorted(old.addons.keys() | new.addons.keys()):
         if (units := new.addons.get(key, 0)) != old.addons.get(key, 0):

@@ -288,6 +288,9 @@ class Catalog(Section):
         named = ((*plan.limits, plan.per_seat) for plan in self.plans.values())
         return sorted({name for names in named for name in names if name})
 
+    def rate_limit_names(self) -> list[str]:
+        return sorted({name for plan in self.plans.values() for name in plan.rate_limits})
+
     def require_plan(self, key: str) -> tuple[str, Interval]:
         if found := self.find_plan(key):
             return found

@@ -1,1 +1,1 @@
-"""What an account is entitled to: its row, and the pure rules that decide its plan."""
+"""What an account is entitled to: its row, and the pure rules that decide its plan and terms."""

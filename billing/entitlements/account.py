@@ -4,15 +4,13 @@ from dataclasses import dataclass, field, fields, replace
 from datetime import datetime
 from typing import Any, Literal
 
-from billing.catalog.model import Addon, BillingInterval, Catalog
+from billing.catalog.model import BillingInterval, Catalog
 from billing.catalog.windows import Window, window_of
 from billing.context import Transaction
+from billing.entitlements.terms import Basis, next_change, stored_terms
 from billing.errors import NotFound
-from tallyd_client.events import MAX_QUANTITY
 
 Status = Literal["none", "trialing", "active", "past_due", "paused", "expired", "canceled"]
-# Before a key of `overrides` that names a limit, and not a meter.
-LIMIT_PREFIX = "limit:"
 
 
 @dataclass(slots=True)
@@ -56,14 +54,13 @@ class Account:
         return self.status == "trialing" and self.subscription_id is None
 
     @property
-    def basis(self) -> object:
-        """Accounts with equal ones have the same quotas, caps, limits and features."""
-        own = tuple(self.exemptions), tuple(self.overrides.items()), tuple(self.addons.items())
-        return self.plan, self.quantity, own
+    def basis(self) -> Basis:
+        addons, overrides = tuple(self.addons.items()), tuple(self.overrides.items())
+        return Basis(self.plan, self.quantity, addons, overrides, tuple(self.exemptions))
 
     def as_of(self, now: datetime, catalog: Catalog) -> "Account":
         """The account at this moment. A trial is over at its end, whether or not the sweep has run."""
-        if self.on_own_trial and self.trial_ends_at and self.trial_ends_at <= now:
+        if (ends := next_change(self)) and ends <= now:
             source = "default plan" if catalog.default_plan else None
             return replace(self, status="expired", plan=catalog.default_plan, plan_source=source)
         return self
@@ -80,52 +77,20 @@ class Account:
         """When the window's counters begin. Usage before that is a trial's, and is in none."""
         return max([window.start, *(at for at in self.fresh_starts if at < window.end)])
 
+    # The rest is for operators' jobs. tallyd itself calls `terms_of`.
+
     def quota(self, catalog: Catalog, meter: str) -> int | None:
-        """Before grants. None is unlimited."""
-        if self.plan not in catalog.plans:
-            return 0
-        if meter in self.exemptions:
-            return None
-        base = self.overrides.get(meter, catalog.plans[self.plan].quotas.get(meter))
-        if base is None or not self.addons:
-            return base
-        added = sum(addon.quotas.get(meter, 0) * units for addon, units in self._bought(catalog))
-        return min(base + added, MAX_QUANTITY)
+        terms = stored_terms(self, catalog)
+        return terms.quotas.get(meter, self.overrides.get(meter) if terms.plan else 0)
 
     def limits(self, catalog: Catalog) -> dict[str, int | None]:
-        """None is unlimited, as is a limit that is left out."""
-        if (plan := catalog.plans.get(self.plan or "")) is None:
-            return {}
-        limits = dict(plan.limits)
-        if plan.per_seat and self.quantity is not None:
-            limits[plan.per_seat] = self.quantity
-        if not (self.overrides or self.addons):
-            return limits
-        limits |= {
-            k.removeprefix(LIMIT_PREFIX): n
-            for k, n in self.overrides.items()
-            if k.startswith(LIMIT_PREFIX)
-        }
-        for addon, units in self._bought(catalog):
-            for name, amount in addon.limits.items():
-                if (base := limits.get(name)) is not None:
-                    limits[name] = min(base + amount * units, MAX_QUANTITY)
-        return limits
+        return dict(stored_terms(self, catalog).limits)
 
     def features(self, catalog: Catalog) -> list[str]:
-        if (plan := catalog.plans.get(self.plan or "")) is None:
-            return []
-        if not self.addons:
-            return list(plan.features)
-        added = {name for addon, _ in self._bought(catalog) for name in addon.features}
-        return plan.features + sorted(added.difference(plan.features))
+        return list(stored_terms(self, catalog).features)
 
     def seats(self, catalog: Catalog) -> int | None:
-        """Those that are paid for, on a plan that is sold by the seat."""
-        return self.quantity if catalog.per_seat(self.plan) else None
-
-    def _bought(self, catalog: Catalog) -> list[tuple[Addon, int]]:
-        return [(catalog.addons[k], n) for k, n in self.addons.items() if k in catalog.addons]
+        return stored_terms(self, catalog).seats
 
 
 _WIDTH = len(fields(Account))

@@ -9,6 +9,7 @@ from pydantic_core import to_jsonable_python
 
 from billing.context import Context, Transaction
 from billing.entitlements.account import ACCOUNT_COLUMNS, Account, account_from_row
+from billing.entitlements.terms import terms_of
 from billing.journal import Data, Journal, MailKind
 from billing.notices.outbox import (
     DUE,
@@ -107,7 +108,7 @@ async def _render_and_store(
     for notice, data in facts.items():
         owner = accounts[notice.account]
         account, address = owner.id, owner.email
-        bought = {"seats": owner.seats(tx.catalog), "addons": owner.addons}
+        bought = {"seats": terms_of(owner, tx.catalog, tx.now).seats, "addons": owner.addons}
         if not address:
             ended.append(Outcome(notice, "skipped", "The account has no email address."))
             message = f"The account {account!r} has no email address, so it gets no billing emails."

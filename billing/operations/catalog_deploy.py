@@ -62,7 +62,7 @@ async def activate_catalog(
             and (former is None or _counting_rules(former) != _counting_rules(catalog)),
         )
         await record_costs(db, catalog)
-        await _write_tables(db, catalog)
+        await write_catalog_tables(db, catalog)
     if former and (gone := _prices(former) - _prices(catalog)):
         log.warning(
             "These prices are no longer in the catalog. Is a variable unset?", prices=sorted(gone)
@@ -111,7 +111,8 @@ async def _refuse_lost_plans(db: Connection, catalog: Catalog) -> None:
         )
 
 
-async def _write_tables(db: Connection, catalog: Catalog) -> None:
+async def write_catalog_tables(db: Connection, catalog: Catalog) -> None:
+    """Copies the catalog into the tables that the SQL views read."""
     await db.execute(
         "DELETE FROM tallyd.plans; DELETE FROM tallyd.addons; DELETE FROM tallyd.meters"
     )

@@ -10,6 +10,7 @@ from billing.catalog.windows import Window
 from billing.context import Context, Transaction
 from billing.entitlements.account import Account
 from billing.entitlements.resolution import SOURCE_ASSIGNED, SOURCE_KEPT
+from billing.entitlements.terms import terms_of
 from billing.errors import BillingError
 from billing.notices.outbox import list_emails
 from billing.quotas.figures import Figures, load_figures
@@ -18,7 +19,8 @@ from billing.subscriptions.sync.accounts import sync_account
 from tallyd_client import AsyncGate
 
 NOT_ASKED = "Not compared with Stripe."
-_SOURCES = {
+_QUOTA_SOURCES = {"plan": "the plan", "override": "an admin's override", "addons": "add-ons"}
+_PLAN_SOURCES = {
     "price metadata": "The plan comes from plan_key in the price's metadata.",
     "subscription metadata": "The plan comes from plan_key in the subscription's metadata.",
     "catalog price": "The plan comes from the catalog, which lists the subscription's price.",
@@ -110,8 +112,8 @@ def _why_this_plan(account: Account, view: AccountView) -> list[str]:
         lines.append("It has had no trial, and no subscription has been paid.")
     if at_stripe:
         lines.append(at_stripe)
-    if source in _SOURCES:
-        lines.append(_SOURCES[source])
+    if source in _PLAN_SOURCES:
+        lines.append(_PLAN_SOURCES[source])
     elif source == "default plan":
         lines.append("So it has the catalog's default plan.")
     elif source == SOURCE_KEPT:
@@ -154,7 +156,7 @@ async def _other_subscriptions(tx: Transaction, account: Account) -> list[str]:
 async def _why_these_figures(
     tx: Transaction, figures: Figures, account: Account, view: AccountView
 ) -> list[str]:
-    catalog, window = tx.catalog, view.window
+    catalog, window, terms = tx.catalog, view.window, terms_of(account, tx.catalog, tx.now)
     lines = [
         f"The quota window ({catalog.window}) runs from {_when(window.start)} to {_when(window.end)}."
     ]
@@ -170,7 +172,7 @@ async def _why_these_figures(
         window.end,
     )
     for name, meter in catalog.meters.items():
-        quota, base = view.meters[name], account.quota(catalog, name)
+        quota, base, sources = view.meters[name], terms.quotas[name], terms.sources.get(name, ())
         if meter.aggregation == "unique_users":
             made_of = "distinct users"
         else:
@@ -178,16 +180,14 @@ async def _why_these_figures(
             parts = gauges if meter.aggregation == "latest" else sums
             shares = [f"{int(n):,} from {workspace}" for m, workspace, n in parts if m == name]
             made_of = ", ".join(shares[:10] + ["and more"] * (len(shares) > 10)) or "no usage"
-        if name in account.exemptions:
+        if "exemption" in sources:
             limit = "The account is exempt, so there is no limit"
             if paid_in := sorted(meter.costs.keys() - set(account.exemptions)):
                 limit += f" of its own. It still costs {' and '.join(paid_in)}, whose limits apply"
         elif base is None or quota.limit is None:
             limit = "There is no limit"
         else:
-            by = "an admin's override" if name in account.overrides else "the plan"
-            if any(name in catalog.addons[k].quotas for k in account.addons if k in catalog.addons):
-                by += " and add-ons"
+            by = " and ".join(_QUOTA_SOURCES[source] for source in sources)
             limit = (
                 f"The limit is {quota.limit:,}: {base:,} from {by}"
                 if account.plan

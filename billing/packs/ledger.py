@@ -16,6 +16,7 @@ from operator import attrgetter
 from billing.catalog.model import Catalog, WindowRule
 from billing.catalog.windows import Window, window_of
 from billing.entitlements.account import Account
+from billing.entitlements.terms import next_change, stored_terms
 
 _NEVER = datetime.max.replace(tzinfo=UTC)
 
@@ -51,7 +52,7 @@ def quota_before_packs(account: Account, catalog: Catalog, meter: str) -> int | 
     """The quota beyond which usage draws on packs, if any does."""
     if account.plan is None or meter not in catalog.meters_of("sum"):
         return None
-    return account.quota(catalog, meter)
+    return stored_terms(account, catalog).quotas[meter]
 
 
 def quota_period_of(
@@ -60,7 +61,7 @@ def quota_period_of(
     account = account.as_of(now, catalog)
     quota = quota_before_packs(account, catalog, meter)
     period = QuotaPeriod(now, catalog.window, account.anchor(catalog), quota, granted)
-    if account.on_own_trial and (ends := account.trial_ends_at):
+    if ends := next_change(account):
         after = quota_before_packs(account.as_of(ends, catalog), catalog, meter)
         return replace(period, trial_ends_at=ends, quota_after_trial=after)
     return period

@@ -7,6 +7,7 @@ from datetime import datetime
 from billing.catalog.model import Catalog
 from billing.catalog.windows import Window
 from billing.context import Transaction
+from billing.entitlements.terms import terms_of
 from billing.journal import Data, Journal, MailKind
 from billing.plumbing.postgres import columns
 from billing.quotas.figures import Figures, Quota, runs_out_at
@@ -124,12 +125,9 @@ def quota_email_facts(tx: Transaction, figures: Figures, meter: str) -> dict[str
     """What a quota email says beside `quota_facts`: the forecast, and the plan's own quota."""
     account, catalog = figures.account.as_of(tx.now, tx.catalog), tx.catalog
     quota = figures.quotas(catalog, tx.now)[meter]
-    in_plan = (
-        catalog.plans[account.plan].quotas.get(meter) if account.plan in catalog.plans else None
-    )
     return {
         "runs_out_at": runs_out_at(account, catalog, meter, quota, tx.now),
-        "plan_quota": in_plan,
+        "plan_quota": terms_of(account, catalog, tx.now).plan_quotas.get(meter),
     }
 
 

@@ -9,6 +9,7 @@ from billing.catalog.model import Catalog
 from billing.catalog.windows import Window
 from billing.context import Transaction
 from billing.entitlements.account import ACCOUNT_COLUMNS, Account, account_from_row
+from billing.entitlements.terms import terms_of
 from billing.packs.balance import PackBalance, select_pack_balances
 from billing.packs.ledger import quota_period_of
 from billing.packs.repository import replay_ledgers
@@ -62,11 +63,11 @@ class Figures:
 
     def quotas(self, catalog: Catalog, now: datetime) -> dict[str, Quota]:
         account = self.account.as_of(now, catalog)
-        window = account.window(catalog, now)
+        window, terms = account.window(catalog, now), terms_of(account, catalog, now)
         quotas = {}
         for name, meter in catalog.meters.items():
             used = self.used(catalog, name, window)
-            limit = account.quota(catalog, name)
+            limit = terms.quotas[name]
             if limit is not None and account.plan is not None:
                 limit += self.granted(name, window)
                 if name in self.packs and meter.aggregation == "sum":

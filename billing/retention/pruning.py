@@ -1,11 +1,14 @@
 """Pruning the tables that only grow. Work that is open or parked is never touched."""
 
+from dataclasses import replace
 from datetime import datetime, timedelta
 from typing import NamedTuple
 
 from billing.catalog.model import Catalog
 from billing.catalog.windows import add_months
 from billing.context import Context
+from billing.entitlements.account import ACCOUNT_COLUMNS, account_from_row
+from billing.entitlements.terms import Terms, plan_terms, stored_terms
 from billing.plumbing.postgres import columns
 
 CHUNK = 10_000
@@ -13,11 +16,11 @@ ACCOUNTS = 1000
 EVENTS = 20_000
 # A recount reads raw events at the edges of this window and the last, wherever they fall.
 _TWO_WINDOWS = timedelta(days=62)
-_LAST_PLANS = """
-    SELECT id, coalesce(plan, (
+_LAST_PLANS = f"""
+    SELECT {ACCOUNT_COLUMNS}, coalesce(plan, (
         SELECT data ->> 'plan' FROM tallyd.audit
         WHERE account_id = a.id AND kind = 'standing_changed' AND data ->> 'plan' IS NOT NULL
-        ORDER BY id DESC LIMIT 1))
+        ORDER BY id DESC LIMIT 1)) AS last_plan
     FROM tallyd.accounts a WHERE id > $1 ORDER BY id LIMIT $2
 """
 _OLD_EVENTS = """
@@ -100,9 +103,9 @@ async def _apply_rule(ctx: Context, rule: Rule) -> int:
     return total
 
 
-def cutoff(catalog: Catalog, plan: str | None, now: datetime) -> datetime | None:
+def cutoff(catalog: Catalog, terms: Terms, now: datetime) -> datetime | None:
     """The time before which usage events go, or None. An unknown plan gets the longest retention."""
-    plans = [catalog.plans[plan]] if plan in catalog.plans else catalog.plans.values()
+    plans = [terms] if terms.plan else [plan_terms(catalog, key) for key in catalog.plans]
     months = [each.retention_months or 0 for each in plans]
     return min(add_months(now, -max(months)), now - _TWO_WINDOWS) if all(months) else None
 
@@ -116,8 +119,14 @@ async def drop_old_events(ctx: Context) -> int:
         if not accounts:
             return dropped
         after = accounts[-1][0]
-        by_plan = {plan: cutoff(tx.catalog, plan, tx.now) for plan in {row[1] for row in accounts}}
-        cutoffs = columns(((id, by_plan[plan]) for id, plan in accounts if by_plan[plan]), 2)
+        terms = {
+            row["id"]: stored_terms(
+                replace(account_from_row(row), plan=row["last_plan"]), tx.catalog
+            )
+            for row in accounts
+        }
+        before = {each: cutoff(tx.catalog, each, tx.now) for each in set(terms.values())}
+        cutoffs = columns(((id, before[each]) for id, each in terms.items() if before[each]), 2)
         if ctx.dry_run:
             dropped += await ctx.pool.fetchval(f"SELECT count(*) {_OLD_EVENTS}", *cutoffs)
             continue

@@ -1,4 +1,4 @@
-from billing.accounts.adjustments import grant_units
+from billing.accounts.adjustments import grant_units, set_exemption
 from tests.harness import ADMIN
 from tests.standins import StripeStandIn
 
@@ -24,6 +24,13 @@ async def test_the_figure_is_explained_by_workspace_and_the_limit_by_its_parts(s
         "until the quota resets: goodwill",
     ):
         assert part in said
+
+
+async def test_an_exemption_is_not_said_to_lift_the_limit_of_an_account_with_no_plan(start):
+    system = await start("meters.events = {}\nplans.pro = {}")
+    await system.create("acme")
+    await set_exemption(system.ctx, "acme", "events", True)
+    assert "With no plan the limit is 0" in (await explained(system))["usage"][1]
 
 
 async def test_a_difference_from_stripe_is_shown_and_sync_mends_it(start):

@@ -2,8 +2,8 @@ import json
 
 import pytest
 
+from billing.entitlements.terms import plan_terms
 from billing.retention import pruning
-from billing.retention import pruning as raw_events
 from tests.harness import ADMIN, catalog_text
 from tests.standins import event, subscription
 
@@ -66,7 +66,7 @@ async def test_a_late_warning_still_gives_a_whole_week(system, late, date):
 
 
 async def test_raw_events_go_by_the_last_plan_and_summaries_stay(system, monkeypatch):
-    monkeypatch.setattr(raw_events, "EVENTS", 2)
+    monkeypatch.setattr(pruning, "EVENTS", 2)
     await leave(system)
     await system.create("trial-only")
     await system.use_all([{"workspace": w, "meter": "events"} for w in ("acme", "trial-only") * 5])
@@ -92,10 +92,11 @@ async def test_events_that_a_recount_needs_outlast_a_short_term(start):
 
 async def test_an_unknown_plan_gets_the_longest_term_and_no_term_keeps_all(system):
     catalog, now = await system.ctx.catalog(), await system.ctx.now()
-    assert raw_events.cutoff(catalog, None, now).year == now.year - 5
+    assert pruning.cutoff(catalog, plan_terms(catalog, None), now).year == now.year - 5
     await system.deploy(catalog_text("pooled").replace("retention_months = 12", ""))
+    catalog = await system.ctx.catalog()
     for plan in (None, "starter"):
-        assert raw_events.cutoff(await system.ctx.catalog(), plan, now) is None
+        assert pruning.cutoff(catalog, plan_terms(catalog, plan), now) is None
 
 
 async def test_run_history_is_pruned_but_for_open_work_and_each_jobs_last(system, monkeypatch):
