@@ -1,4 +1,11 @@
-"""The way of Stripe's events: drop repeats, find out what is true, then apply and store them."""
+"""Processing Stripe's events. `process_events` takes each through three steps.
+
+1. It drops repeats, and stores the events that tallyd ignores.
+2. `_sync_to_mirror` commits a payment or reversal (`sync_payment`) or, with a Stripe key, the
+   subscription as Stripe has it now (`sync_subscription`).
+3. `_apply_batch` locks the customer, runs `handle_events` and stores the event, in one transaction.
+   Without a key, this is where a subscription is written, from its payload.
+"""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -11,10 +18,10 @@ from billing.changes import changing
 from billing.context import Context
 from billing.errors import BillingError, NotFound, PassingFault
 from billing.plumbing.retry import TimedOut, is_confirmed_outage, transient_reason
-from billing.stripe import payment_models, reads
+from billing.stripe import reads
 from billing.stripe.events import PAYMENT_TOPICS, Event
 from billing.stripe.fields import UnusablePayload
-from billing.stripe.models import CustomerRef
+from billing.stripe.payment_models import PaymentActivity, payment_activity
 from billing.subscriptions.mirror.customer_lock import lock_customer, lock_customers
 from billing.subscriptions.sync.payments import sync_payment
 from billing.subscriptions.sync.subscriptions import sync_subscription
@@ -66,7 +73,7 @@ class _TimedOutOutcome(Outcome):
 
 
 async def process_events(ctx: Context, deliveries: Sequence[Delivery]) -> list[Outcome]:
-    """An outcome for each, in no order. Only an outage raises: any other fault is an outcome."""
+    """Returns each event's outcome, in no order. Only an outage raises; other faults are outcomes."""
     known = await processed_event_ids(ctx, [each.once for each in deliveries if each.once])
     outcomes, ready = [], []
     for delivery in deliveries:
@@ -77,7 +84,7 @@ async def process_events(ctx: Context, deliveries: Sequence[Delivery]) -> list[O
             outcomes.append(await _store_unapplied(ctx, envelope, UnusablePayload(reason)))
         else:
             try:
-                ready.append(await _find_out(ctx.because(_cause(delivery.event)), delivery))
+                ready.append(await _sync_to_mirror(ctx.because(_cause(delivery.event)), delivery))
             except Exception as error:
                 outcomes.append(await _store_unapplied(ctx, delivery.event, error))
     for batch in _batches(ready):
@@ -108,35 +115,33 @@ def _reason_to_ignore(ctx: Context, event: Event) -> str | None:
     return None if event.topic else "tallyd does not use this event type."
 
 
-async def _find_out(ctx: Context, delivery: Delivery) -> Delivery:
-    """With a key Stripe is read first, so that a failure which has been paid since sends no mail."""
+async def _sync_to_mirror(ctx: Context, delivery: Delivery) -> Delivery:
+    """Writes the event's payment or subscription, and returns the delivery with its customer.
+
+    With a key Stripe is fetched first, so that a failure which has been paid since sends no mail.
+    """
     event = delivery.event
     if event.topic in PAYMENT_TOPICS:
-        return replace(delivery, event=replace(event, ref=await _follow(ctx, event)))
+        activity = payment_activity(str(event.topic), event.subject)
+        ref, _ = await sync_payment(ctx, activity, event.created_at)
+        customer = ref.customer or event.ref.customer or await _find_customer(ctx, event, activity)
+        return replace(delivery, event=replace(event, ref=replace(ref, customer=customer)))
     subscription = event.ref.subscription
     if ctx.settings.stripe_secret_key and subscription and event.type != "invoice.finalized":
-        await _read(ctx, subscription, delivery.arrived)
+        try:
+            await sync_subscription(ctx, subscription, arrived=delivery.arrived)
+        except NotFound as error:
+            hint = "Are STRIPE_SECRET_KEY and the webhook from one Stripe account?"
+            async with changing(ctx) as change:
+                change.journal.alert_ops("unknown_subscription", f"{error.message} {hint}")
+            raise UnusablePayload(error.message) from None
     return delivery
 
 
-async def _read(ctx: Context, subscription_id: str, arrived: int | None) -> None:
-    try:
-        await sync_subscription(ctx, subscription_id, arrived=arrived)
-    except NotFound as error:
-        async with changing(ctx) as change:
-            change.journal.alert_ops(
-                "unknown_subscription",
-                f"{error.message} Are STRIPE_SECRET_KEY and the webhook from one Stripe account?",
-            )
-        raise UnusablePayload(error.message) from None
-
-
-async def _follow(ctx: Context, event: Event) -> CustomerRef:
-    """Money that leads to no invoice may still name a customer, or its charge or our refund does."""
-    activity = payment_models.payment_activity(str(event.topic), event.subject)
-    ref, _ = await sync_payment(ctx, activity, event.created_at)
-    customer = ref.customer or event.ref.customer
-    if customer is None and activity.own_id:
+async def _find_customer(ctx: Context, event: Event, activity: PaymentActivity) -> str | None:
+    """The customer of a refund that leads to no invoice, by our own record or by its charge."""
+    customer: str | None = None
+    if activity.own_id:
         customer = await ctx.pool.fetchval(
             """SELECT s.customer_id FROM tallyd.refunds r
                JOIN tallyd.subscriptions s ON s.id = r.subscription_id WHERE r.id::text = $1""",
@@ -145,8 +150,8 @@ async def _follow(ctx: Context, event: Event) -> CustomerRef:
     is_lost = customer is None and ctx.settings.stripe_secret_key and refund_has_failed(event)
     if is_lost and activity.payment.charge:
         charge = await reads.charge(ctx, activity.payment.charge)
-        customer = charge.customer if charge else None
-    return replace(ref, customer=customer)
+        return charge.customer if charge else None
+    return customer
 
 
 def _batches(deliveries: Sequence[Delivery]) -> list[list[Delivery]]:
