@@ -90,6 +90,7 @@ class Subscription:
     current_period_end: datetime | None
     cancel_at: datetime | None
     collection_paused: bool
+    # Its items. The names `terms` and `next_terms` are keys in the stored versions.
     terms: PricedItems
     # Known only when the schedule is expanded.
     next_terms: PricedItems | None

@@ -91,7 +91,7 @@ def has_failed(invoice: Invoice, subscription_status: str | None = None) -> bool
     return unpaid and (given_up or invoice.next_attempt_at is not None)
 
 
-async def lock_invoice(tx: Transaction, id: str) -> None:
+async def lock_stripe_id(tx: Transaction, id: str) -> None:
     """Locks an invoice's or payment's id, so that events arriving together cannot miss each other."""
     await tx.db.execute("SELECT pg_advisory_xact_lock(hashtextextended('tallyd ' || $1, 0))", id)
 
@@ -108,7 +108,7 @@ async def record_invoice(
     is_being_drafted = invoice.status == "draft" and not invoice.finalization_error
     if invoice.status not in _PROGRESS or is_being_drafted:
         return []
-    await lock_invoice(change, invoice.id)
+    await lock_stripe_id(change, invoice.id)
     row = await change.db.fetchrow(
         f"SELECT {_COLUMNS} FROM tallyd.invoices WHERE id = $1", invoice.id
     )

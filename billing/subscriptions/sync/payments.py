@@ -16,7 +16,7 @@ from billing.stripe.payment_models import Payment, PaymentActivity, Reversal
 from billing.subscriptions.invoices import reversals
 from billing.subscriptions.invoices.dunning import recompute_billing_status
 from billing.subscriptions.invoices.notifications import notify_dispute
-from billing.subscriptions.invoices.records import lock_invoice
+from billing.subscriptions.invoices.records import lock_stripe_id
 from billing.subscriptions.mirror import links
 from billing.subscriptions.mirror.customer_lock import LockedCustomer, lock_customer
 from billing.subscriptions.mirror.rows import Difference
@@ -63,7 +63,7 @@ async def _save_activity(
             rows = await change.db.fetch(payers, ref.customer)
             await recompute_billing_status(change, await change.lock(row[0] for row in rows))
         elif reversal:
-            buyer = await pack_buyer(change, reversal.source)
+            buyer = await _lock_payment_and_find_buyer(change, reversal.source)
         if reversal and not buyer and not await reverse_pack_sale(change, reversal.source):
             await _alert_if_unmatched(ctx, change, reversal, activity.payment)
     # A pack was sold meanwhile. Its customer must be locked before its payment, so start again.
@@ -111,7 +111,7 @@ async def _lock_paid_invoice(tx: Transaction, payment: Payment) -> str | None:
     )
     if id is None:
         return None
-    await lock_invoice(tx, id)
+    await lock_stripe_id(tx, id)
     known: str | None = await tx.db.fetchval("SELECT id FROM tallyd.invoices WHERE id = $1", id)
     return known
 
@@ -168,9 +168,9 @@ async def grant_pack(change: Change, locked: LockedCustomer, sale: PackSale) -> 
         await reverse_pack_sale(change, sale.payment)
 
 
-async def pack_buyer(change: Change, payment: str) -> str | None:
+async def _lock_payment_and_find_buyer(change: Change, payment: str) -> str | None:
     """The customer who bought a pack with this payment. Waits for a sale that is under way."""
-    await lock_invoice(change, payment)
+    await lock_stripe_id(change, payment)
     customer: str | None = await change.db.fetchval(
         """SELECT p.customer_id FROM tallyd.pack_lots l
            JOIN tallyd.payments p ON p.id = l.payment_id WHERE l.payment_id = $1""",
@@ -182,7 +182,7 @@ async def pack_buyer(change: Change, payment: str) -> str | None:
 async def reverse_pack_sale(change: Change, payment: str) -> bool:
     """Withholds the share of a pack that its payment no longer covers. False if it paid for none."""
     # A refund and the payment's own event may arrive together, and must not miss each other.
-    await lock_invoice(change, payment)
+    await lock_stripe_id(change, payment)
     lots = await change.db.fetch(
         "SELECT id, account_id, pack, quantity, amount FROM tallyd.pack_lots WHERE payment_id = $1",
         payment,
