@@ -8,7 +8,7 @@ from typing import Any, Protocol, TypeVar
 
 from billing.catalog.model import Catalog
 from billing.errors import ConfigError
-from billing.plumbing.installation import refuse_foreign_redis
+from billing.plumbing.installation import claim_redis_at_startup
 from billing.plumbing.postgres import Connection, Pool, close_pool, open_pool
 from billing.plumbing.redis import Redis, open_redis
 from billing.plumbing.settings import Settings
@@ -102,7 +102,7 @@ async def open_context(settings: Settings, cause: str = "tallyd") -> AsyncIterat
     pool = await open_pool(database_url, settings.postgres_connections)
     ctx = Context(settings, pool, redis, cause)
     try:
-        await refuse_foreign_redis(pool, redis)
+        await claim_redis_at_startup(pool, redis)
         yield ctx
     finally:
         await ctx.close_services()

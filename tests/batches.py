@@ -16,6 +16,6 @@ def batches_of(size, entries_per_read):
             pass
 
     with patch.multiple(
-        consumer, Pace=Steady, TRICKLE_EVENTS=size // 8, _ENTRIES_PER_READ=entries_per_read
+        consumer, BatchSize=Steady, TRICKLE_EVENTS=size // 8, _ENTRIES_PER_READ=entries_per_read
     ):
         yield

@@ -6,7 +6,7 @@ A new connection is slow until its caches fill.
 from contextlib import asynccontextmanager
 
 from billing.context import Context
-from billing.plumbing.installation import refuse_foreign_redis
+from billing.plumbing.installation import claim_redis_at_startup
 from billing.plumbing.postgres import close_pool, open_pool
 from billing.plumbing.redis import open_redis
 
@@ -27,7 +27,7 @@ class Pools:
             pool = await open_pool(*arguments)
         ctx = Context(settings, pool, redis)
         try:
-            await refuse_foreign_redis(pool, redis)
+            await claim_redis_at_startup(pool, redis)
             yield ctx
         finally:
             await ctx.close_services()

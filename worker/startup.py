@@ -8,7 +8,7 @@ from billing.context import Context
 from billing.errors import ConfigError
 from billing.migrations import migrate
 from billing.operations.catalog_deploy import activate_catalog, apply_catalog_to_accounts
-from billing.plumbing.installation import claim_redis, refuse_foreign_redis
+from billing.plumbing.installation import claim_redis, claim_redis_at_startup
 from billing.plumbing.postgres import close_pool, open_pool
 from billing.plumbing.redis import open_redis
 from billing.plumbing.settings import Settings
@@ -38,7 +38,7 @@ async def prepare(
     """
     if applied := await migrate(ctx.pool):
         log.info("schema migrated", count=len(applied), latest=applied[-1])
-    await refuse_foreign_redis(ctx.pool, ctx.redis)
+    await claim_redis_at_startup(ctx.pool, ctx.redis)
     if ctx.settings.live_mode and await ctx.pool.fetchval(
         "SELECT clock_offset_micros <> 0 FROM tallyd.state"
     ):

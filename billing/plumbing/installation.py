@@ -67,7 +67,7 @@ async def _unchecked(redis: Redis, *words: str) -> Any:
 
 
 async def claim_redis(db: "Connection | Pool", redis: Redis, *, take_over: bool = False) -> None:
-    """Raises `ForeignRedis`, having written nothing, if another installation has claimed it.
+    """Claims the Redis, or raises `ForeignRedis`, having written nothing, if it is taken.
 
     Whatever Redis answers, the client works only for the database's installation from now on.
     """
@@ -94,8 +94,8 @@ async def claim_redis(db: "Connection | Pool", redis: Redis, *, take_over: bool 
         await asyncio.sleep(TRUST_SECONDS)  # Until the former owner's processes have noticed.
 
 
-async def refuse_foreign_redis(db: "Connection | Pool", redis: Redis) -> None:
-    """For the start of a process. A Redis that is away is checked before its first command."""
+async def claim_redis_at_startup(db: "Connection | Pool", redis: Redis) -> None:
+    """Claims the Redis, or stops the start. One that is away is checked at its first command."""
     try:
         await claim_redis(db, redis)
     except ForeignRedis as error:
@@ -104,8 +104,8 @@ async def refuse_foreign_redis(db: "Connection | Pool", redis: Redis) -> None:
         pass
 
 
-async def refuse_foreign_redis_if_known(settings: Settings, redis: Redis) -> None:
-    """As `refuse_foreign_redis`, for a process that must also work without Postgres."""
+async def claim_redis_if_known(settings: Settings, redis: Redis) -> None:
+    """As `claim_redis_at_startup`, for a process that must also work without Postgres."""
     if settings.database_url is None:
         return
     db = None
@@ -129,7 +129,7 @@ async def follow_installation(settings: Settings, redis: Redis) -> None:
         await asyncio.sleep(POSTGRES_SECONDS)
         if ownership.installation is None or ownership.is_foreign:
             with suppress(ConfigError):
-                await refuse_foreign_redis_if_known(settings, redis)
+                await claim_redis_if_known(settings, redis)
 
 
 class OwnerCheck:

@@ -116,7 +116,7 @@ class Stream:
         await self._set_idle(redis, ids, self.take_over_ms)
 
     @asynccontextmanager
-    async def keeping(self, redis: Redis) -> AsyncIterator[Claimed]:
+    async def renewing_claims(self, redis: Redis) -> AsyncIterator[Claimed]:
         """Keeps the claimed entries from other readers, for as long as this one makes progress.
 
         Otherwise busy workers would repeat each other's batches, while those of a dead one waited.

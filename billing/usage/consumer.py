@@ -110,7 +110,7 @@ async def drain(ctx: Context, seconds: float) -> IngestResult:
             await run_script(ctx.redis, _DELETE, *(word for pair in some for word in pair))
         claimed.progress(weights)
 
-    async with USAGE.keeping(ctx.redis) as claimed, task_group() as tasks:
+    async with USAGE.renewing_claims(ctx.redis) as claimed, task_group() as tasks:
         while monotonic() < deadline:
             async with slots:
                 weights, events = await _read_batch(ctx, claimed.ids, batch_size.events)

@@ -7,7 +7,7 @@ import typer
 import uvloop
 
 from billing.errors import PassingFault
-from billing.plumbing.installation import refuse_foreign_redis_if_known
+from billing.plumbing.installation import claim_redis_if_known
 from billing.plumbing.redis import open_redis
 from billing.plumbing.settings import Settings
 from tallyd.cli.output import AsJson, report
@@ -27,7 +27,7 @@ User = Annotated[
 
 async def _check_installation(settings: Settings) -> None:
     async with open_redis(settings.required("redis_url")) as redis:
-        await refuse_foreign_redis_if_known(settings, redis)
+        await claim_redis_if_known(settings, redis)
 
 
 def _call_gate(request: Callable[[Gate], Decision], as_json: bool) -> None:

@@ -43,7 +43,7 @@ def _init_process(level: str | None = None) -> Settings:
 
 
 def receiver() -> None:
-    from billing.plumbing.installation import follow_installation, refuse_foreign_redis_if_known
+    from billing.plumbing.installation import claim_redis_if_known, follow_installation
     from billing.plumbing.redis import open_redis
     from tallyd.receiver import Receiver
 
@@ -51,7 +51,7 @@ def receiver() -> None:
         stop, redis = stop_on_signal(), open_redis(settings.required("redis_url"), timeout=3)
         async with redis:
             with bind(settings) as listener, background_task(follow_installation(settings, redis)):
-                await refuse_foreign_redis_if_known(settings, redis)
+                await claim_redis_if_known(settings, redis)
                 log.info("receiver started", url=settings.own_url)
                 await serve(Receiver(settings, redis).app, listener, stop)
 

@@ -269,7 +269,7 @@ async def test_the_consumer_group_is_created_once(small):
 
 
 async def test_an_outage_in_a_slice_is_raised_as_itself(small):
-    away = patch.object(consumer, "take_in", side_effect=ConnectionResetError)
+    away = patch.object(consumer, "ingest_events", side_effect=ConnectionResetError)
     with away, pytest.raises(ConnectionResetError):
         await small.use(1, "a")
 

@@ -113,7 +113,7 @@ async def test_entries_stay_until_every_slice_has_committed(small):
             raise ConnectionResetError
         return await real(change, incoming)
 
-    with patch.object(consumer, "take_in", failing), pytest.raises(ConnectionResetError):
+    with patch.object(consumer, "ingest_events", failing), pytest.raises(ConnectionResetError):
         await small.run("aggregate_usage")
     assert await small.used() > 0
     with patch.object(USAGE, "take_over_ms", 0):

@@ -253,7 +253,7 @@ async def test_a_batch_of_usage_is_halved_at_any_timeout(system):
 
     for _ in range(3):
         assert system.gate.consume("acme", "events")
-    with patch.object(consumer, "take_in", only_one):
+    with patch.object(consumer, "ingest_events", only_one):
         await system.run("aggregate_usage")
     assert await system.db.fetchval("SELECT sum(used) FROM tallyd.counters") == 3
 

@@ -53,10 +53,10 @@ local function replace_terms(account, version, old, fields)
   return terms, is_new
 end
 
-local function check_members(account, version, terms, used, audit)
+local function refresh_members(account, version, terms, used, audit)
   for _, meter in ipairs(all_meters(terms)) do
     if meter.kind == 'unique_users' then
-      check_users(account, version, terms, meter.name, used, audit)
+      refresh_users(account, version, terms, meter.name, used, audit)
     elseif meter.kind == 'latest' and redis.call('EXISTS', GAUGE .. meter.name .. ':' .. account) == 1 then
       local gauge = GAUGE .. meter.name .. ':' .. account
       local sum = gauge_sum(gauge)
@@ -95,7 +95,7 @@ function steps.snapshot(account, version, used, grants, fields, audit, lacks_cap
   end
   if cached[4] and may_subtract then subtract_committed(account, cached[4]) end
 
-  check_members(account, version, terms, used, audit)
+  refresh_members(account, version, terms, used, audit)
   if audit and cached[5] then defer('audit_holds', account) end
   if audit and redis.call('EXISTS', IN_FLIGHT .. account, FLIGHT .. account) > 0 then
     steps.replay(account, version, IN_FLIGHT, '0')
@@ -117,7 +117,7 @@ function steps.restore(account, version, workspaces, others, used, grants, field
     unpack(fields))
   run_each(others)
   if string.find(fields[2], ' unique_users ', 1, true) or string.find(fields[2], ' latest ', 1, true) then
-    check_members(account, version, read_terms(fields[2]), used, true)
+    refresh_members(account, version, read_terms(fields[2]), used, true)
   end
 end
 

@@ -74,7 +74,7 @@ end
 
 -- Asks for the users of a window whose set has fewer than Postgres. To `audit` is also to ask that
 -- whatever Redis had before this snapshot be checked against Postgres.
-local function check_users(account, version, terms, meter, used, audit)
+local function refresh_users(account, version, terms, meter, used, audit)
   local starts, closed = open_windows(terms)
   -- Not left to expire, since Redis would stop to free a large set.
   redis.call('UNLINK', USERS .. users_slot(meter, closed) .. ':' .. account)

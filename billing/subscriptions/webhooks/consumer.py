@@ -58,7 +58,7 @@ async def consume_webhooks(ctx: Context, seconds: float) -> Counter[str]:
     states: Counter[str] = Counter()
     batches: set[asyncio.Task[list[Outcome]]] = set()
     deadline = monotonic() + seconds
-    async with WEBHOOKS.keeping(ctx.redis) as claimed:
+    async with WEBHOOKS.renewing_claims(ctx.redis) as claimed:
         try:
             while True:
                 if len(batches) < concurrency and monotonic() < deadline:
