@@ -21,6 +21,7 @@ from billing.accounts.overview import WindowView
 from billing.accounts.registration import Registration
 from billing.changes import Change, changing
 from billing.context import Context, Transaction
+from billing.entitlements import account_table
 from billing.entitlements.account import Status
 from billing.errors import BillingError, Conflict, InvalidInput, PassingFault
 from billing.imports.account_reader import AccountReader, AccountRow
@@ -196,13 +197,7 @@ async def _apply(change: Change, wanted: Sequence[Registration]) -> list[Importe
     if fresh := [each for each in wanted if each.id not in same]:
         done = await upsert_accounts(change, fresh, overwrite=True)
         outcomes |= dict.fromkeys(done.changed, "updated") | dict.fromkeys(done.new, "created")
-        await change.db.execute(
-            """UPDATE tallyd.accounts a SET imported_row = n.digest
-               FROM unnest($1::text[], $2::bytea[]) AS n (id, digest)
-               WHERE a.id = n.id AND a.id = ANY ($1::text[])""",
-            [each.id for each in fresh],
-            [digests[each.id] for each in fresh],
-        )
+        await account_table.set_import_digests(change, {a.id: digests[a.id] for a in fresh})
     found = {figures.account.id: figures for figures in await load_figures(change, digests)}
     return [
         _imported_account(change, found[id], outcome)

@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 
 from billing.changes import Change
 from billing.context import Transaction
+from billing.entitlements import account_table
 from billing.entitlements.account import Account
 from billing.plumbing.postgres import columns
 from billing.quotas.figures import BACKDATING
@@ -110,10 +111,7 @@ async def recount_windows(change: Change, accounts: Sequence[Account]) -> None:
             spans.append((account.id, *window))
             window = account.window(change.catalog, window.start - timedelta(seconds=1))
     await change.db.execute(
-        f"""WITH moved AS (
-                UPDATE tallyd.accounts a SET window_start = w.since, window_end = w.until
-                FROM {_SPANS} WHERE a.id = w.account AND w.since <= $4 AND w.until > $4
-            )
+        f"""WITH moved AS ({account_table.SET_CURRENT_WINDOWS})
             DELETE FROM tallyd.counters c USING {_SPANS}
             WHERE c.account_id = w.account AND c.window_start >= w.since AND c.window_start < w.until""",
         *columns(spans, 3),

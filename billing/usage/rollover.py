@@ -2,9 +2,9 @@
 
 from datetime import UTC, datetime
 
-from billing.cache.snapshots import MARK_CHANGED
 from billing.changes import Change, changing
 from billing.context import Context
+from billing.entitlements import account_table
 from billing.plumbing.postgres import columns
 from billing.plumbing.tally import Tally
 from billing.usage.counters import Span
@@ -71,12 +71,7 @@ async def _close(change: Change, ids: list[str]) -> list[Span]:
         # The client of 0.1.0 sees packs as a grant, which each window needs anew.
         if account.pack_meters:
             change.touch(account.id, usage_only=True)
-    await change.db.execute(
-        f"""UPDATE tallyd.accounts a SET window_start = w.since, window_end = w.until, {MARK_CHANGED}
-           FROM unnest($1::text[], $2::timestamptz[], $3::timestamptz[]) AS w (id, since, until)
-           WHERE a.id = w.id AND a.id = ANY ($1::text[])""",
-        *columns(opened, 3),
-    )
+    await account_table.open_windows(change, opened)
     rows = await change.db.fetch(_CLOSE, *columns(ended, 3), catalog.meters_of("latest"))
     used = {row[:3]: int(row[3]) for row in rows}
     for account_id, start, end in ended:

@@ -13,6 +13,7 @@ from billing.accounts.status import refresh_status
 from billing.catalog.model import Catalog
 from billing.changes import Change, changing
 from billing.context import Context
+from billing.entitlements import account_table
 from billing.entitlements.account import Account
 from billing.entitlements.resolution import LIVE_STATUSES, SOURCE_ADDON, SOURCE_ASSIGNED
 from billing.journal import clear_alerts
@@ -215,11 +216,7 @@ async def _update_payment_failed(
             data = {"paid": account.id in paid_off}
             change.journal.emit_event(account.id, "payment.recovered", data)
     if changed:
-        await change.db.execute(
-            "UPDATE tallyd.accounts SET payment_failed = id = ANY ($2) WHERE id = ANY ($1::text[])",
-            [account.id for account in changed],
-            list(owing),
-        )
+        await account_table.set_payment_failed(change, {a.id: a.id in owing for a in changed})
 
 
 def _is_outranked(row: SubscriptionRow, account: Account, catalog: Catalog) -> bool:

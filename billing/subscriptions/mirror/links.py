@@ -5,6 +5,7 @@ from collections.abc import Collection, Mapping, Sequence
 from billing.accounts.profiles import is_email_address
 from billing.accounts.registration import insert_account
 from billing.changes import Change
+from billing.entitlements import account_table
 from billing.plumbing.postgres import columns
 from billing.subscriptions.mirror.customer_lock import LockedCustomer
 
@@ -87,12 +88,7 @@ async def fill_missing_emails(change: Change, customer_locks: Sequence[LockedCus
         if h.account_id and is_email_address(h.email or "")
     }
     if found:
-        await change.db.execute(
-            """UPDATE tallyd.accounts SET email = ($2::text[])[array_position($1, id)]
-               WHERE id = ANY ($1::text[]) AND email IS NULL""",
-            list(found),
-            list(found.values()),
-        )
+        await account_table.set_missing_emails(change, found)
 
 
 def alert_account_mismatch(change: Change, locked: LockedCustomer, name: str | None) -> None:
