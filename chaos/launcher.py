@@ -55,7 +55,7 @@ def _set_traps() -> None:
 
     cache, delete, resend, app, finish, run = CRASH_POINTS
     _trap(changes, "publish", cache, after=False, when=lambda *given: given[-1])
-    _trap(usage_consumer, "_count", delete, after=True)
+    _trap(usage_consumer, "_ingest", delete, after=True)
     _trap(webhook_consumer, "process_events", delete, after=True)
     _trap(
         email_sender,

@@ -244,12 +244,12 @@ async def test_a_webhook_is_parked_by_the_same_rule(system, work, runs):
 
 async def test_a_batch_of_usage_is_halved_at_any_timeout(system):
     await system.create()
-    take_in = consumer.take_in
+    ingest_events = consumer.take_in
 
-    async def only_one(change, arrivals):
-        if len(arrivals) > 1:
+    async def only_one(change, events):
+        if len(events) > 1:
             await change.db.execute("SELECT pg_sleep(60)", timeout=0.01)
-        return await take_in(change, arrivals)
+        return await ingest_events(change, events)
 
     for _ in range(3):
         assert system.gate.consume("acme", "events")

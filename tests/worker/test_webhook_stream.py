@@ -51,7 +51,7 @@ async def test_a_slow_webhook_is_not_taken_over_while_its_worker_lives(system, m
 
 async def test_webhooks_that_met_an_outage_need_not_wait_for_a_takeover(system):
     await post(system, "a")
-    away = patch.object(consumer, "process", side_effect=ConnectionResetError)
+    away = patch.object(consumer, "process_events", side_effect=ConnectionResetError)
     with away, pytest.raises(ConnectionResetError):
         await system.run("process_webhook")
     assert await system.run("process_webhook") == {"applied": 1}
