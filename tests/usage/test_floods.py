@@ -25,7 +25,7 @@ from tests.catalogs import SMALL
 @pytest.fixture
 async def small(start, monkeypatch):
     """Every batch is large enough for COPY, and for several slices."""
-    for name in ("COPY_FROM", "WARY_SECONDS", "_wary_until"):
+    for name in ("COPY_FROM", "WARY_SECONDS", "_no_copy_until"):
         monkeypatch.setattr(events, name, 0)
     monkeypatch.setattr(consumer, "SLICE_EVENTS", 20)
     system = await start(SMALL)
