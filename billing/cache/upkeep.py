@@ -1,7 +1,6 @@
 """Keeping the cache whole: after a crash between commit and publish, or a loss in either server."""
 
 import asyncio
-import secrets
 from collections.abc import Mapping
 
 import structlog
@@ -12,22 +11,12 @@ from billing.cache.rebuild import CHUNK, cached_versions, rebuild
 from billing.context import Context
 from billing.plumbing.concurrency import task_group
 from billing.plumbing.installation import claim_redis
-from billing.plumbing.redis import command, run_script, write
+from billing.plumbing.redis import Lease, command, write
 from billing.plumbing.streams import backlog_limit
 from tallyd_client import keys
-from tallyd_client.scripts import Script
 
 _REBUILDING = keys.PREFIX + "rebuilding"
-_LEASE_SECONDS = 5
-
-_TAKE = Script(f"return redis.call('SET', '{_REBUILDING}', ARGV[1], 'NX', 'EX', {_LEASE_SECONDS})")
-# The lease is lost if Redis loses its data again, and then this rebuild must not claim success.
-_RENEW = Script(f"""
-    if redis.call('GET', '{_REBUILDING}') ~= ARGV[1] then return 0 end
-    if not ARGV[2] then return redis.call('EXPIRE', '{_REBUILDING}', {_LEASE_SECONDS}) end
-    redis.call('HSET', META, 'ready', ARGV[2], 'generation', ARGV[3])
-    return redis.call('DEL', '{_REBUILDING}')
-""")
+_LEASE_MS = 5000
 
 log = structlog.get_logger()
 
@@ -71,7 +60,8 @@ async def rebuild_if_lost(ctx: Context) -> bool:
     await claim_redis(ctx.pool, ctx.redis)
     await rollback_detection.heartbeat(ctx)
     built, wanted = await _built_and_wanted(ctx)
-    if built == wanted or not await run_script(ctx.redis, _TAKE, token := secrets.token_hex(8)):
+    lease = Lease(ctx.redis, _REBUILDING, _LEASE_MS)
+    if built == wanted or await lease.acquire() != "acquired":
         return False
     if built[0] not in ("", wanted[0]):
         await command(ctx.redis, "HDEL", keys.META, "ready")
@@ -80,7 +70,7 @@ async def rebuild_if_lost(ctx: Context) -> bool:
     async with task_group() as tasks:
         work = tasks.create_task(rebuild(ctx))
         while not (await asyncio.wait([work], timeout=1))[0]:
-            if not await run_script(ctx.redis, _RENEW, token):
+            if not await lease.renew():
                 work.cancel()
                 return False
     async with rollback_detection.rollback_report(ctx) as report:
@@ -92,7 +82,8 @@ async def rebuild_if_lost(ctx: Context) -> bool:
             wanted[1],
         )
     log.info("cache rebuilt", accounts=work.result().accounts)
-    return bool(await run_script(ctx.redis, _RENEW, token, *wanted))
+    # The lease is lost if Redis loses its data again, and then this rebuild must not claim success.
+    return await lease.release("HSET", keys.META, "ready", wanted[0], "generation", wanted[1])
 
 
 async def flush_cache_outbox(ctx: Context) -> None:

@@ -1,9 +1,10 @@
-"""Connections to Redis that follow its primary through a failover, and running Lua on them."""
+"""Connections to Redis that follow its primary through a failover; Lua scripts; leases."""
 
 import asyncio
+import secrets
 from contextlib import suppress
 from time import monotonic
-from typing import Any
+from typing import Any, Literal
 
 import redis
 import redis.asyncio
@@ -25,6 +26,17 @@ NOW_MS = "local time = redis.call('TIME') local now = time[1] * 1000 + floor(tim
 # Redis checks its memory only until a script's first write, and always allows a delete.
 _EVEN_IF_FULL = f"redis.call('DEL', '{PREFIX}nothing') "
 _COMMAND = Script("return redis.call(unpack(ARGV))")
+# ARGV: a lease, a token, milliseconds; then perhaps a key, and the number at which it says "done".
+_ACQUIRE = Script("""
+    if ARGV[4] and tonumber(redis.call('GET', ARGV[4]) or 0) >= tonumber(ARGV[5]) then return 'done' end
+    return redis.call('SET', ARGV[1], ARGV[2], 'NX', 'PX', ARGV[3]) and 'acquired' or 'busy'
+""")
+# ARGV: a lease, a token, milliseconds (0 deletes it); then perhaps a command.
+_EXPIRE_IF_OWNED = Script("""
+    if redis.call('GET', ARGV[1]) ~= ARGV[2] then return 0 end
+    if ARGV[4] then redis.call(unpack(ARGV, 4)) end
+    return redis.call('PEXPIRE', ARGV[1], ARGV[3])
+""")
 
 
 def open_redis(url: str, timeout: float = 5) -> Redis:
@@ -79,6 +91,32 @@ async def run_script(client: Redis, script: Script, *arguments: str | bytes | in
 async def write(client: Redis, *words: str | bytes | int) -> Any:
     """One small command that a full Redis must not refuse."""
     return await run_script(client, _COMMAND, *words)
+
+
+class Lease:
+    """A key in Redis that has one owner at a time, and expires if that owner dies."""
+
+    def __init__(self, client: Redis, key: str, ms: int) -> None:
+        self._client, self._key, self._ms, self._token = client, key, ms, secrets.token_hex(8)
+
+    async def acquire(
+        self, *, done_at: tuple[str, int] | tuple[()] = ()
+    ) -> Literal["acquired", "busy", "done"]:
+        """Tries once. `done_at` is a key and a number: once it is reached, no lease is needed."""
+        reply = await run_script(self._client, _ACQUIRE, self._key, self._token, self._ms, *done_at)
+        return reply.decode()  # type: ignore[no-any-return]
+
+    async def renew(self) -> bool:
+        """Extends the lease. False if it has been lost."""
+        return await self._expire(self._ms)
+
+    async def release(self, *last_command: str) -> bool:
+        """Runs the command and frees the lease in one step. If it was lost, does neither: False."""
+        return await self._expire(0, *last_command)
+
+    async def _expire(self, ms: int, *words: str) -> bool:
+        arguments = self._key, self._token, ms, *words
+        return bool(await run_script(self._client, _EXPIRE_IF_OWNED, *arguments))
 
 
 class Demoted(redis.ConnectionError):

@@ -1,7 +1,6 @@
 """Syncing a subscription or an invoice: fetching it from Stripe, and saving it in the mirror."""
 
 import asyncio
-import secrets
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 
@@ -11,7 +10,7 @@ from billing.changes import Change, changing
 from billing.context import Context
 from billing.entitlements.account import Account
 from billing.errors import BillingError, NotFound
-from billing.plumbing.redis import run_script, write
+from billing.plumbing.redis import Lease, write
 from billing.stripe import reads
 from billing.stripe.client import Stripe
 from billing.stripe.fields import UnusablePayload
@@ -27,21 +26,12 @@ from billing.subscriptions.mirror.rows import Difference, compare
 from billing.subscriptions.mirror.upsert import remap_subscriptions, upsert_from_fetch
 from billing.subscriptions.sync.customers import mark_customer_deleted
 from tallyd_client.keys import PREFIX
-from tallyd_client.scripts import Script
 
 # One change at Stripe sends several events. Waiting this long lets them share a read.
 GATHER_MICROS = 100_000
 # The lease only saves reads: `read_began` keeps them in order even if it lapses.
 LEASE_MS = 15_000
 REMEMBER_SECONDS = 6 * 3600
-
-# ARGV: the lease, the last read's start, the arrival, a token.
-_CLAIM = Script(f"""
-    if tonumber(redis.call('GET', ARGV[2]) or 0) >= tonumber(ARGV[3]) then return 0 end
-    return redis.call('SET', ARGV[1], ARGV[4], 'NX', 'PX', {LEASE_MS}) and 1 or 2
-""")
-_COVERED, _CLAIMED = 0, 1
-_RELEASE = Script("if redis.call('GET', ARGV[1]) == ARGV[2] then redis.call('DEL', ARGV[1]) end")
 # Subscriptions remapped in one transaction. Each takes an advisory lock.
 CHUNK = 500
 
@@ -59,17 +49,14 @@ async def sync_subscription(
     now = await redis_micros(ctx)
     if arrived is not None:
         await asyncio.sleep(min(arrived + GATHER_MICROS - now, GATHER_MICROS) / 1e6)
-    lease, last_read = (f"{PREFIX}stripe:{name}:{subscription_id}" for name in ("lease", "read"))
-    token, pause = secrets.token_hex(8), 0.025
-    while True:
-        claim = await run_script(ctx.redis, _CLAIM, lease, last_read, arrived or now, token)
-        if claim == _COVERED:
-            return []
-        if claim == _CLAIMED:
-            break
+    lease = Lease(ctx.redis, f"{PREFIX}stripe:lease:{subscription_id}", LEASE_MS)
+    last_read, pause = f"{PREFIX}stripe:read:{subscription_id}", 0.025
+    while (answer := await lease.acquire(done_at=(last_read, arrived or now))) == "busy":
         # In a backlog, dozens wait for seconds, and asking at one pace would keep Redis busy.
         await asyncio.sleep(pause)
         pause = min(pause * 1.5, 0.3)
+    if answer == "done":
+        return []
     try:
         fetched = await _fetch_subscription(ctx, subscription_id)
         found = await save_subscription(ctx, fetched)
@@ -77,7 +64,7 @@ async def sync_subscription(
         return found
     finally:
         with suppress(RedisError):
-            await run_script(ctx.redis, _RELEASE, lease, token)
+            await lease.release()
 
 
 async def _fetch_subscription(ctx: Context, id: str) -> FetchedSubscription:
