@@ -188,6 +188,7 @@ async def _import(
 
 
 async def _apply(change: Change, wanted: Sequence[Registration]) -> list[ImportedAccount]:
+    # Stored, so renaming a field of `Registration` would make every imported row look changed.
     digests = {each.id: hashlib.sha256(orjson.dumps(each)).digest()[:16] for each in wanted}
     known = await change.db.fetch(
         "SELECT id, imported_row FROM tallyd.accounts WHERE id = ANY ($1::text[])", list(digests)
