@@ -58,6 +58,8 @@ async def recheck_and_render(
     for notice in notices:
         if isinstance(verdict := verdicts[notice.id], Outdated):
             ended.append(Outcome(notice, "dropped", f"No longer true: {verdict}.{doubt}"))
+            if verdict.rearms:
+                await rearm_threshold(tx, notice.account, *verdict.rearms)
         else:
             facts[notice] = verdict
     return ended if may_have_arrived else ended + await _render_and_store(ctx, tx, facts)
@@ -141,9 +143,9 @@ async def _render_and_store(
 
 
 class Outdated(Exception):
-    """Why an email is no longer true. `rearms` is set if its news may become true again."""
+    """Why an email is no longer true. `rearms` is the quota alert, if any, that may be due again."""
 
-    def __init__(self, reason: str, *, rearms: bool = False) -> None:
+    def __init__(self, reason: str, *, rearms: tuple[str, int] | None = None) -> None:
         super().__init__(reason)
         self.rearms = rearms
 
@@ -175,8 +177,6 @@ async def check_relevance(tx: Transaction, ids: Sequence[int]) -> dict[int, Data
             verdicts[id] = data | to_jsonable_python(RELEVANCE_CHECKS[kind](email))
         except Outdated as outdated:
             verdicts[id] = outdated
-            if outdated.rearms:
-                await rearm_threshold(tx, account_id, data["meter"], data["threshold"])
     return verdicts
 
 
@@ -185,7 +185,7 @@ def _quota(email: _PendingEmail) -> Data:
     meter, threshold = email.data["meter"], email.data["threshold"]
     quota = email.figures.quotas(catalog, now).get(meter)
     if account.plan is None:
-        raise Outdated("the account has no plan now", rearms=True)
+        raise Outdated("the account has no plan now", rearms=(meter, threshold))
     if quota is None or quota.limit is None:
         raise Outdated("the quota no longer applies")
     window = account.window(catalog, now)
@@ -193,7 +193,7 @@ def _quota(email: _PendingEmail) -> Data:
     if reached < threshold:
         if email.data["resets_at"] and email.time("resets_at") <= now:
             raise Outdated("the quota has reset")
-        raise Outdated(f"usage is now {quota.used:,} of {quota.limit:,}", rearms=True)
+        raise Outdated(f"usage is now {quota.used:,} of {quota.limit:,}", rearms=(meter, threshold))
     if reached > threshold:
         raise Outdated(f"usage has since reached {reached}% of the quota")
     facts = quota_facts(catalog, account.plan, meter, window, quota)
