@@ -4,10 +4,10 @@ from datetime import timedelta
 
 from billing.accounts.registration import checked_name
 from billing.accounts.status import refresh_status
-from billing.accounts.trials import set_trial
 from billing.catalog.model import Catalog
 from billing.changes import changing
 from billing.context import Context
+from billing.entitlements import account_table
 from billing.entitlements.terms import LIMIT_PREFIX
 from billing.errors import Conflict, InvalidInput, suggestion
 from tallyd_client.events import MAX_QUANTITY, storable
@@ -41,7 +41,7 @@ async def extend_trial(ctx: Context, account_id: str, days: int, reason: str) ->
         if account.on_own_trial and account.trial_ends_at:
             since = max(since, account.trial_ends_at)
         ends = since + timedelta(days=days)
-        await set_trial(change, account_id, plan, ends)
+        await account_table.set_trial(change, account_id, plan, ends)
         message = f"Trial extended by {days} days, until {ends:%Y-%m-%d %H:%M} UTC: {reason}"
         data = {"days": days, "trial_ends_at": ends, "reason": reason}
         change.journal.audit(account_id, "trial_extended", message, data)
@@ -54,9 +54,7 @@ async def assign_plan(ctx: Context, account_id: str, plan: str | None, reason: s
     async with changing(ctx) as change:
         await change.lock_one(account_id)
         key = None if plan is None else change.catalog.require_plan(plan)[0]
-        await change.db.execute(
-            "UPDATE tallyd.accounts SET assigned_plan = $2 WHERE id = $1", account_id, key
-        )
+        await account_table.set_assigned_plan(change, account_id, key)
         # A failed payment that the assigned plan outranked may matter now: `review_unpaid` decides.
         await change.db.execute(
             """UPDATE tallyd.subscriptions SET review_at = $2
@@ -96,11 +94,7 @@ async def override_quota(
     async with changing(ctx) as change:
         await change.lock_one(account_id)
         key = _override_key(change.catalog, meter)
-        await change.db.execute(
-            "UPDATE tallyd.accounts SET overrides = overrides || $2 WHERE id = $1",
-            account_id,
-            {key: limit},
-        )
+        await account_table.set_override(change, account_id, key, limit)
         message = (
             f"{_overridden(key)} set to {'unlimited' if limit is None else f'{limit:,}'}: {reason}"
         )
@@ -117,11 +111,7 @@ async def remove_override(ctx: Context, account_id: str, meter: str, reason: str
         key = next((k for k in (meter, LIMIT_PREFIX + meter) if k in overrides), None)
         if (key := key or _override_key(change.catalog, meter)) not in overrides:
             return
-        await change.db.execute(
-            "UPDATE tallyd.accounts SET overrides = overrides - $2::text WHERE id = $1",
-            account_id,
-            key,
-        )
+        await account_table.remove_override(change, account_id, key)
         message = f"{_overridden(key)} follows the plan again: {reason}"
         data = {"meter": meter, "reason": reason}
         change.journal.audit(account_id, "override_removed", message, data)
@@ -162,11 +152,7 @@ async def set_exemption(ctx: Context, account_id: str, meter: str, enabled: bool
         change.catalog.require_meter(meter)
         if (meter in exempt) == enabled:
             return
-        await change.db.execute(
-            "UPDATE tallyd.accounts SET exemptions = $2 WHERE id = $1",
-            account_id,
-            sorted(exempt ^ {meter}),
-        )
+        await account_table.set_exemptions(change, account_id, sorted(exempt ^ {meter}))
         message = f"The meter {meter} is {'now' if enabled else 'no longer'} exempt."
         if enabled and (paid_in := sorted(change.catalog.meters[meter].costs.keys() - exempt)):
             message += f" It still costs {' and '.join(paid_in)}, whose limits can refuse it."

@@ -9,35 +9,18 @@ from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
-from operator import attrgetter
 
 from billing.catalog.model import Catalog
 from billing.changes import Change
+from billing.entitlements import account_table
 from billing.entitlements.account import Account
 from billing.entitlements.resolution import LIVE_STATUSES, SubscriptionSummary, resolve_status
 from billing.entitlements.terms import stored_terms
 from billing.journal import Data, clear_alerts
 from billing.packs.repository import backdate_quota_periods
-from billing.plumbing.postgres import columns
 from billing.quotas.figures import BACKDATING
 from billing.usage.counters import recount_windows
 
-_status_columns = attrgetter(
-    "id",
-    "status",
-    "plan",
-    "interval",
-    "plan_source",
-    "subscription_id",
-    "billing_anchor",
-    "delete_after",
-    "trial_ends_at",
-    "own_trial_ends_at",
-    "window_anchor",
-    "was_assigned",
-    "quantity",
-    "addons",
-)
 # Stripe's times are whole seconds. Usage in the subscription's own second is taken for the trial's.
 _SECOND = timedelta(seconds=1)
 # Up to 0.2.0, the trial's usage stayed in the counter and was granted on top of the quota.
@@ -70,22 +53,7 @@ async def refresh_status(change: Change, ids: Iterable[str]) -> dict[str, Accoun
     for id, old in before.items():
         after[id] = _with_trial_usage_reset(old, after[id], subscriptions[id], catalog, change.now)
     if changed := [new for id, new in after.items() if new != before[id]]:
-        await change.db.execute(
-            """UPDATE tallyd.accounts a
-               SET status = n.status, plan = n.plan, "interval" = n.billed, plan_source = n.source,
-                   subscription_id = n.subscription, billing_anchor = n.anchor, delete_after = n.due,
-                   trial_ends_at = n.trial, own_trial_ends_at = n.own_trial,
-                   window_anchor = n.windows, was_assigned = n.assigned,
-                   quantity = n.quantity, addons = n.addons
-               FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::text[], $6::text[],
-                           $7::timestamptz[], $8::timestamptz[], $9::timestamptz[],
-                           $10::timestamptz[], $11::timestamptz[], $12::boolean[],
-                           $13::integer[], $14::jsonb[])
-                   AS n (id, status, plan, billed, source, subscription, anchor, due,
-                         trial, own_trial, windows, assigned, quantity, addons)
-               WHERE a.id = n.id AND a.id = ANY ($1::text[])""",
-            *columns(map(_status_columns, changed), 14),
-        )
+        await account_table.save_status(change, changed)
     await _alert_on_addons_without_plan(change, before, after, subscriptions)
     for new in changed:
         _notify_status_change(change, before[new.id], new)
@@ -235,11 +203,7 @@ async def _backdate_subscription(
 async def _reset_trial_usage(change: Change, account: Account) -> None:
     """Stores a locked account's newest usage reset. Its counters must be recounted too."""
     since = account.fresh_starts[-1]
-    await change.db.execute(
-        "UPDATE tallyd.accounts SET fresh_starts = $2 WHERE id = $1",
-        account.id,
-        account.fresh_starts,
-    )
+    await account_table.set_fresh_starts(change, account.id, account.fresh_starts)
     await change.db.execute(_DROP_TRIAL_GRANTS, account.id, *account.window(change.catalog, since))
     await backdate_quota_periods(change, account, since)
     message = (

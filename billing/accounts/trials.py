@@ -17,14 +17,10 @@ CHUNK = 1000
 
 async def grant_trial(change: Change, account_id: str, trial: Trial) -> None:
     ends = change.now.replace(microsecond=0) + timedelta(days=trial.days)
-    await set_trial(change, account_id, trial.plan, ends)
+    await account_table.set_trial(change, account_id, trial.plan, ends)
     plan = change.catalog.plan_name(trial.plan)
     message = f"Trial of {plan} started, until {ends:%Y-%m-%d %H:%M} UTC."
     change.journal.audit(account_id, "trial_started", message, {"trial_ends_at": ends})
-
-
-async def set_trial(change: Change, account_id: str, plan: str, ends: datetime) -> None:
-    await account_table.set_trial(change, account_id, plan, ends)
 
 
 async def start_trial(ctx: Context, account_id: str) -> None:

@@ -10,6 +10,7 @@ from billing.cache import snapshots
 from billing.cache.publish import publish, republish
 from billing.cache.snapshots import CacheUpdate
 from billing.context import Context
+from billing.entitlements import account_table
 from billing.plumbing.concurrency import run_concurrently, task_group
 from billing.plumbing.redis import command, run_script
 from tallyd_client import keys
@@ -94,13 +95,7 @@ async def _refresh(ctx: Context, ids: list[str]) -> int:
             "SELECT FROM tallyd.accounts WHERE id = ANY ($1::text[]) ORDER BY id FOR NO KEY UPDATE",
             newer,
         )
-        ahead = await tx.db.fetch(
-            """UPDATE tallyd.accounts a SET version = c.version
-               FROM unnest($1::text[], $2::bigint[]) c (id, version)
-               WHERE a.id = c.id COLLATE "C" AND a.version < c.version RETURNING true""",
-            newer,
-            [cached[id] for id in newer],
-        )
+        ahead = await account_table.raise_versions(tx, {id: cached[id] for id in newer})
         await snapshots.queue_cache_updates(tx, {id: CacheUpdate(whole=True) for id in newer})
     await republish(ctx, newer, whole=True)
     return len(ahead)

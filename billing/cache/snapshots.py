@@ -10,7 +10,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from billing.context import Transaction
-from billing.plumbing.postgres import REAL_MICROS, columns
+from billing.entitlements import account_table
+from billing.plumbing.postgres import columns
 from billing.quotas.figures import BACKDATING, SELECT_FIGURES, SHORT_BACKDATING, Figures
 
 # Of a snapshot in Redis, and of a row of `cache_updates`. One without a number has format 1.
@@ -24,16 +25,8 @@ _STORED = {"landed": "committed", "doubted": "to_verify"} | {
     name: name for name in ("audit", "users", "gauges", "caps")
 }
 
-# An assignment that has the next hourly sweeps visit the account: `billing/usage/sweeps.py`.
-MARK_CHANGED = "changed_in = (SELECT last_value FROM tallyd.sweep_round)"
-
-# Versions follow the real time, so that they keep rising after an erasure or a restored backup,
-# and can be compared between two accounts that have owned the same workspace.
 _QUEUE = f"""
-    WITH bumped AS (
-        UPDATE tallyd.accounts SET version = greatest(version + 1, {REAL_MICROS}), {MARK_CHANGED}
-        WHERE id = ANY ($1::text[]) RETURNING id, pack_meters
-    ), queued AS (
+    WITH bumped AS ({account_table.BUMP_VERSIONS}), queued AS (
         INSERT INTO tallyd.cache_updates (account_id, whole, settled)
         SELECT * FROM unnest($1::text[], $2::boolean[], $3::jsonb[])
     )
