@@ -12,6 +12,7 @@ from billing.cache.snapshots import Snapshot
 from billing.cache.steps import ITEMS, Step, chunked_steps
 from billing.catalog.model import Catalog
 from billing.entitlements.account import Account
+from billing.entitlements.terms import Terms, stored_terms
 from billing.packs.ledger import quota_before_packs
 from billing.quotas.figures import Figures
 from tallyd_client.events import to_micros
@@ -27,7 +28,8 @@ _WINDOW = itemgetter(0, 1)
 class Encoder:
     def __init__(self, catalog: Catalog) -> None:
         self._catalog = catalog
-        self._by_basis: dict[object, tuple[str, str, str, str]] = {}
+        # Like accounts share their terms, so each is encoded once.
+        self._encoded: dict[Terms, tuple[str, str, str, str]] = {}
 
     def encode(self, snapshot: Snapshot) -> list[Step]:
         """A snapshot's steps. Figures come last, to stand only once all they count is in Redis."""
@@ -56,14 +58,10 @@ class Encoder:
         costs = (cost for cost in snapshot.costs if sums.issuperset(cost[:2]))
         return "".join(";{} {} {} {} {}".format(*cost) for cost in costs)
 
-    def _caps(self, account: Account) -> str:
+    def _caps(self, terms: Terms) -> str:
         """The caps' field. Every kind in the catalog is counted; only the plan's have a limit."""
-        if not (kinds := self._catalog.cap_kinds):
-            return ""
-        plan = self._catalog.plans.get(account.plan or "")
-        caps = plan.caps if plan else ()
-        limits = {cap.kind: cap.limit for cap in caps if cap.meter not in account.exemptions}
-        return "".join(f";{' '.join(kind)} {limits.get(kind, '')}" for kind in kinds)
+        kinds = self._catalog.cap_kinds
+        return "".join(f";{' '.join(kind)} {terms.caps.get(kind, '')}" for kind in kinds)
 
     def _fields(self, account: Account, costs: str) -> list[str]:
         fields = self._entitled(account, costs, "")
@@ -76,10 +74,11 @@ class Encoder:
     def _entitled(self, account: Account, costs: str, suffix: str) -> list[str]:
         catalog = self._catalog
         trial_ends = account.trial_ends_at if account.status == "trialing" else None
-        if (given := self._by_basis.get(basis := account.basis)) is None:
-            given = self._by_basis[basis] = self._given_to(account)
-        features, meters, caps, allowances = given
-        terms = (
+        terms = stored_terms(account, catalog)
+        if (encoded := self._encoded.get(terms)) is None:
+            encoded = self._encoded[terms] = self._encode_terms(terms)
+        features, meters, caps, allowances = encoded
+        parts = (
             account.status,
             account.plan or "",
             str(int(trial_ends.timestamp())) if trial_ends else "",
@@ -92,26 +91,23 @@ class Encoder:
             caps,
             "".join([f";{to_micros(at)}" for at in account.fresh_starts]),
         )
-        return [f"terms{suffix}", "|".join(terms), f"allowances{suffix}", allowances]
+        return [f"terms{suffix}", "|".join(parts), f"allowances{suffix}", allowances]
 
-    def _given_to(self, account: Account) -> tuple[str, str, str, str]:
+    def _encode_terms(self, terms: Terms) -> tuple[str, str, str, str]:
         catalog, meters = self._catalog, ""
         for name, meter in catalog.meters.items():
-            n = account.quota(catalog, name)
+            n = terms.quotas[name]
             meters += f";{name} {meter.aggregation} {meter.grace_percent} {'' if n is None else n}"
-        allowances = self._allowances_of(account.plan, account.limits(catalog))
-        return ",".join(account.features(catalog)), meters, self._caps(account), allowances
+        return ",".join(terms.features), meters, self._caps(terms), self._allowances(terms)
 
-    def _allowances_of(self, key: str | None, own: Mapping[str, int | None]) -> str:
+    def _allowances(self, terms: Terms) -> str:
         """Limits and rates, with every name in the catalog, so the gate can tell a misspelt one."""
-        plans = self._catalog.plans
-        limits = self._catalog.limit_names()
-        rates = sorted({name for plan in plans.values() for name in plan.rate_limits})
-        if (plan := plans.get(key or "")) is None:
+        limits, rates = self._catalog.limit_names(), self._catalog.rate_limit_names()
+        if terms.plan is None:
             both = {"limits": dict.fromkeys(limits, 0), "rates": dict.fromkeys(rates, 0)}
             return orjson.dumps(both).decode()
         return orjson.dumps(
-            {"limits": _filled(limits, own), "rates": _filled(rates, plan.rate_limits)}
+            {"limits": _filled(limits, terms.limits), "rates": _filled(rates, terms.rate_limits)}
         ).decode()
 
 

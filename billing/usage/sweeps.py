@@ -14,6 +14,7 @@ from typing import Any
 from billing.catalog.model import WindowRule
 from billing.changes import changing
 from billing.context import Context
+from billing.entitlements.terms import plan_terms
 from billing.plumbing.postgres import Connection, Pool
 from billing.plumbing.tally import Tally
 from billing.quotas.alerts import announce_thresholds
@@ -116,7 +117,7 @@ async def _candidates(ctx: Context, among: list[str] | None) -> list[str]:
         catalog = tx.catalog
         if not (lowest := min(catalog.alerts.thresholds, default=0)):
             return []
-        plans = catalog.plans.values()
+        plans = [plan_terms(catalog, key) for key in catalog.plans]
         quotas = [(m, n) for plan in plans for m, n in plan.quotas.items() if n is not None]
         least_used = min((n * lowest // 100 for _, n in quotas), default=None)
         gauges = [meter for meter, _ in quotas if meter in catalog.meters_of("latest")]

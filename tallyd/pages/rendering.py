@@ -16,6 +16,7 @@ from fastapi.routing import APIRoute
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 from markupsafe import Markup
 
+from billing.entitlements.terms import plan_terms
 from billing.errors import BillingError
 from billing.plumbing.formatting import DEFAULT_LOCALE
 from billing.plumbing.retry import log_wait, transient_reason, unavailable_message
@@ -47,12 +48,15 @@ def _console_templates() -> Environment:
         lstrip_blocks=True,
     )
     templates.filters |= filters(None)
+    templates.globals["plan_terms"] = plan_terms
     return templates
 
 
 @lru_cache(64)
 def _customer_templates(own: Path | None, locale: str | None) -> Environment:
-    return open_templates(own, BUILT_IN, filters(locale))
+    templates = open_templates(own, BUILT_IN, filters(locale))
+    templates.globals["plan_terms"] = plan_terms
+    return templates
 
 
 def root_of(request: Request) -> str:

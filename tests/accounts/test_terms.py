@@ -1,6 +1,7 @@
 """An account's terms are worked out in one place, and the SQL views agree with it."""
 
 import asyncio
+import re
 from dataclasses import fields
 from datetime import UTC, datetime, timedelta
 
@@ -14,6 +15,7 @@ from billing.entitlements.account import Account
 from billing.entitlements.terms import next_change, plan_terms, stored_terms, terms_of
 from billing.operations.catalog_deploy import write_catalog_tables
 from tallyd_client.events import MAX_QUANTITY
+from tests.harness import ROOT
 
 NOW = datetime(2027, 1, 1, tzinfo=UTC)
 TEXT = """
@@ -163,3 +165,30 @@ async def test_the_sql_views_give_the_same_terms(system):
         asyncio.run_coroutine_threadsafe(compare(catalog, row), loop).result()
 
     await asyncio.to_thread(agree)
+
+
+# They describe the plans themselves: to the views' tables, and to Stripe.
+READ_PLANS = (
+    "billing/catalog/",
+    "billing/entitlements/terms.py",
+    "billing/operations/catalog_deploy.py",
+    "billing/operations/stripe_setup.py",
+)
+# Taking a plan out of the catalog for more than its prices, or asking `Account` as a job may.
+WORKS_OUT_TERMS = re.compile(
+    r"\.plans(\[[^]]*\](?!\.offers)|\.(get|values|items)\()|= [\w.]*catalog\.plans$"
+    r"|\.(quota|limits|features|seats)\([\w.]*catalog",
+    re.M,
+)
+
+
+def test_no_other_module_or_template_works_out_terms():
+    found = [
+        f"{name}: {match[0]}"
+        for folder in ("billing", "jobs", "schedules", "tallyd", "worker")
+        for path in (ROOT / folder).rglob("*")
+        if path.suffix in (".py", ".html", ".txt")
+        and not (name := path.relative_to(ROOT).as_posix()).startswith(READ_PLANS)
+        for match in WORKS_OUT_TERMS.finditer(path.read_text())
+    ]
+    assert not found, "Use billing.entitlements.terms."
