@@ -12,8 +12,7 @@ from billing.subscriptions.mirror.plan_mapping import PlanColumns
 
 @dataclass(frozen=True)
 class Difference:
-    """A field in which the mirror had one value and Stripe another."""
-
+    # A field in which the mirror had one value and Stripe another. A docstring would be published.
     # The id of a subscription, an invoice, a customer or an account.
     subject: str
     field: str
