@@ -1,8 +1,14 @@
 PYTHON ?= python3
 BIN := .venv/bin
-SUITE := --ignore tests/browser --ignore tests/install --ignore tests/openapi
+CLICKHOUSE := tests/reports/test_clickhouse.py
+SUITE := --ignore tests/browser --ignore tests/install --ignore tests/openapi --ignore $(CLICKHOUSE)
+# The tests that depend on the server: Lua, migrations, query plans, locks, streams and roles.
+ON_SERVERS := tests/gate tests/upgrade tests/speed tests/views tests/faults tests/worker \
+	tests/usage/test_aggregation.py tests/packs/test_spending.py
+# The oldest Redis that tallyd supports.
+OLDEST_REDIS := build/redis-6.2
 
-.PHONY: run demo test test-long test-browser test-install test-openapi test-servers test-redis-6.2 types schema saved-state lint chaos chaos-short bench
+.PHONY: run demo test test-long test-browser test-install test-openapi test-clickhouse test-servers test-redis-6.2 test-matrix types schema saved-state lint chaos chaos-short bench
 
 run: .venv/installed
 	$(BIN)/tallyd up
@@ -29,8 +35,16 @@ test-install: .venv/installed-dev
 test-openapi: .venv/installed-dev
 	$(BIN)/python -m pytest -q tests/openapi
 
-# Needs Debian's postgresql-15, redis-server and pgbouncer.
-test-servers: .venv/installed-dev
+# Installs chdb, which is ClickHouse's engine and takes 800 MB.
+test-clickhouse: .venv/installed-chdb
+	$(BIN)/python -m pytest -q $(CLICKHOUSE)
+
+# Needs Debian's postgresql-15, redis-server and pgbouncer. With micromamba, one of its two runs has Redis 6.2.
+test-servers: .venv/installed-dev $(if $(shell command -v micromamba),$(OLDEST_REDIS))
+	$(BIN)/python -m tests.other_servers --oldest-redis $(OLDEST_REDIS) -q -m "not long and not heavy" $(ON_SERVERS)
+
+# For a release: the whole suite on Debian's servers and behind PgBouncer, and the faults on Redis 6.2.
+test-matrix: .venv/installed-dev test-redis-6.2
 	$(BIN)/python -m tests.other_servers -q -m "not long" $(SUITE)
 
 # After a change to the API: writes the TypeScript client's types from the OpenAPI document.
@@ -41,13 +55,12 @@ types: .venv/installed-dev
 schema: .venv/installed-dev
 	$(BIN)/python -m tests.upgrade.schema
 
-# The oldest Redis that tallyd supports. Needs micromamba, and Debian's servers as above.
-test-redis-6.2: export PATH := $(CURDIR)/build/redis-6.2/bin:$(PATH)
-test-redis-6.2: .venv/installed-dev build/redis-6.2
-	$(BIN)/python -m tests.other_servers -q tests/gate tests/faults --ignore tests/faults/test_chaos.py
-	TALLYD_TEST_REDIS_SERVER=build/redis-6.2/bin/redis-server $(BIN)/python -m chaos --short --failover
+# Needs micromamba, and Debian's servers as above.
+test-redis-6.2: .venv/installed-dev $(OLDEST_REDIS)
+	PATH="$(CURDIR)/$(OLDEST_REDIS)/bin:$$PATH" $(BIN)/python -m tests.other_servers -q tests/gate tests/faults --ignore tests/faults/test_chaos.py
+	TALLYD_TEST_REDIS_SERVER=$(OLDEST_REDIS)/bin/redis-server $(BIN)/python -m chaos --short --failover
 
-build/redis-6.2:
+$(OLDEST_REDIS):
 	micromamba create --yes --quiet --prefix $(CURDIR)/$@ --override-channels --channel conda-forge redis-server=6.2
 
 # For a release: saves the state that every later version must open.
@@ -65,7 +78,7 @@ chaos-short: .venv/installed-dev
 	$(BIN)/python -m chaos --short --failover
 	$(BIN)/python -m chaos --short --apps
 
-bench: .venv/installed-dev
+bench: .venv/installed-chdb
 	$(BIN)/python -m bench
 
 lint: .venv/installed-dev
@@ -85,3 +98,7 @@ $(BIN)/python:
 .venv/installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --disable-pip-version-check --editable ".[embedded,dev]"
 	@touch $@ .venv/installed
+
+.venv/installed-chdb: .venv/installed-dev
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check chdb
+	@touch $@

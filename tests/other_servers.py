@@ -1,8 +1,9 @@
-"""Runs the suite on Debian's PostgreSQL 15 and Redis 7: directly, and beside that behind PgBouncer.
+"""Runs tests on Debian's PostgreSQL 15 and Redis 7: directly, and beside that behind PgBouncer.
 
-    python -m tests.other_servers [PYTEST ARGUMENTS]
+    python -m tests.other_servers [--oldest-redis FOLDER] [PYTEST ARGUMENTS]
 
-Each run has servers of its own, on loopback and in a temporary folder.
+Each run has servers of its own, on loopback and in a temporary folder. If FOLDER has a
+`bin/redis-server`, the run behind PgBouncer uses that one.
 """
 
 import os
@@ -12,6 +13,7 @@ import shutil
 import signal
 import subprocess
 import sys
+from argparse import ArgumentParser
 from contextlib import ExitStack
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -86,7 +88,7 @@ class Servers:
         self._start(["pgbouncer", config], ready="process up")
         return self._database_url(port)
 
-    def redis(self):
+    def redis(self, server):
         port = free_port()
         config = self._write(
             "redis.conf",
@@ -96,7 +98,7 @@ class Servers:
             "appendonly yes",
             'save ""',
         )
-        self._start(["redis-server", config], ready="Ready to accept connections")
+        self._start([server, config], ready="Ready to accept connections")
         return f"redis://:{self.password}@127.0.0.1:{port}/0"
 
     def _database_url(self, port):
@@ -109,7 +111,7 @@ class Servers:
         return file
 
     def _start(self, command, ready, stop_signal=signal.SIGTERM):
-        log = self.folder / f"{command[0]}.log"
+        log = self.folder / f"{Path(command[0]).name}.log"
         with log.open("w") as output:
             server = subprocess.Popen(
                 [program(command[0]), *command[1:]], stdout=output, stderr=output, **self.options
@@ -119,13 +121,13 @@ class Servers:
         assert server.poll() is None, log.read_text()
 
 
-def start_suite(stack, arguments, *, pooled):
+def start_suite(stack, arguments, redis_server, *, pooled):
     servers = Servers(stack)
     direct = servers.postgres()
     variables = {
         "TALLYD_TEST_DATABASE_URL": servers.pgbouncer() if pooled else direct,
-        "TALLYD_TEST_REDIS_URL": servers.redis(),
-        "TALLYD_TEST_REDIS_SERVER": program("redis-server"),
+        "TALLYD_TEST_REDIS_URL": servers.redis(redis_server),
+        "TALLYD_TEST_REDIS_SERVER": redis_server,
     }
     log = servers.folder / "pytest.log"
     with log.open("w") as output:
@@ -142,12 +144,20 @@ def start_suite(stack, arguments, *, pooled):
 
 def main(arguments):
     signal.signal(signal.SIGTERM, signal.default_int_handler)
-    for name in ("postgres", "redis-server", "pgbouncer"):
+    parser = ArgumentParser(allow_abbrev=False, add_help=False)
+    parser.add_argument("--oldest-redis", type=Path)
+    options, arguments = parser.parse_known_args(arguments)
+    redis = oldest = program("redis-server")
+    if options.oldest_redis and (found := options.oldest_redis / "bin/redis-server").exists():
+        oldest = str(found.resolve())
+    for name in dict.fromkeys(("postgres", redis, "pgbouncer", oldest)):
         print(subprocess.check_output([program(name), "--version"], text=True).splitlines()[0])
     with ExitStack() as stack:
         suites = {
-            "Directly": start_suite(stack, arguments, pooled=False),
-            "Behind PgBouncer in transaction mode": start_suite(stack, arguments, pooled=True),
+            "Directly": start_suite(stack, arguments, redis, pooled=False),
+            "Behind PgBouncer in transaction mode": start_suite(
+                stack, arguments, oldest, pooled=True
+            ),
         }
         for title, (suite, log) in suites.items():
             suite.wait()
