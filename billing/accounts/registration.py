@@ -107,7 +107,7 @@ class RegistrationResult:
     new: set[str]
     changed: set[str]
     # Workspaces with usage that was quarantined for want of an owner.
-    held: list[str]
+    quarantined: list[str]
 
 
 def checked_registration(
@@ -215,8 +215,8 @@ async def register(
     async with changing(ctx) as change:
         done = await register_accounts(change, [wanted])
         await refresh_status(change, [account_id])
-    if done.held:
-        await release_quarantined(ctx, done.held)
+    if done.quarantined:
+        await release_quarantined(ctx, done.quarantined)
     return bool(done.created)
 
 

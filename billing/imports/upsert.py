@@ -35,8 +35,8 @@ async def upsert_accounts(
     if links := {c: id for c, id in owners.items() if overwrite or id in done.new}:
         done.changed.update(await link_customers(change, links))
     await refresh_status(change, [each.id for each in wanted])
-    if done.held:
-        await release_for_workspaces(change, done.held)
+    if done.quarantined:
+        await release_for_workspaces(change, done.quarantined)
     return done
 
 

@@ -123,7 +123,7 @@ async def test_a_plan_that_ops_take_away_is_not_kept_for_an_unknown_price(start)
         ("billing_month", "true", None),
     ],
 )
-async def test_a_used_up_trial_is_not_held_against_the_first_paid_window(
+async def test_a_used_up_trial_does_not_count_against_the_first_paid_window(
     start, window, reset, waits
 ):
     catalog = catalog_text("pooled").replace('window = "30d"', f'window = "{window}"')
