@@ -21,7 +21,7 @@ class AsyncGate(BaseGate):
 
     def __init__(self, url: str, **options: Unpack[Options]) -> None:
         super().__init__(url, **options)
-        self._link = AsyncScriptRunner(url, self._timeout)
+        self._runner = AsyncScriptRunner(url, self._timeout)
         # Calls to `reserve` whose task was cancelled, and which Redis has yet to answer.
         self._abandoned: dict[asyncio.Task[Decision], tuple[str, str, str]] = {}
 
@@ -132,7 +132,7 @@ class AsyncGate(BaseGate):
     async def close(self) -> None:
         await self._wait_for_abandoned()
         await asyncio.to_thread(self._recorder.close)
-        await self._link.close()
+        await self._runner.close()
 
     async def __aenter__(self) -> Self:
         return self
@@ -175,7 +175,7 @@ class AsyncGate(BaseGate):
         try:
             text: str = ASK_AGAIN
             while text.startswith(ASK_AGAIN):
-                text = await self._link.run(*call)
+                text = await self._runner.run(*call)
         except REDIS_ERRORS as error:
             self._breaker.failed(error)
             return None

@@ -20,7 +20,7 @@ class Gate(BaseGate):
 
     def __init__(self, url: str, **options: Unpack[Options]) -> None:
         super().__init__(url, **options)
-        self._link = ScriptRunner(url, self._timeout)
+        self._runner = ScriptRunner(url, self._timeout)
 
     def check(
         self,
@@ -132,7 +132,7 @@ class Gate(BaseGate):
     def close(self) -> None:
         """Sends what `record` has buffered, and disconnects."""
         self._recorder.close()
-        self._link.close()
+        self._runner.close()
 
     def __enter__(self) -> Self:
         return self
@@ -151,7 +151,7 @@ class Gate(BaseGate):
         if (call := self._script_call(request)) is None:
             return None
         try:
-            while (text := self._link.run(*call)) and text.startswith(ASK_AGAIN):
+            while (text := self._runner.run(*call)) and text.startswith(ASK_AGAIN):
                 pass
         except REDIS_ERRORS as error:
             self._breaker.failed(error)

@@ -31,7 +31,7 @@ _fork_locks: dict[int, threading.Lock] = {}
 
 class Recorder:
     def __init__(self, url: str, timeout: float, capacity: int) -> None:
-        self._link = ScriptRunner(url, timeout)
+        self._runner = ScriptRunner(url, timeout)
         self._capacity = capacity
         self._offset = 0
         self._reset()
@@ -136,7 +136,7 @@ class Recorder:
         return True
 
     def _send(self, batch: list[_Entry]) -> bool:
-        if (offset := self._link.run(scripts.CLOCK_OFFSET)) is not None:
+        if (offset := self._runner.run(scripts.CLOCK_OFFSET)) is not None:
             self._offset = int(offset)
         events = []
         for event, stamp, allowed in batch:
@@ -148,7 +148,7 @@ class Recorder:
                 events.append(event._replace(at=micros) if event.at is None else event)
         received = str(time.time_ns() // 1000 + self._offset)
         lists = map(encode, entries(events))
-        return not events or self._link.run(scripts.APPEND, ("", received, *lists)) == "1"
+        return not events or self._runner.run(scripts.APPEND, ("", received, *lists)) == "1"
 
     def _replay(self, allowed: Request, micros: int) -> str:
         """Replays what the fallback allowed, so that it and its id count at once, with no worker.
@@ -156,7 +156,7 @@ class Recorder:
         Returns the error, if Redis would not take it so.
         """
         arguments = _NOT_ENFORCING + allowed.dated(micros)
-        text = self._link.run(scripts.GATE_SCRIPTS[allowed.kind], arguments)
+        text = self._runner.run(scripts.GATE_SCRIPTS[allowed.kind], arguments)
         return "unavailable" if text is None else replies.head(text).error
 
     def close(self) -> None:
@@ -168,7 +168,7 @@ class Recorder:
             if count:
                 self._next_log = 0.0
                 self.drop(count, "it could not be written to Redis before the gate closed")
-        self._link.close()
+        self._runner.close()
 
 
 def _close_all() -> None:

@@ -115,8 +115,8 @@ def test_one_timeout_drops_every_connection_to_a_vanished_redis(valkey):
         connections = []
         for _ in range(3):
             gate.check("acme")
-            connections.append(gate._link._idle.pop())
-        gate._link._idle += connections
+            connections.append(gate._runner._idle.pop())
+        gate._runner._idle += connections
         valkey.lag()
         with frozen(valkey.primary.pid):
             valkey.promote()

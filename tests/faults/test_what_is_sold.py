@@ -153,7 +153,7 @@ async def test_a_full_redis_places_no_hold_but_ends_them_and_takes_what_is_bough
 async def test_a_settle_that_waited_for_the_backlog_still_ends_its_hold(open_shop, monkeypatch):
     system = (shop := await open_shop()).system
     await system.redis.hset(keys.META, "max_backlog", 0)
-    link = system.gate._recorder._link
+    link = system.gate._recorder._runner
 
     def drained_just_after_a_refusal(script, arguments=(), run=link.run):
         reply = run(script, arguments)

@@ -9,7 +9,7 @@ local function drop_terms(account, old, new)
     table.insert(fields, 'answer:' .. meter.name)
     table.insert(fields, 'edges:' .. meter.name)
   end
-  if not old.created then adopt_released_workspaces(account) end
+  if not old.created then adopt_legacy_workspaces(account) end
   redis.call('HDEL', ACCOUNT .. account, unpack(fields))
   local kept = member_keys(account, new)
   for key in pairs(member_keys(account, old)) do

@@ -17,7 +17,7 @@ end
 
 -- The entry that the client of 0.1.0 made for this event, if it did. An outbox row that the daemon of 0.1.0
 -- left has that client's token as it is.
-local function take_released(account, token)
+local function take_legacy_entry(account, token)
   local workspace, meter, id = string.match(token, '^([^\n]*)\n([^\n]*)\n(.*)')
   local its_token = workspace and workspace .. '\n' .. id or token
   local entry = redis.call('HGET', FLIGHT .. account, its_token)
@@ -37,8 +37,8 @@ end
 function steps.ack_committed(account, version, tokens)
   local entries, sums = redis.call('HMGET', IN_FLIGHT .. account, unpack(tokens)), {}
   redis.call('HDEL', IN_FLIGHT .. account, unpack(tokens))
-  if has_released_entries(account) then
-    for _, token in ipairs(tokens) do entries[#entries + 1] = take_released(account, token) end
+  if has_legacy_entries(account) then
+    for _, token in ipairs(tokens) do entries[#entries + 1] = take_legacy_entry(account, token) end
   end
   for _, entry in ipairs(entries) do
     local slot, _, _, quantity, user, shares = read_entry(entry or '')

@@ -80,7 +80,7 @@ local function refresh_users(account, version, terms, meter, used, audit)
   redis.call('UNLINK', USERS .. users_slot(meter, closed) .. ':' .. account)
   for _, start in ipairs(starts) do
     local name = users_slot(meter, start) .. ':' .. account
-    local size, in_postgres = redis.call('SCARD', USERS .. name), settled_in(used, users_slot(meter, start))
+    local size, in_postgres = redis.call('SCARD', USERS .. name), slot_value(used, users_slot(meter, start))
     local is_mine = size < in_postgres and redis.call('SET', LOADING .. name, 1, 'NX', 'EX', LOADING_SECONDS)
     if is_mine or (audit and in_postgres > 0) then defer('load_users', account, version, meter, start) end
     if audit and size > 0 then defer('audit_users', account, version, meter, start) end

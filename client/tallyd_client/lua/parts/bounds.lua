@@ -66,7 +66,7 @@ local function refusal_of(bounds, needed, unsent)
   for _, bound in ipairs(bounds) do
     local units = needed * (bound.weight or 1)
     if bound.cap and units > 0 and not bound.lacks_user and not (refusal and refusal.finish >= bound.finish)
-      and bound.used + (bound.held or 0) + settled_in(unsent, bound.slot) + units > bound.cap then
+      and bound.used + (bound.held or 0) + slot_value(unsent, bound.slot) + units > bound.cap then
       refusal = bound
     end
   end

@@ -16,7 +16,7 @@ local function read_entry(entry)
 end
 
 -- May say yes in error, when there is too much to look through.
-local function has_released_entries(account_id)
+local function has_legacy_entries(account_id)
   local flight = FLIGHT .. account_id
   if redis.call('HLEN', flight) > 200 then return true end
   return string.find(table.concat(redis.call('HKEYS', flight)), '\n', 1, true) ~= nil

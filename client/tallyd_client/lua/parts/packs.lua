@@ -83,7 +83,7 @@ end
 -- Draws the units in flight from the packs. Returns all that packs have paid for in this window.
 local function draw_in_flight(account, meter, packs, start, finish)
   local slot, drawn = meter.name .. ':' .. whole(start), drawn_in(packs, start, finish)
-  local seen = settled_in(account.used, slot)
+  local seen = slot_value(account.used, slot)
   local total, since = seen + (redis.call('HGET', FLIGHT .. account.id, slot) or 0), start
   while since < finish and since <= account.now do
     local edge, reached = next_edge(account, packs, since, finish), total

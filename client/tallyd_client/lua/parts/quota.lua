@@ -5,12 +5,12 @@ local function quota_of(account, meter, start, finish, micros)
   local used, in_flight
   if meter.kind == 'sum' then
     in_flight = (redis.call('HGET', FLIGHT .. account.id, slot) or 0) + 0
-    used = settled_in(account.used, slot) + in_flight
+    used = slot_value(account.used, slot) + in_flight
   elseif meter.kind == 'unique_users' then
-    used = math.max(settled_in(account.used, slot), redis.call('SCARD', USERS .. slot .. ':' .. account.id))
+    used = math.max(slot_value(account.used, slot), redis.call('SCARD', USERS .. slot .. ':' .. account.id))
   else
     -- The client of 0.1.0 writes readings without keeping their sum.
-    used = gauge_sum(GAUGE .. meter.name .. ':' .. account.id, has_released_entries(account.id))
+    used = gauge_sum(GAUGE .. meter.name .. ':' .. account.id, has_legacy_entries(account.id))
   end
   if limit and account.grants ~= '' and not account.no_access then
     limit, pack_units = limit_with_packs(account, meter, start, finish, used, micros)

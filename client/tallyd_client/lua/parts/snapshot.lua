@@ -44,7 +44,7 @@ local function all_meters(terms)
 end
 
 -- A slot is "meter:window's start".
-local function settled_in(used, slot)
+local function slot_value(used, slot)
   local _, position = string.find(used, ';' .. slot .. '=', 1, true)
   return position and tonumber(string.match(used, '^[^;]+', position + 1)) or 0
 end
