@@ -16,7 +16,7 @@ from tallyd_client.scripts import Script
 # For one call: workspaces, users, gauge values or events sent, and as many again scanned.
 ITEMS = 250
 
-_FILES = ("steps", "workspaces", "users_and_gauges", "caps", "in_flight", "account")
+_FILES = ("steps", "legacy", "workspaces", "users_and_gauges", "caps", "in_flight", "account")
 _STEPS = Script(
     "".join((files(__package__) / "lua" / f"{name}.lua").read_text("utf-8") for name in _FILES),
     takes=("now", "items", "format", "steps"),

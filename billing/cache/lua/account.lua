@@ -2,11 +2,9 @@
 local function drop_terms(account, old, new)
   if not old then return end
   local fields = { 'terms', 'terms_after_trial', 'allowances', 'allowances_after_trial', 'workspaces' }
-  -- The clients of 0.1.0 and 0.2.0 cache answers here, which are right only under the terms they came from.
   for _, meter in ipairs(all_meters(old)) do
     table.insert(fields, 'cached:' .. meter.name)
-    table.insert(fields, 'again:' .. meter.name)
-    table.insert(fields, 'answer:' .. meter.name)
+    drop_legacy_answers(account, meter.name)
     table.insert(fields, 'edges:' .. meter.name)
   end
   if not old.created then adopt_legacy_workspaces(account) end
@@ -90,7 +88,7 @@ function steps.snapshot(account, version, used, grants, fields, audit, lacks_cap
     -- For 0.1.0's and 0.2.0's clients. With packs, usage alone can move a limit: a late event spends
     -- what this window counted on.
     for meter in string.gmatch(grants, '|(%S+)') do
-      redis.call('HDEL', key, 'again:' .. meter, 'answer:' .. meter)
+      drop_legacy_answers(account, meter)
     end
   end
   if cached[4] and may_subtract then subtract_committed(account, cached[4]) end

@@ -1,4 +1,4 @@
--- uses: windows snapshot shares flight members writes holds
+-- uses: windows snapshot shares flight members writes holds legacy
 -- The script takes a JSON list of steps, each [name, account, version, ...], and returns as such a
 -- list what is left to do. No step grows with its account: a long list comes in pieces, and a scan
 -- stops to be called again. Beside what the gate reads, an account's hash has:

@@ -38,10 +38,3 @@ function steps.disown(account, version, cursor)
     end
   end, 'disown', account, version)
 end
-
--- 0.1.0 listed them in one field.
-local function adopt_legacy_workspaces(account)
-  for workspace in string.gmatch(redis.call('HGET', ACCOUNT .. account, 'workspaces') or '', '[^\n]+') do
-    redis.call('HSETNX', ACCOUNT .. account, 'w:' .. workspace, '0 0')
-  end
-end

@@ -1,4 +1,4 @@
--- uses: numbers snapshot shares
+-- uses: numbers snapshot shares legacy
 -- Reserved units. They belong to no window, and weigh on every period that has not closed.
 --   HOLDS   each hold's token, scored by the microsecond at which it expires
 --   HELD    under a token, "quantity;holder=units...\nuser"; under a holder, the sum of its units
@@ -42,10 +42,9 @@ local function place_hold(account, token, entry, expires)
   redis.call('EXPIRE', held, HOLDS_SECONDS)
   redis.call('EXPIRE', holds, HOLDS_SECONDS)
   if not account.holds or expires < account.holds then
-    local key = ACCOUNT .. account.id
-    redis.call('HSET', key, 'holds', whole(expires))
+    redis.call('HSET', ACCOUNT .. account.id, 'holds', whole(expires))
     -- The shortcut of 0.2.0's client knows nothing of holds.
-    for _, meter in ipairs(all_meters(account.terms)) do redis.call('HDEL', key, 'again:' .. meter.name) end
+    for _, meter in ipairs(all_meters(account.terms)) do drop_legacy_answers(account.id, meter.name) end
     account.holds = expires
   end
 end

@@ -1,4 +1,4 @@
--- uses: numbers bands snapshot flight members packs
+-- uses: numbers bands snapshot legacy members packs
 -- A meter's live figure and its limit, in one window. `micros` is the time of a dated event.
 local function quota_of(account, meter, start, finish, micros)
   local slot, limit, pack_units = meter.name .. ':' .. whole(start), meter.limit, nil

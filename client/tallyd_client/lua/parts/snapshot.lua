@@ -12,7 +12,7 @@
 --   edges:METER   totals that `packs.lua` has noted
 --   holds     see `holds.lua`
 --   cached:METER   what `shortcut.lua` may answer again
---   again:METER, answer:METER   the same for the clients of 0.2.0 and 0.1.0, which a write must end
+--   again:METER, answer:METER   see `legacy.lua`
 local function read_terms(text)
   local status, plan, trial_ends, window, anchor, features, meters, created, costs, caps, fresh_starts =
     string.match(text, '^([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|?([^|]*)|?([^|]*)|?([^|]*)|?([^|]*)')
