@@ -1,6 +1,7 @@
 """Letting short, urgent work go ahead of bulk work in the same process.
 
 A webhook makes some thirty calls to the servers, and each answer would wait for a step of a batch.
+`python -m bench flood` measures that wait.
 """
 
 import asyncio

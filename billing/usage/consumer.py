@@ -185,24 +185,13 @@ def _parse_entry(entry: Entry) -> list[IncomingEvent]:
     try:
         received = from_micros(int(fields[b"received"]))
         account = fields[b"account"].decode() if b"account" in fields else None
-        return [
-            # Half the cost of `Arrival(...)`.
-            tuple.__new__(
-                IncomingEvent,
-                (
-                    w,
-                    meter,
-                    n,
-                    id,
-                    received if at is None else from_micros(at),
-                    user,
-                    metadata,
-                    received,
-                    account,
-                ),
+        events = []
+        for workspace, meter, units, id, micros, user, data in orjson.loads(fields[b"events"]):
+            at = received if micros is None else from_micros(micros)
+            events.append(
+                IncomingEvent(workspace, meter, units, id, at, user, data, received, account)
             )
-            for w, meter, n, id, at, user, metadata in orjson.loads(fields[b"events"])
-        ]
+        return events
     except (KeyError, ValueError, TypeError, OverflowError):
         written = from_micros(written_ms(entry_id) * 1000)
         return [IncomingEvent.unreadable(entry_id.decode(), repr(fields), written)]

@@ -138,8 +138,7 @@ async def ingest_events(change: Change, events: Sequence[IncomingEvent]) -> Inge
             if created_at and received_at < created_at and account == history.owner:
                 outran = created_at - _BEFORE_SIGN_UP <= at < created_at
                 at = created_at if outran and kinds[meter] != "latest" else at
-            row = at, quantity, workspace, id, account, meter, user, metadata
-            rows[key] = tuple.__new__(EventRow, row)  # Half the cost of `Owned(...)`.
+            rows[key] = EventRow(at, quantity, workspace, id, account, meter, user, metadata)
 
     # Raw events go in before the accounts are locked, since that is most of the work.
     await yield_to_priority()

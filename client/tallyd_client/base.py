@@ -95,18 +95,16 @@ class BaseGate:
 
     def _decide(self, request: Request, text: str | None) -> Decision:
         """The decision from Redis's reply, or from the fallback if `text` is None."""
-        if text is not None and text[0] == "|" and isinstance(args := request.arguments, Consume):
-            fields = text.split("|", replies.SEPARATORS)
-            _, self._enforcing, _, _, band, meter, used, limit, _, resets, start, kind = fields[:12]
-            # Counted against one quota with no holds, as nearly all are: this makes no `Reply`.
-            if kind == "sum" and not (fields[13] or fields[16]):
-                self._fallback.store_sum(args, (fields[17], meter, start, ""), text)
-                most = int(limit) if limit else None
-                return Decision(
-                    True, band, None, None, meter, int(used), most, from_seconds(resets)
-                )
         if text is None or (reply := replies.head(text)).error == "unavailable":
             return self._decide_without_redis(request)
+        is_plain_sum = reply.kind == "sum" and not (reply.error or reply.held or reply.weight)
+        if is_plain_sum and isinstance(request.arguments, Consume):
+            # The usual case. The general path below adds 3% to a call (`python -m bench gate`).
+            self._enforcing = reply.enforce
+            self._fallback.store_sum(request.arguments, reply, text)
+            used, limit = int(reply.used), int(reply.limit) if reply.limit else None
+            resets_at = from_seconds(reply.resets)
+            return Decision(True, reply.band, None, None, reply.meter, used, limit, resets_at)
         if reply.error not in CALLER_ERRORS:
             self._fallback.store(request, reply, text)
         if request.kind != "rate_limit":

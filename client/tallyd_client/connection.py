@@ -36,7 +36,7 @@ except (ImportError, AttributeError):
 def read_reply(sock: socket) -> str | None:
     """Reads one RESP reply: a string, an integer as its text, or None."""
     data = b""
-    while more := sock.recv(400):  # Small enough for Python's own allocator, and for a decision.
+    while more := sock.recv(400):  # A decision fits.
         data += more
         head, ended, rest = data.partition(b"\r\n")
         if not ended:
@@ -56,7 +56,11 @@ def read_reply(sock: socket) -> str | None:
 
 
 class ScriptRunner:
-    """redis-py only connects: its client, pool and parser would cost as much as the round trip."""
+    """Runs scripts over a pool of blocking connections.
+
+    redis-py only connects. Its own packing and parsing add 5% to a `consume`, which has none to
+    spare under its bound of twice a PING.
+    """
 
     def __init__(self, url: str, timeout: float) -> None:
         self._options = connection_options(url, timeout)

@@ -76,10 +76,7 @@ def to_micros(moment: datetime) -> int:
 
 
 def from_micros(micros: int) -> datetime:
-    # Until 2106 a float is exact to the microsecond, and this way takes half the time.
-    if 0 <= micros < 2**32 * 1_000_000:
-        return datetime.fromtimestamp(micros / 1e6, UTC)
-    return _EPOCH + timedelta(0, 0, micros)
+    return _EPOCH + timedelta(microseconds=micros)
 
 
 def storable(text: str) -> str:
@@ -204,7 +201,7 @@ def make_event(
     user: object = None,
     metadata: object = None,
 ) -> Event:
-    fields = (
+    return Event(
         check_workspace(workspace),
         check_name("meter", meter),
         1 if quantity is None else check_whole("quantity", quantity),
@@ -213,7 +210,6 @@ def make_event(
         None if user is None or user == "" else check_identifier("user", user),
         None if metadata is None else check_metadata(metadata),
     )
-    return tuple.__new__(Event, fields)  # Half the cost of `Event(...)`.
 
 
 def event_fields(body: object) -> list[Any]:

@@ -13,7 +13,6 @@ from tallyd_client.fallback_cache import (
     Key,
     PendingUsage,
     QuotaCache,
-    Slot,
     add_usage,
     as_of,
     decide,
@@ -71,11 +70,11 @@ class Fallback:
         elif name := request.bucket or request.resource:
             self._replies.put((workspace, request.kind, name), cached, now)
 
-    def store_sum(self, args: Consume, slot: Slot, text: str) -> None:
-        """`store` for a plain sum that was counted, which needs no `Reply`."""
+    def store_sum(self, args: Consume, reply: Reply, text: str) -> None:
+        """`store` for the usual case: a counted sum with no holds, costs or caps."""
         cached = now, _ = monotonic(), text
         self._replies.put((args.workspace,), cached, now)
-        self._quotas.store(slot, cached)
+        self._quotas.store(slot_of(reply), cached)
         if args.may_repeat:
             self._allowed.put(_id_of(args), (args.quantity, args.user), now)
 

@@ -81,11 +81,11 @@ class Reply:
 
 
 # In a line. The account's id, which comes last, may hold more.
-SEPARATORS = len(fields(Reply)) - 1
+_SEPARATORS = len(fields(Reply)) - 1
 
 
 def read(line: str) -> Reply:
-    return Reply(*line.split("|", SEPARATORS))
+    return Reply(*line.split("|", _SEPARATORS))
 
 
 def head(text: str) -> Reply:
