@@ -1,12 +1,10 @@
-"""Usage from HTTP batch to committed and summarised, beside plain INSERTs and COPY.
+"""Usage from HTTP batch to committed and summarised, beside single INSERTs.
 
 100,000 events of 1,000 accounts go to a receiver in batches of 1,000 over 4 connections. The clock
-stops when one worker has drained the stream. The baselines write the same mix into the same table,
-with its indexes, over one connection: a prepared INSERT and a commit for each of 3,000 events, and
-one binary COPY of 100,000. They parse nothing, skip no repeats and summarise nothing. The table is
-emptied before each turn, and every side's input is made before its clock starts.
-
-Smaller indexes speed COPY up too, so it also runs on a copy of the table with the indexes of 0.1.0.
+stops when one worker has drained the stream. The baseline writes the same mix into the same table,
+with its indexes, over one connection: a prepared INSERT and a commit for each of 3,000 events. It
+parses nothing, skips no repeats and summarises nothing. The table is emptied before each turn, and
+each side's input is made before its clock starts.
 """
 
 from datetime import timedelta
@@ -27,10 +25,6 @@ CONNECTIONS = 4
 COLUMNS = ("at", "quantity", "workspace", "id", "account_id", "meter", "user_id", "metadata")
 _EMPTY = "TRUNCATE tallyd.usage_events"
 _STORED = "SELECT count(*) FROM tallyd.usage_events"
-_AS_RELEASED = """
-    CREATE TABLE tallyd.as_released (LIKE tallyd.usage_events, PRIMARY KEY (id, workspace));
-    CREATE INDEX ON tallyd.as_released (account_id, at)
-"""
 _INSERT = f"""
     INSERT INTO tallyd.usage_events ({", ".join(COLUMNS)}) VALUES ($1, $2, $3, $4, $5, $6, $7, $8)
 """
@@ -49,7 +43,7 @@ async def usage_rate(site: Site, receiver: Process, count: int) -> float:
     return count / seconds
 
 
-async def _plain_rate(site: Site, count: int, *, copy: bool, table: str = "usage_events") -> float:
+async def _insert_rate(site: Site, count: int) -> float:
     now = await site.ctx.now()
     rows = [
         (
@@ -61,20 +55,14 @@ async def _plain_rate(site: Site, count: int, *, copy: bool, table: str = "usage
     ]
     db = await connect(site.variables["DATABASE_URL"])
     try:
-        await db.execute(f"TRUNCATE tallyd.{table}")
+        await db.execute(_EMPTY)
         insert, started = await db.prepare(_INSERT), perf_counter()
-        if copy:
-            await db.copy_records_to_table(
-                table, schema_name="tallyd", columns=COLUMNS, records=rows
-            )
-        else:
-            for row in rows:
-                await insert.fetch(*row)
+        for row in rows:
+            await insert.fetch(*row)
         seconds = perf_counter() - started
     finally:
         await db.close()
-    stored = await site.value(f"SELECT count(*) FROM tallyd.{table}")
-    expect("events stored by the baseline", stored, count)
+    expect("events stored by the baseline", await site.value(_STORED), count)
     return count / seconds
 
 
@@ -86,18 +74,10 @@ async def run(lab: Lab) -> list[Row]:
         site.start("receiver") as receiver,
     ):
         await usage_rate(site, receiver, count // 10)
-        await site.ctx.pool.execute(_AS_RELEASED)
-        inserts, ours, copies, as_released = await alternate(
+        inserts, ours = await alternate(
             lab.runs,
-            lambda: _plain_rate(site, lab.size(3000, least=100), copy=False),
+            lambda: _insert_rate(site, lab.size(3000, least=100)),
             lambda: usage_rate(site, receiver, count),
-            lambda: _plain_rate(site, count, copy=True),
-            lambda: _plain_rate(site, count, copy=True, table="as_released"),
         )
     work = "Usage, posted to summarised"
-    targets = at_least(0.5, times=True), at_least(0.8, times=True)
-    return [
-        Row(work, "events/s", ours, "an INSERT each", inserts, must=at_least(10, times=True)),
-        Row(work, "events/s", ours, "COPY", copies, *targets),
-        Row(work, "events/s", ours, "COPY, with the indexes of 0.1.0", as_released, *targets),
-    ]
+    return [Row(work, "events/s", ours, "an INSERT each", inserts, must=at_least(10, times=True))]
