@@ -22,48 +22,48 @@ TINY = RunConfig(accounts=20, events=1000, webhooks=100, rounds=REDIS_LOSS.round
 
 
 @contextmanager
-def playing(logs, deduplicate=True):
+def simulating(logs, deduplicate=True):
     with (
-        running_environment(logs, 150, keyless=False, deduplicate=deduplicate) as stage,
+        running_environment(logs, 150, keyless=False, deduplicate=deduplicate) as env,
         ThreadPoolExecutor(10) as pool,
     ):
         try:
-            yield Simulation(stage, TINY, pool, seed=1)
+            yield Simulation(env, TINY, pool, seed=1)
         finally:
-            stage.patience.end()
+            env.deadline.end()
 
 
 @pytest.mark.long
 def test_losing_redis_costs_only_the_usage_in_it_and_any_other_loss_would_show(tmp_path):
-    with playing(tmp_path) as play:
-        figures = redis_loss.run(play)
-        checker, stage, now = play.checker, play.stage, TINY.rounds[-1].times[0]
+    with simulating(tmp_path) as sim:
+        figures = redis_loss.run(sim)
+        checker, env, now = sim.checker, sim.env, TINY.rounds[-1].times[0]
         checker.failures.pop("cache", None)  # How soon it is back depends on the machine.
         assert checker.failures == {}
         assert figures["webhooks_lost_and_caught_up"] and figures["events_lost_and_sent_again"]
 
-        packs = Packs(stage, play.model, play.sender, checker, play.random("packs"))
+        packs = Packs(env, sim.model, sim.sender, checker, sim.random("packs"))
         packs.check(now)
         assert checker.failures == {}
-        stage.db.rows("UPDATE tallyd.pack_lots SET spent = 1")
+        env.db.rows("UPDATE tallyd.pack_lots SET spent = 1")
         packs.check(now)
-        stage.db.rows("DELETE FROM tallyd.usage_events WHERE id = $1", min(play.model.events))
+        env.db.rows("DELETE FROM tallyd.usage_events WHERE id = $1", min(sim.model.events))
         checker.raw_events()
-        stage.resend.emails.pop()
+        env.resend.emails.pop()
         checker.mail()
-        stage.app.events[:] = [e for e in stage.app.events if e["type"] != "payment.failed"]
+        env.app.events[:] = [e for e in env.app.events if e["type"] != "payment.failed"]
         checker.app_events(now)
-        stage.db.rows("UPDATE tallyd.accounts SET payment_failed = true WHERE id = 'a0000'")
+        env.db.rows("UPDATE tallyd.accounts SET payment_failed = true WHERE id = 'a0000'")
         checker.accounts(now)
         checker.webhooks([{"id": "evt_never_sent", "type": "invoice.paid"}])
-        play.model.acknowledge(past_the_cap := [Event("x", "a0000.0", "calls", 111, now, None)])
+        sim.model.acknowledge(past_the_cap := [Event("x", "a0000.0", "calls", 111, now, None)])
         checker.caps(past_the_cap, [])
 
-        assert play.check_writes() and "writes" not in checker.failures
-        theirs = next(each for each in stage.stripe.all("subscription") if not is_ours(each))
-        client = StripeClient(stage.stripe.api_key, base_addresses={"api": stage.stripe.url})
+        assert sim.check_writes() and "writes" not in checker.failures
+        theirs = next(each for each in env.stripe.all("subscription") if not is_ours(each))
+        client = StripeClient(env.stripe.api_key, base_addresses={"api": env.stripe.url})
         client.v1.subscriptions.update(theirs["id"], {"metadata": {"note": "x"}})
-        play.neighbour.check_writes(checker, set(play.model.accounts))
+        sim.other_product.check_writes(checker, set(sim.model.accounts))
 
         assert {*checker.failures} == {
             "writes",
@@ -79,20 +79,20 @@ def test_losing_redis_costs_only_the_usage_in_it_and_any_other_loss_would_show(t
 
 @pytest.mark.long
 def test_without_deduplication_usage_and_mail_are_found_doubled(tmp_path):
-    with playing(tmp_path, deduplicate=False) as play:
-        round, stage = TINY.rounds[0], play.stage
+    with simulating(tmp_path, deduplicate=False) as sim:
+        round, env = TINY.rounds[0], sim.env
         [now] = round.times
-        stage.resend.lose_next()
-        day = play.prepare(round, now, play.begin(round))
-        stage.set_clock(now)
-        play.send(*day)
+        env.resend.lose_next()
+        day = sim.prepare(round, now, sim.begin(round))
+        env.set_clock(now)
+        sim.send(*day)
         # Repeats within one batch are dropped before Postgres is asked, so these come later.
-        stage.settle(now)
-        play.send(Traffic(posted=day[0].posted), [])
-        play.check_round(now, [], SCHEDULED)
-        play.check_end(now)
+        env.wait_until_idle(now)
+        sim.send(Traffic(posted=day[0].posted), [])
+        sim.check_round(now, [], SCHEDULED)
+        sim.check_end(now)
 
-        assert {"usage", "gate", "mail"} <= play.checker.failures.keys()
+        assert {"usage", "gate", "mail"} <= sim.checker.failures.keys()
 
 
 @pytest.mark.long
