@@ -6,7 +6,6 @@ from typing import Any
 
 import orjson
 from arq import ArqRedis
-from redis.asyncio.client import Pipeline
 
 from billing.plumbing.redis import Redis
 from billing.plumbing.streams import WEBHOOKS
@@ -19,24 +18,11 @@ FRONT = datetime.fromtimestamp(0.001, UTC)
 _KEPT = timedelta(days=365)
 
 
-class _WithoutInfo(Pipeline):
-    """arq's worker starts by logging INFO and DBSIZE, and ends if an ACL withholds them."""
-
-    def info(self, *_: Any, **__: Any) -> Any:
-        return self.hgetall(PREFIX + "nothing")
-
-    def dbsize(self, **_: Any) -> Any:
-        return self.exists(PREFIX + "nothing")
-
-
 class Queue(ArqRedis):
     """On our own connections: arq's would misread many URLs, and miss a failover."""
 
     def __init__(self, redis: Redis) -> None:
         super().__init__(redis.connection_pool, orjson.dumps, orjson.loads, QUEUE)
-
-    def pipeline(self, transaction: bool = True, shard_hint: str | None = None) -> Pipeline:
-        return _WithoutInfo(self.connection_pool, self.response_callbacks, transaction, shard_hint)
 
 
 async def enqueue(
