@@ -115,8 +115,8 @@ class Lease:
         return await self._expire(0, *last_command)
 
     async def _expire(self, ms: int, *words: str) -> bool:
-        arguments = self._key, self._token, ms, *words
-        return bool(await run_script(self._client, _EXPIRE_IF_OWNED, *arguments))
+        owned = await run_script(self._client, _EXPIRE_IF_OWNED, self._key, self._token, ms, *words)
+        return bool(owned)
 
 
 class Demoted(redis.ConnectionError):

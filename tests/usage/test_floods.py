@@ -80,7 +80,7 @@ async def test_every_summary_equals_the_events_that_were_sent(small, monkeypatch
 async def test_copy_stores_metadata_as_json_and_is_given_up_once_repeats_come(small, monkeypatch):
     monkeypatch.setattr(events, "WARY_SECONDS", 60)
     metadata = {"note": 'é"\\\n', "n": [1.5, None]}
-    with patch.object(events, "_copied", wraps=events._copied) as copied:
+    with patch.object(events, "_try_copy", wraps=events._try_copy) as copied:
         await small.use_all([usage(1, metadata=metadata)])
         assert await small.db.fetchval("SELECT metadata FROM tallyd.usage_events") == metadata
         for id in (2, 3):
@@ -106,7 +106,7 @@ async def test_a_damaged_event_costs_no_other(small):
 
 async def test_entries_stay_until_every_slice_has_committed(small):
     await small.http.post("/v1/usage", json=[usage(n, w) for w in "abc" for n in range(20)])
-    real = consumer.take_in
+    real = consumer.ingest_events
 
     async def failing(change, incoming):
         if incoming[0].workspace == "c":

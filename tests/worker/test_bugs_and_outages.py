@@ -244,7 +244,7 @@ async def test_a_webhook_is_parked_by_the_same_rule(system, work, runs):
 
 async def test_a_batch_of_usage_is_halved_at_any_timeout(system):
     await system.create()
-    ingest_events = consumer.take_in
+    ingest_events = consumer.ingest_events
 
     async def only_one(change, events):
         if len(events) > 1:
