@@ -70,7 +70,7 @@ async def test_what_no_change_announced_is_found_within_a_day(swept, step, runs)
 
 async def test_a_failed_run_leaves_its_accounts_to_the_next(swept):
     await swept.use(1, "a7")
-    with patch.object(recompute, "mend", side_effect=OSError), pytest.raises(OSError):
+    with patch.object(recompute, "republish_stale", side_effect=OSError), pytest.raises(OSError):
         await scheduled(swept)
     assert (await scheduled(swept))["accounts"] == 1
 
