@@ -101,7 +101,7 @@ async def test_a_mended_template_is_used_on_retry(start, write, tmp_path):
 async def test_without_a_key_the_sdk_is_not_loaded(system, write):
     await write(system, "a")
     script = """
-import sys, jobs.send_notices as job, tallyd.cli.calling as cli
+import sys, jobs.send_notices as job, tallyd.cli.context as cli
 print(cli.call(job.run, job.Which()).email.kept.count, "resend" in sys.modules)
 """
     environment = process_environment(system.variables)
