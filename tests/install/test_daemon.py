@@ -67,4 +67,12 @@ def test_the_wheel_carries_the_licence_and_only_the_product(wheel):
         [licence] = (archive.read(name) for name in names if name.endswith("/LICENSE"))
     assert licence == (ROOT / "LICENSE").read_bytes() == (ROOT / "client/LICENSE").read_bytes()
     folders = {name.partition("/")[0] for name in names if ".dist-info/" not in name}
-    assert folders == {"billing", "jobs", "schedules", "tallyd", "tallyd_client", "worker"}
+    assert folders == {
+        "billing",
+        "jobs",
+        "schedules",
+        "tallyd",
+        "tallyd_client",
+        "tallyd_sandbox",
+        "worker",
+    }

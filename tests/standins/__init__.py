@@ -40,7 +40,7 @@ StripeStandIn(api_key=, webhook_secret=, now=)
     .events, .emit(type, obj, **fields), .signed(event) -> (body, headers)
     .deliver(url, events=None) -> statuses; .undelivered(); .take() hands them over unsent
     Checkout starts subscriptions in flexible billing mode, and `subscribe` in classic.
-    What Stripe would not allow raises `Refusal`.
+    What Stripe would not allow raises `ApiError`.
     Left out: tax, automatic payment retries, a renewal's hour as a draft, usage-based prices.
 
 Builders that need no server (any other keyword sets that field; `legacy=True` is pre-2025):
@@ -53,15 +53,17 @@ Builders that need no server (any other keyword sets that field; `legacy=True` i
     sign(body, secret, timestamp=None) -> the value of the Stripe-Signature header
 """
 
+from tallyd_sandbox.stripe_api.shapes import customer, price
+from tallyd_sandbox.stripe_api.wire import ApiError, sign
+
 from .app import AppStandIn
 from .resend_api import ResendStandIn
-from .stripe_api.shapes import checkout_session, customer, event, invoice, price, subscription
-from .stripe_api.standin import StripeStandIn
-from .stripe_api.wire import Refusal, sign
+from .stripe_api import StripeStandIn
+from .stripe_legacy import checkout_session, event, invoice, subscription
 
 __all__ = [
+    "ApiError",
     "AppStandIn",
-    "Refusal",
     "ResendStandIn",
     "StripeStandIn",
     "checkout_session",

@@ -5,7 +5,9 @@ import secrets
 
 from standardwebhooks import Webhook, WebhookVerificationError
 
-from .server import Reply, StandIn
+from tallyd_sandbox.server import Reply
+
+from .server import StandIn
 
 
 class AppStandIn(StandIn):

@@ -4,7 +4,9 @@ import json
 import re
 import uuid
 
-from .server import Reply, StandIn
+from tallyd_sandbox.server import Reply
+
+from .server import StandIn
 
 ADDRESS = r"[\w.!#$%&'*+/=?^`{|}~-]+@[A-Za-z0-9-]+(\.[A-Za-z0-9-]+)+"
 MAILBOX = re.compile(rf"{ADDRESS}|[^<>\r\n]*<{ADDRESS}>")

@@ -8,6 +8,7 @@ import stripe
 from resend.exceptions import ResendError
 from standardwebhooks import Webhook
 
+from tallyd_sandbox.stripe_api.state import State
 from tests import standins
 
 START = datetime(2027, 1, 31, tzinfo=UTC)
@@ -165,7 +166,7 @@ def test_time_ends_trials_renews_from_the_anchor_and_fails_bad_cards(s, v1):
     s.advance(datetime(2027, 3, 1, tzinfo=UTC))
     statuses = [s.get(sub)["status"] for sub in (plain, failing, leaving, trial)]
     assert statuses == ["active", "past_due", "canceled", "active"]
-    with pytest.raises(standins.Refusal, match="has ended"):
+    with pytest.raises(standins.ApiError, match="has ended"):
         s.pause(leaving)
     assert s.fail_payment(failing)["attempt_count"] == 2
     expand = {"expand": ["discounts.source.coupon", "latest_invoice.payments"]}
@@ -237,3 +238,42 @@ def test_builders_give_the_old_shapes_on_request():
     assert "current_period_end" not in item(old)
     invoice = standins.invoice(subscription=sub, legacy=True)
     assert (invoice["subscription"], "parent" in invoice) == (sub["id"], False)
+
+
+@pytest.mark.parametrize(
+    ("params", "param"),
+    [
+        ({"subscription_data": {"trial_days": 3}}, "subscription_data[trial_days]"),
+        ({"automatic_tax": {"liability": {"type": "self"}}}, "automatic_tax[enabled]"),
+        ({"automatic_tax": {"enabled": "yes"}}, "automatic_tax[enabled]"),
+        ({"line_items": [{"price": "pro", "quantity": "two"}]}, "line_items[0][quantity]"),
+        ({"line_items": {"price": "pro"}}, "line_items"),
+        (
+            {"subscription_data": {"billing_mode": {"type": "x"}}},
+            "subscription_data[billing_mode][type]",
+        ),
+        ({"metadata": {"a": {"b": "c"}}}, "metadata[a]"),
+    ],
+)
+def test_a_request_is_checked_to_its_full_depth(v1, params, param):
+    order = {"mode": "subscription", "line_items": [{"price": "pro", "quantity": 1}]}
+    with pytest.raises(stripe.InvalidRequestError) as caught:
+        v1.checkout.sessions.create(order | params)
+    assert caught.value.param == param
+
+
+def test_saved_state_loads_whole_and_carries_on(s, v1):
+    customer = v1.customers.create({"email": "a@example.com"}, {"idempotency_key": "k"})
+    sub = s.subscribe(customer.id, "basic")
+    s.swap_price(sub, "pro", "create_prorations")
+    s.decline(customer.id)
+
+    with standins.StripeStandIn(state=State.load(s.state.dump())) as again:
+        assert again.state == s.state
+        assert again.undelivered() == s.events
+        client = stripe.StripeClient(again.api_key, base_addresses={"api": again.url}).v1
+        repeated = client.customers.create({"email": "a@example.com"}, {"idempotency_key": "k"})
+        assert repeated.id == customer.id
+        again.advance(timedelta(days=29))
+        assert client.subscriptions.retrieve(sub["id"]).status == "past_due"
+        assert again.all("invoice")[-1]["total"] == 3000 + 3000 - 1000

@@ -8,8 +8,8 @@ from billing.stripe import models
 from billing.stripe.events import read_event
 from billing.subscriptions.mirror.ordering import VERSIONS, Version, latest_version, prune_versions
 from billing.subscriptions.mirror.plan_mapping import PlanColumns, choose_plan, matching_plans
+from tallyd_sandbox.stripe_api.store import previous_attributes
 from tests.harness import PRICES, catalog_text
-from tests.standins.stripe_api.store import previous_attributes
 from tests.stripe.scenes import T0, sub_event
 
 CATALOG = parse_catalog(catalog_text("pooled"), PRICES)

@@ -7,19 +7,23 @@ Sources, under docs.stripe.com:
   given outside Stripe. All of it counts in the invoice's `post_payment_credit_notes_amount`.
 """
 
-from .store import action
-from .wire import Refusal, integer, merged
+from .objects import Json, Ref
+from .store import Store, action
+from .wire import ApiError, integer, merged
 
 
-class Reversals:
+class Refunds(Store):
+    # Of new refunds. "pending" is the other usual one.
+    refund_status = "succeeded"
+
     @action
-    def refund(self, invoice, amount=None):
+    def refund(self, invoice: Ref, amount: int | None = None) -> Json:
         """As in the dashboard."""
         params = {"charge": self._charge_of(invoice)["id"]}
         return self._create_refund(params | ({"amount": amount} if amount else {}))
 
     @action
-    def dispute(self, invoice, status="needs_response"):
+    def dispute(self, invoice: Ref, status: str = "needs_response") -> Json:
         charge = self._charge_of(invoice)
         charge["disputed"] = True
         money = {name: charge[name] for name in ("amount", "currency", "payment_intent")}
@@ -34,14 +38,14 @@ class Reversals:
         )
 
     @action
-    def close_dispute(self, dispute, status):
+    def close_dispute(self, dispute: Ref, status: str) -> Json:
         dispute = self._find("dispute", dispute)
         with self._changing(dispute, "charge.dispute.closed"):
             dispute["status"] = status
         return dispute
 
     @action
-    def credit(self, invoice, amount=None, refunded=0):
+    def credit(self, invoice: Ref, amount: int | None = None, refunded: int = 0) -> Json:
         """A credit note for a paid invoice. What is not `refunded` is given outside Stripe."""
         invoice = self._find("invoice", invoice)
         amount = amount or invoice["amount_paid"]
@@ -65,20 +69,20 @@ class Reversals:
             type="post_payment",
         )
 
-    def _charge_of(self, invoice):
+    def _charge_of(self, invoice: Ref) -> Json:
         """Or of a one-off Checkout session."""
         if isinstance(invoice, dict) and invoice.get("mode") == "payment":
             return self._by_id[self._by_id[invoice["payment_intent"]]["latest_charge"]]
         id = self._find("invoice", invoice)["id"]
-        payments = self._tables["invoice_payment"].values()
+        payments = self.state.objects["invoice_payment"].values()
         [paid] = (each for each in payments if (each["invoice"], each["status"]) == (id, "paid"))
         return self._by_id[self._by_id[paid["payment"]["payment_intent"]]["latest_charge"]]
 
     @action
-    def fail_refund(self, refund, reason="expired_or_canceled_card"):
+    def fail_refund(self, refund: Ref, reason: str = "expired_or_canceled_card") -> Json:
         refund = self._find("refund", refund)
         if refund["status"] == "failed":
-            raise Refusal("The refund has failed already.")
+            raise ApiError("The refund has failed already.")
         with self._changing(refund):
             refund |= {"status": "failed", "failure_reason": reason}
         charge = self._by_id[refund["charge"]]
@@ -87,25 +91,27 @@ class Reversals:
         self._emit("refund.failed", refund)
         return refund
 
-    def _create_refund(self, params):
+    def _create_refund(self, params: Json) -> Json:
         if "payment_intent" in params:
             intent = self._find("payment_intent", params["payment_intent"], "payment_intent")
             charge = self._by_id[intent["latest_charge"]]
         elif "charge" in params:
             charge = self._find("charge", params["charge"], "charge")
         else:
-            raise Refusal("A refund needs a payment_intent or a charge.")
-        disputes = (d for d in self._tables["dispute"].values() if d["charge"] == charge["id"])
+            raise ApiError("A refund needs a payment_intent or a charge.")
+        disputes = (
+            d for d in self.state.objects["dispute"].values() if d["charge"] == charge["id"]
+        )
         if any(d["status"] != "won" and not d["status"].startswith("warning") for d in disputes):
-            raise Refusal(f"Charge {charge['id']} has been charged back.", code="charge_disputed")
+            raise ApiError(f"Charge {charge['id']} has been charged back.", code="charge_disputed")
         left = charge["amount"] - charge["amount_refunded"]
         amount = integer(params.get("amount", left), "amount")
         if not left:
             message = f"Charge {charge['id']} has already been refunded."
-            raise Refusal(message, code="charge_already_refunded")
+            raise ApiError(message, code="charge_already_refunded")
         if not 0 < amount <= left:
             message = f"The amount ({amount}) must be from 1 to what is not refunded yet ({left})."
-            raise Refusal(message, param="amount")
+            raise ApiError(message, param="amount")
         refund = self._new(
             "refund",
             "re",

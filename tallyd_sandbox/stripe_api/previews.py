@@ -5,14 +5,15 @@ at once, or else of the next one, which follows the subscription's schedule. Not
 """
 
 from . import shapes
-from .shapes import copy
+from .objects import Json, copy, new_id
+from .schedules import Schedules
 from .subscriptions import first_item
 from .times import step
-from .wire import Refusal, integer, required
+from .wire import ApiError, integer, required
 
 
-class Previews:
-    def _preview(self, params):
+class Previews(Schedules):
+    def _preview(self, params: Json) -> Json:
         details = params.get("subscription_details", {})
         if "subscription" not in params:
             [item] = required(details, "items")
@@ -25,12 +26,12 @@ class Previews:
             return self._previewed(sub, self._period_lines(sub), self.now)
         sub = self._running(params["subscription"])
         if "proration_date" in details and "items" not in details:
-            raise Refusal("With proration_date, items are required.", param="subscription_details")
-        draft = copy(sub) | {"schedule": None}
+            raise ApiError("With proration_date, items are required.", param="subscription_details")
+        draft: Json = copy(sub) | {"schedule": None}
         if "discounts" in params:
             draft["discounts"] = [each["discount"] for each in params["discounts"]]
         lines, bill_now = self._change_items(sub, draft, details)
-        lines = self._unbilled.get(sub["id"], []) + lines
+        lines = self.state.pending_lines.get(sub["id"], []) + lines
         if details.get("trial_end") == "now" and sub["status"] == "trialing":
             self._set_period(
                 draft, self.now, step(self.now, first_item(draft)["price"]["recurring"])
@@ -41,7 +42,7 @@ class Previews:
             return self._previewed(draft, lines, self.now)
         self._change_cancellation(draft, details)
         if draft["cancel_at"]:
-            raise Refusal("There is no upcoming invoice.", 404, code="invoice_upcoming_none")
+            raise ApiError("There is no upcoming invoice.", 404, code="invoice_upcoming_none")
         end = first_item(draft)["current_period_end"]
         phases = self._by_id[sub["schedule"]]["phases"] if sub["schedule"] else []
         for phase in (each for each in phases if each["start_date"] == end):
@@ -50,8 +51,8 @@ class Previews:
         draft["status"] = "active"
         return self._previewed(draft, lines + self._period_lines(draft), end)
 
-    def _previewed(self, sub, lines, at):
-        invoice = self._draw_up(sub, "upcoming", copy(lines), at, shapes.new_id("upcoming_in"))
-        self._lines[invoice["id"]] = every = invoice["lines"]["data"]
+    def _previewed(self, sub: Json, lines: list[Json], at: int) -> Json:
+        invoice = self._draw_up(sub, "upcoming", copy(lines), at, new_id("upcoming_in"))
+        self.state.invoice_lines[invoice["id"]] = every = invoice["lines"]["data"]
         invoice["lines"] |= {"data": every[:10], "has_more": len(every) > 10}
         return invoice | {"status": "draft"}

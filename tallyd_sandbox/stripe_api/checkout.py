@@ -1,23 +1,27 @@
-"""Checkout sessions. `one_off.py` has the payment of those in payment mode."""
+"""Checkout Sessions, for a subscription or for one payment.
+
+Source: docs.stripe.com/checkout/fulfillment. With a delayed method the session completes `unpaid`,
+and one of the two `async_payment_*` events follows. In payment mode there is no invoice without
+`invoice_creation`.
+"""
+
+from typing import Any
 
 from . import shapes
+from .customers import Customers
+from .dunning import Dunning
+from .objects import Json, Ref
 from .store import action
 from .times import DAY
-from .wire import Refusal, integer, merged, required
+from .wire import ApiError, integer, merged, required
 
 
-class Checkout:
-    def __init__(self):
-        self._orders = {}  # session id -> the arguments for `subscribe`
-        # On for some new accounts: github.com/TryGhost/Ghost/issues/29715.
-        self.managed_payments_by_default = False
-        self.settings = {
-            "account": {"object": "account", "charges_enabled": True},
-            "tax/settings": {"object": "tax.settings", "status": "active"},
-        }
+class Checkout(Customers, Dunning):
+    # On for some new accounts: github.com/TryGhost/Ghost/issues/29715.
+    managed_payments_by_default = False
 
     @action
-    def complete_checkout(self, session, paid=True, email=None):
+    def complete_checkout(self, session: Ref, paid: bool = True, email: str | None = None) -> Json:
         """With `paid=False` the money is on its way: follow with `settle_checkout`."""
         session = self._open_session(session)
         if session["mode"] == "payment":
@@ -25,7 +29,7 @@ class Checkout:
         customer = self._by_id.get(session["customer"]) or self.create_customer(
             email or session["customer_email"]
         )
-        order = self._orders[session["id"]]
+        order = self.state.checkout_subscriptions[session["id"]]
         sub = self.subscribe(customer, status=None if paid else "incomplete", **order)
         if not paid:
             self._begin_payment(self._by_id[sub["latest_invoice"]])
@@ -43,10 +47,10 @@ class Checkout:
         return session
 
     @action
-    def settle_checkout(self, session, succeeded=True):
+    def settle_checkout(self, session: Ref, succeeded: bool = True) -> Json:
         session = self._find("checkout.session", session)
         if (session["status"], session["payment_status"]) != ("complete", "unpaid"):
-            raise Refusal("This Checkout Session awaits no payment.")
+            raise ApiError("This Checkout Session awaits no payment.")
         if session["mode"] == "payment":
             return self._settle_payment(session, succeeded)
         if succeeded:
@@ -58,29 +62,40 @@ class Checkout:
             self._emit("checkout.session.async_payment_failed", session)
         return session
 
-    def _create_session(self, params):
+    @action
+    def pay_once(
+        self, customer: Ref, amount: int, metadata: Json, paid: bool = True, **fields: Any
+    ) -> Json:
+        """A session that tallyd did not make, as from a Payment Link."""
+        session = shapes.checkout_session(
+            None, customer, None, metadata=metadata, created=self.now, mode="payment", **fields
+        )
+        session = self._add(session | {"amount_total": amount})
+        return self._complete_payment(session, paid)
+
+    def _create_session(self, params: Json) -> Json:
         mode = required(params, "mode")
         if (data := "subscription_data" if mode == "payment" else "payment_intent_data") in params:
-            raise Refusal(f"You can not pass `{data}` in `{mode}` mode.", param=data)
+            raise ApiError(f"You can not pass `{data}` in `{mode}` mode.", param=data)
         if "customer" in params:
             self._find("customer", params["customer"], "customer")
             if "customer_email" in params:
-                raise Refusal("Pass only one of customer and customer_email.")
+                raise ApiError("Pass only one of customer and customer_email.")
         elif "customer_update" in params:
-            raise Refusal("`customer_update` can only be used with `customer`.")
+            raise ApiError("`customer_update` can only be used with `customer`.")
         line = required(params, "line_items")[0]
         price = self._find("price", line.get("price"), "line_items[0][price]")
         if not price["active"]:
-            raise Refusal("The price is inactive.", param="line_items[0][price]")
+            raise ApiError("The price is inactive.", param="line_items[0][price]")
         if bool(price["recurring"]) != (mode == "subscription"):
-            raise Refusal(f"This price cannot be used in `{mode}` mode.", param="line_items")
+            raise ApiError(f"This price cannot be used in `{mode}` mode.", param="line_items")
         data = params.get("subscription_data", {})
         taxed = {"enabled": params.get("automatic_tax", {}).get("enabled") == "true"}
         managed = params.get("managed_payments", {}).get("enabled")
         managed = managed == "true" if managed else self.managed_payments_by_default
         # docs.stripe.com/payments/managed-payments/update-checkout
         if managed and (extra := params.keys() & {"automatic_tax", "customer_update"}):
-            raise Refusal(f"Managed Payments does not support {min(extra)}.", param=min(extra))
+            raise ApiError(f"Managed Payments does not support {min(extra)}.", param=min(extra))
         taxed["enabled"] |= managed
         order = {
             "automatic_tax": taxed,
@@ -107,17 +122,51 @@ class Checkout:
             **{name: params.get(name) for name in echoed},
         )
         session["url"] = f"https://checkout.stripe.test/{session['id']}"
-        self._orders[session["id"]] = order
+        self.state.checkout_subscriptions[session["id"]] = order
         return self._add(session)
 
-    def _expire_session(self, session):
+    def _expire_session(self, session: Json) -> Json:
         session = self._open_session(session)
         session |= {"status": "expired", "url": None}
         self._emit("checkout.session.expired", session)
         return session
 
-    def _open_session(self, session):
+    def _open_session(self, session: Ref) -> Json:
         session = self._find("checkout.session", session)
         if session["status"] != "open":
-            raise Refusal(f"This Checkout Session is {session['status']}, not open.")
+            raise ApiError(f"This Checkout Session is {session['status']}, not open.")
         return session
+
+    def _complete_payment(self, session: Json, paid: bool) -> Json:
+        session |= {"status": "complete", "url": None, "payment_intent": None}
+        session["payment_status"] = "unpaid" if session["amount_total"] else "no_payment_required"
+        if session["amount_total"]:
+            money = {name: session[name] for name in ("currency", "customer")}
+            session["payment_intent"] = self._new(
+                "payment_intent", "pi", **money, amount=session["amount_total"], status="processing"
+            )["id"]
+            if paid:
+                self._collect_once(session)
+        self._emit("checkout.session.completed", session)
+        return session
+
+    def _settle_payment(self, session: Json, succeeded: bool) -> Json:
+        if succeeded:
+            self._collect_once(session)
+        self._emit(
+            f"checkout.session.async_payment_{'succeeded' if succeeded else 'failed'}", session
+        )
+        return session
+
+    def _collect_once(self, session: Json) -> None:
+        intent = self._by_id[session["payment_intent"]]
+        intent["status"], session["payment_status"] = "succeeded", "paid"
+        intent["latest_charge"] = self._new(
+            "charge",
+            "ch",
+            **{name: intent[name] for name in ("amount", "currency", "customer", "status")},
+            amount_refunded=0,
+            disputed=False,
+            payment_intent=intent["id"],
+            refunded=False,
+        )["id"]

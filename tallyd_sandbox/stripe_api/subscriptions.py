@@ -1,11 +1,13 @@
 """Subscriptions: starting, changing, pausing and ending them."""
 
+from typing import Any
+
 from . import shapes
-from .invoices import is_flexible
-from .shapes import copy
+from .invoices import Invoices, is_flexible
+from .objects import Json, Ref, copy
 from .store import action
 from .times import DAY, HOUR, period_end, step
-from .wire import Refusal, integer, merged
+from .wire import ApiError, integer, merged
 
 PENDING_UPDATE_PARAMS = {
     "add_invoice_items",
@@ -23,16 +25,23 @@ PENDING_UPDATE_PARAMS = {
 }
 
 
-def first_item(sub):
-    return sub["items"]["data"][0]
+def first_item(sub: Json) -> Json:
+    item: Json = sub["items"]["data"][0]
+    return item
 
 
-class Subscriptions:
-    def __init__(self):
-        self._held = {}  # subscription id -> the fields that its pending update will set
-
+class Subscriptions(Invoices):
     @action
-    def subscribe(self, customer, price, *, metadata=None, trial_days=0, status=None, **fields):
+    def subscribe(
+        self,
+        customer: Ref,
+        price: Ref,
+        *,
+        metadata: Json | None = None,
+        trial_days: int = 0,
+        status: str | None = None,
+        **fields: Any,
+    ) -> Json:
         """The first invoice is paid, unless `status` is incomplete, past_due or unpaid."""
         status = status or ("trialing" if trial_days else "active")
         sub = shapes.subscription(
@@ -59,7 +68,9 @@ class Subscriptions:
         return sub
 
     @action
-    def update_subscription(self, subscription, *, metadata=None, **fields):
+    def update_subscription(
+        self, subscription: Ref, *, metadata: Json | None = None, **fields: Any
+    ) -> Json:
         """Set fields outright, such as `status`, and emit the event."""
         sub = self._running(subscription)
         with self._changing(sub):
@@ -68,24 +79,32 @@ class Subscriptions:
         return sub
 
     @action
-    def swap_price(self, subscription, price, proration_behavior="always_invoice"):
+    def swap_price(
+        self, subscription: Ref, price: str, proration_behavior: str = "always_invoice"
+    ) -> Json:
         """As the portal does it: the subscription's metadata stays as it was."""
         sub = self._running(subscription)
         items = [{"id": first_item(sub)["id"], "price": price}]
         return self._update(sub, {"items": items, "proration_behavior": proration_behavior})
 
     @action
-    def cancel_in_portal(self, subscription):
+    def change_items(self, subscription: Ref, *items: Json) -> Json:
+        """As in the dashboard or the portal, billed at once. An item without `id` is added."""
+        params = {"items": list(items), "proration_behavior": "always_invoice"}
+        return self._update(self._running(subscription), params)
+
+    @action
+    def cancel_in_portal(self, subscription: Ref) -> Json:
         """Sets `cancel_at`, and leaves `cancel_at_period_end` false."""
         sub = self._running(subscription)
         return self._update(sub, {"cancel_at": first_item(sub)["current_period_end"]})
 
     @action
-    def cancel_now(self, subscription):
+    def cancel_now(self, subscription: Ref) -> Json:
         return self._cancel(self._find("subscription", subscription), {})
 
     @action
-    def pause(self, subscription, collection_only=False):
+    def pause(self, subscription: Ref, collection_only: bool = False) -> Json:
         """Status `paused`, or with `collection_only` just `pause_collection`."""
         if collection_only:
             paused = {"behavior": "void", "resumes_at": None}
@@ -95,7 +114,7 @@ class Subscriptions:
         return sub
 
     @action
-    def resume(self, subscription):
+    def resume(self, subscription: Ref) -> Json:
         sub = self._running(subscription)
         if sub["status"] != "paused":
             return self.update_subscription(sub, pause_collection=None)
@@ -105,43 +124,37 @@ class Subscriptions:
         self._emit("customer.subscription.resumed", sub)
         return sub
 
-    def _create_subscription(self, params):
+    def _create_subscription(self, params: Json) -> Json:
         """docs.stripe.com/api/subscriptions/create, with one item and `error_if_incomplete`."""
+        if (
+            len(params.get("items", [])) != 1
+            or params.get("payment_behavior") != "error_if_incomplete"
+        ):
+            raise ApiError(
+                "The sandbox starts a subscription with one item and error_if_incomplete."
+            )
         [item] = params["items"]
-        assert params["payment_behavior"] == "error_if_incomplete"
-        if params["customer"] in self._declining:
-            raise Refusal("Your card was declined.", 402, "card_error", code="card_declined")
+        if params["customer"] in self.state.declining:
+            raise ApiError("Your card was declined.", 402, "card_error", code="card_declined")
         quantity = integer(item["quantity"], "quantity")
         return self.subscribe(
             params["customer"], item["price"], metadata=params.get("metadata"), quantity=quantity
         )
 
-    @action
-    def change_items(self, subscription, *items):
-        """As in the dashboard or the portal, billed at once. An item without `id` is added."""
-        params = {"items": list(items), "proration_behavior": "always_invoice"}
-        return self._update(self._running(subscription), params)
-
-    def _running(self, subscription):
-        sub = self._find("subscription", subscription)
-        if sub["ended_at"]:
-            raise Refusal(f"The subscription {sub['id']} has ended, and nothing revives it.")
-        return sub
-
-    def _update(self, sub, params):
+    def _update(self, sub: Json, params: Json) -> Json:
         if sub["ended_at"] and set(params) - {"metadata", "cancellation_details", "expand"}:
-            raise Refusal("A canceled subscription can only update its details and metadata.")
+            raise ApiError("A canceled subscription can only update its details and metadata.")
         behavior = params.get("payment_behavior")
         if behavior == "pending_if_incomplete" and (extra := set(params) - PENDING_UPDATE_PARAMS):
-            raise Refusal(f"With pending_if_incomplete, these are not supported: {sorted(extra)}")
+            raise ApiError(f"With pending_if_incomplete, these are not supported: {sorted(extra)}")
         if behavior == "pending_if_incomplete" and (
             sub["days_until_due"] or self._pays_by_debit(sub["customer"])
         ):
-            raise Refusal("Pending updates do not support this way of paying.")
+            raise ApiError("Pending updates do not support this way of paying.")
         if behavior == "pending_if_incomplete" and any(
             "deleted" in i for i in params.get("items", [])
         ):
-            raise Refusal("Pending updates support only an item's price and quantity.")
+            raise ApiError("Pending updates support only an item's price and quantity.")
 
         # Work on a draft, so that a refusal changes nothing.
         draft = copy(sub)
@@ -151,19 +164,19 @@ class Subscriptions:
         if "pause_collection" in params:
             draft["pause_collection"] = params["pause_collection"] or None
         changes = {name: value for name, value in draft.items() if value != sub[name]}
-        declined = sub["customer"] in self._declining and sum(x["amount"] for x in lines) > 0
+        declined = sub["customer"] in self.state.declining and sum(x["amount"] for x in lines) > 0
         if bill_now and declined and behavior == "error_if_incomplete":
-            raise Refusal("Your card was declined.", 402, "card_error", code="card_declined")
+            raise ApiError("Your card was declined.", 402, "card_error", code="card_declined")
 
         with_unbilled = not (is_flexible(sub) and behavior == "pending_if_incomplete")
         with self._changing(sub):
             if sub["pending_update"] and "items" in params:
                 self._drop_pending_update(sub)
             if not bill_now:
-                self._unbilled.setdefault(sub["id"], []).extend(lines)
+                self.state.pending_lines.setdefault(sub["id"], []).extend(lines)
             elif not self._collect(self._invoice(sub, "subscription_update", lines, with_unbilled)):
                 if behavior == "pending_if_incomplete":
-                    self._held[sub["id"]] = changes
+                    self.state.pending_updates[sub["id"]] = changes
                     pending = {
                         "expires_at": self.now + 23 * HOUR,
                         "metadata": changes.get("metadata"),
@@ -175,17 +188,15 @@ class Subscriptions:
             sub |= changes
         return sub
 
-    def _change_items(self, sub, draft, params):
+    def _change_items(self, sub: Json, draft: Json, params: Json) -> tuple[list[Json], bool]:
         """The lines that the change costs, and whether they are billed at once."""
         proration = params.get("proration_behavior", "create_prorations")
-        if proration not in ("always_invoice", "create_prorations", "none"):
-            raise Refusal(f"Invalid proration_behavior: {proration}", param="proration_behavior")
         items, old = draft["items"]["data"], first_item(sub)
         for change in params.get("items", []):
             item = next((each for each in items if each["id"] == change.get("id")), None)
             if item is None and "id" in change:
                 message = f"No such subscription item: '{change['id']}'"
-                raise Refusal(message, code="resource_missing", param="items")
+                raise ApiError(message, code="resource_missing", param="items")
             if item is None:  # without an id, Stripe adds an item beside the old one
                 period = old["current_period_start"], old["current_period_end"]
                 items.append(item := shapes.subscription_item(sub["id"], None, *period))
@@ -199,7 +210,7 @@ class Subscriptions:
         if items == sub["items"]["data"] and not anchored:
             return [], False
         if len({step(0, item["price"]["recurring"]) for item in items}) != 1:
-            raise Refusal("A subscription needs items, all with one interval.", param="items")
+            raise ApiError("A subscription needs items, all with one interval.", param="items")
         if sub["status"] == "trialing":
             return [], False
         credit = self._prorations(sub, -1, at) if proration != "none" else []
@@ -216,18 +227,18 @@ class Subscriptions:
             return [], False
         return credit + self._prorations(draft, 1, at), proration == "always_invoice"
 
-    def _proration_date(self, sub, params):
+    def _proration_date(self, sub: Json, params: Json) -> int | None:
         if "proration_date" not in params:
             return None
         # Not in the reference. Stripe's own words, as users report them from sandboxes.
         if "billing_cycle_anchor" in params:
-            raise Refusal("You cannot specify `proration_date` when `billing_cycle_anchor=now`")
+            raise ApiError("You cannot specify `proration_date` when `billing_cycle_anchor=now`")
         at, item = integer(params["proration_date"], "proration_date"), first_item(sub)
         if not item["current_period_start"] <= at <= item["current_period_end"]:
-            raise Refusal("proration_date must be within the current period.")
+            raise ApiError("proration_date must be within the current period.")
         return at
 
-    def _change_cancellation(self, draft, params):
+    def _change_cancellation(self, draft: Json, params: Json) -> None:
         given = [name for name in ("cancel_at", "cancel_at_period_end") if name in params]
         end = first_item(draft)["current_period_end"]
         if not given:
@@ -235,12 +246,12 @@ class Subscriptions:
                 draft["cancel_at"] = end
             return
         if draft["schedule"]:
-            raise Refusal(
+            raise ApiError(
                 f"The subscription is managed by the subscription schedule `{draft['schedule']}`, "
                 "so its cancellation cannot be changed directly. Update the schedule instead."
             )
         if len(given) == 2:
-            raise Refusal("Pass only one of cancel_at and cancel_at_period_end.")
+            raise ApiError("Pass only one of cancel_at and cancel_at_period_end.")
         value = params[given[0]]
         if value in ("true", "min_period_end", "max_period_end"):
             at = end
@@ -252,23 +263,25 @@ class Subscriptions:
         draft["canceled_at"] = (draft["canceled_at"] or self.now) if at else None
         draft["cancellation_details"]["reason"] = "cancellation_requested" if at else None
 
-    def _cancel(self, sub, params):
+    def _cancel(self, sub: Json, params: Json) -> Json:
         if sub["ended_at"]:
             message = f"No such subscription: '{sub['id']}'"
-            raise Refusal(message, 404, code="resource_missing", param="id")
+            raise ApiError(message, 404, code="resource_missing", param="id")
         if sub["status"] == "incomplete":
             self._expire_incomplete(sub)
             return sub
         credit = self._prorations(sub, -1) if params.get("prorate") == "true" else []
-        if params.get("invoice_now") == "true" and (credit or self._unbilled.get(sub["id"])):
+        if params.get("invoice_now") == "true" and (
+            credit or self.state.pending_lines.get(sub["id"])
+        ):
             self._collect(self._invoice(sub, "subscription_update", credit))
         sub |= {"cancel_at": None, "cancel_at_period_end": False, "canceled_at": self.now}
         self._end(sub)
         return sub
 
-    def _end(self, sub, reason="cancellation_requested"):
+    def _end(self, sub: Json, reason: str = "cancellation_requested") -> None:
         # The invoice of a pending update stays open, as all of a canceled subscription's do.
-        self._held.pop(sub["id"], None)
+        self.state.pending_updates.pop(sub["id"], None)
         sub |= {"pending_update": None, "status": "canceled", "ended_at": self.now}
         sub["canceled_at"] = sub["canceled_at"] or self.now
         sub["cancellation_details"]["reason"] = reason
@@ -277,17 +290,17 @@ class Subscriptions:
             self._emit("subscription_schedule.canceled", schedule)
         self._emit("customer.subscription.deleted", sub)
 
-    def _expire_incomplete(self, sub):
+    def _expire_incomplete(self, sub: Json) -> None:
         self._void(self._by_id[sub["latest_invoice"]])
         with self._changing(sub):
             sub |= {"status": "incomplete_expired", "ended_at": self.now}
 
-    def _drop_pending_update(self, sub):
+    def _drop_pending_update(self, sub: Json) -> None:
         self._void(self._by_id[sub["latest_invoice"]])
-        del self._held[sub["id"]]
+        del self.state.pending_updates[sub["id"]]
         sub["pending_update"] = None
 
-    def _renew(self, sub, start):
+    def _renew(self, sub: Json, start: int) -> None:
         recurring = first_item(sub)["price"]["recurring"]
         self._set_period(sub, start, period_end(sub["billing_cycle_anchor"], recurring, start))
         if sub["status"] == "trialing":
@@ -300,6 +313,6 @@ class Subscriptions:
             sub["status"] = "active" if self._collect(invoice) and not is_overdue else "past_due"
 
     @staticmethod
-    def _set_period(sub, start, end):
+    def _set_period(sub: Json, start: int, end: int) -> None:
         for item in sub["items"]["data"]:
             item |= {"current_period_start": start, "current_period_end": end}

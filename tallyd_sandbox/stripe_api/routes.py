@@ -1,11 +1,14 @@
 """Which request does what."""
 
-import functools
-import importlib
+from collections.abc import Callable
 from fnmatch import fnmatchcase
+from typing import Any
 
 from . import shapes
-from .wire import Refusal
+from .account import Account
+from .objects import Json
+from .params import check_params
+from .wire import ApiError
 
 # Path -> the kind of object, and the stem of the SDK's names for its parameter types.
 RESOURCES = {
@@ -34,11 +37,12 @@ RESOURCES = {
 }
 
 
-def _profile(params):
+def _profile(params: Json) -> Json:
     return {name: value or None for name, value in params.items() if name != "expand"}
 
 
-WRITES = {
+# Each takes the account, the object that the path names, and the parameters.
+WRITES: dict[tuple[str, str | None], Callable[[Account, Json, Json], Json]] = {
     ("billing_portal.configuration", "Create"): lambda s, _, p: s._create_portal_configuration(p),
     ("price", "Create"): lambda s, _, p: s._create_price(p),
     ("product", "Create"): lambda s, _, p: s._create_product(p),
@@ -71,19 +75,20 @@ PAGING = {"created", "ending_before", "expand", "limit", "starting_after"}
 PLAIN_FILTERS = {"charge", "customer", "email", "invoice", "payment_intent", "product", "status"}
 
 
-def route(state, method, path, params):
+def route(account: Account, method: str, path: str, params: Json) -> Json:
     if (method, path) in (("GET", "/v1/account"), ("GET", "/v1/tax/settings")):
-        return state.settings[path.removeprefix("/v1/")]
+        return account.settings[path.removeprefix("/v1/")]
     resource = next((name for name in RESOURCES if f"{path}/".startswith(f"/v1/{name}/")), None)
-    unknown = Refusal(f"Unrecognized request URL ({method}: {path}).", 404)
+    unknown = ApiError(f"Unrecognized request URL ({method}: {path}).", 404)
     if resource is None:
         raise unknown
     kind, stem = RESOURCES[resource]
     id, _, suffix = path.removeprefix(f"/v1/{resource}").strip("/").partition("/")
     if (method, kind, suffix) == ("GET", "invoice", "lines"):
+        check_params("InvoiceLineItemList", params)
         is_preview = id.startswith("upcoming_in_")
-        return state._list_lines(
-            shapes.invoice(id) if is_preview else state._find(kind, id), params
+        return account._list_lines(
+            shapes.invoice(id) if is_preview else account._find(kind, id), params
         )
     if (method, kind, id) == ("POST", "invoice", "create_preview"):
         id, suffix = "", "create_preview"
@@ -95,37 +100,28 @@ def route(state, method, path, params):
         verb = {"GET": ("List", "Retrieve"), "POST": ("Create", "Update")}[method][bool(id)]
     if verb not in ("List", "Retrieve") and (kind, verb) not in WRITES:
         raise unknown
-    if extra := sorted(params.keys() - _parameter_names(stem + verb)):
-        message = f"Received unknown parameter: {extra[0]}"
-        raise Refusal(message, code="parameter_unknown", param=extra[0])
+    check_params(f"{stem}{verb}", params)
 
     if verb == "List":
-        return state._page(kind, path, params, _filter(kind, params))
+        return account._page(kind, path, params, _filter(kind, params))
     if verb == "Retrieve":
-        deleted = state._tables[kind].get(id, {}).get("deleted")
-        return state._tables[kind][id] if deleted else state._find(kind, id)
-    return WRITES[kind, verb](state, state._find(kind, id) if id else None, params)
+        deleted = account.state.objects[kind].get(id, {}).get("deleted")
+        return account.state.objects[kind][id] if deleted else account._find(kind, id)
+    return WRITES[kind, verb](account, account._find(kind, id) if id else {}, params)
 
 
-@functools.cache
-def _parameter_names(stem):
-    """The SDK is generated from Stripe's specification, so it knows what a route accepts."""
-    module, _, name = f"stripe.params.{stem}Params".rpartition(".")
-    return set(getattr(importlib.import_module(module), name).__annotations__)
-
-
-def _filter(kind, params):
+def _filter(kind: str, params: Json) -> Callable[[Json], bool]:
     if len(params.get("types", [])) > 20:
-        raise Refusal("You may pass at most 20 types.", param="types")
+        raise ApiError("You may pass at most 20 types.", param="types")
     if "type" in params and "types" in params:
-        raise Refusal("Pass only one of type and types.")
+        raise ApiError("Pass only one of type and types.")
     if kind == "subscription":
         params = {"status": "not_canceled"} | params
     tests = [_test(kind, name, value) for name, value in params.items() if name not in PAGING]
     return lambda row: all(test(row) for test in tests)
 
 
-def _test(kind, name, value):
+def _test(kind: str, name: str, value: Any) -> Callable[[Json], bool]:
     match kind, name, value:
         case "subscription", "status", "all":
             return lambda row: True
@@ -150,5 +146,5 @@ def _test(kind, name, value):
         case "price", "lookup_keys", _:
             return lambda row: row["lookup_key"] in value
     if name not in PLAIN_FILTERS:
-        raise NotImplementedError(f"the stand-in cannot filter {kind} by {name}")
+        raise NotImplementedError(f"the sandbox cannot filter {kind} by {name}")
     return lambda row: row.get(name) == value

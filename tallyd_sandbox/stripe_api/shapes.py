@@ -1,49 +1,32 @@
-"""Plain builders of Stripe's objects. Times are datetimes or Unix seconds.
+"""Plain builders of Stripe's objects. Any other keyword sets that field."""
 
-Any other keyword sets that field. `legacy=True` gives the shape from before 2025.
-"""
-
-import hashlib
-import itertools
 from datetime import datetime
+from typing import Any
 
-import orjson
-
-from .legacy import LEGACY_VERSION, to_legacy
-from .times import DAY, seconds, step
+from .objects import Json, Ref, copy, id_of, listing, new_id
+from .times import DAY, Moment, seconds, step
 
 API_VERSION = "2026-12-16.endive"
-_serial = itertools.count()
 
 
-def new_id(prefix):
-    """Unique in this process and, like Stripe's, no clue to the order of creation."""
-    return f"{prefix}_{hashlib.sha256(b'%d' % next(_serial)).hexdigest()[:24]}"
-
-
-def copy(value):
-    return orjson.loads(orjson.dumps(value))
-
-
-def id_of(value):
-    return value["id"] if isinstance(value, dict) else value
-
-
-def listing(data, url, has_more=False):
-    return {"object": "list", "data": data, "has_more": has_more, "url": url}
-
-
-def record(kind, id, created, /, **fields):
+def record(kind: str, id: str, created: Moment | None, /, **fields: Any) -> Json:
     given = {k: seconds(v) if isinstance(v, datetime) else v for k, v in fields.items()}
     return {"id": id, "object": kind, "created": seconds(created), "livemode": False} | given
 
 
-def _finish(obj, fields, legacy=False):
+def _finish(obj: Json, fields: Json) -> Json:
     obj = record(obj["object"], obj["id"], obj["created"], **(obj | fields))
-    return to_legacy(copy(obj)) if legacy else copy(obj)
+    return copy(obj)
 
 
-def price(id="price_standin", unit_amount=2900, interval="month", *, metadata=None, **fields):
+def price(
+    id: str = "price_standin",
+    unit_amount: int = 2900,
+    interval: str = "month",
+    *,
+    metadata: Json | None = None,
+    **fields: Any,
+) -> Json:
     obj = record(
         "price",
         id,
@@ -63,16 +46,20 @@ def price(id="price_standin", unit_amount=2900, interval="month", *, metadata=No
     return _finish(obj, {"unit_amount_decimal": str(unit_amount)} | fields)
 
 
-def _priced(value, **options):
+def _priced(value: Ref, **options: Any) -> Json:
     return value if isinstance(value, dict) else price(value, **options)
 
 
-def customer(id=None, email=None, *, metadata=None, **fields):
+def customer(
+    id: str | None = None, email: str | None = None, *, metadata: Json | None = None, **fields: Any
+) -> Json:
     obj = record("customer", id or new_id("cus"), None, email=email, metadata=metadata or {})
     return _finish(obj | {"name": None, "balance": 0, "delinquent": False}, fields)
 
 
-def subscription_item(subscription_id, price, start, end, quantity=1):
+def subscription_item(
+    subscription_id: str, price: Json | None, start: int, end: int, quantity: int = 1
+) -> Json:
     return {
         "id": new_id("si"),
         "object": "subscription_item",
@@ -88,20 +75,19 @@ def subscription_item(subscription_id, price, start, end, quantity=1):
 
 
 def subscription(
-    id=None,
-    customer="cus_standin",
-    price="price_standin",
-    status="active",
+    id: str | None = None,
+    customer: Ref = "cus_standin",
+    price: Ref = "price_standin",
+    status: str = "active",
     *,
-    metadata=None,
-    price_metadata=None,
-    interval="month",
-    period_start=None,
-    period_end=None,
-    quantity=1,
-    legacy=False,
-    **fields,
-):
+    metadata: Json | None = None,
+    price_metadata: Json | None = None,
+    interval: str = "month",
+    period_start: Moment | None = None,
+    period_end: Moment | None = None,
+    quantity: int = 1,
+    **fields: Any,
+) -> Json:
     """`price` is an id, described by `price_metadata` and `interval`, or a whole price."""
     id = id or new_id("sub")
     price = _priced(price, interval=interval, metadata=price_metadata)
@@ -138,10 +124,10 @@ def subscription(
         trial_end=end if trialing else None,
         trial_start=start if trialing else None,
     )
-    return _finish(obj, fields, legacy)
+    return _finish(obj, fields)
 
 
-def invoice_line(item, amount, start, end, proration=False):
+def invoice_line(item: Json, amount: int, start: int, end: int, proration: bool = False) -> Json:
     details = {
         "proration": proration,
         "subscription": item["subscription"],
@@ -161,19 +147,18 @@ def invoice_line(item, amount, start, end, proration=False):
 
 
 def invoice(
-    id=None,
-    customer="cus_standin",
-    subscription="sub_standin",
-    status="paid",
+    id: str | None = None,
+    customer: Ref = "cus_standin",
+    subscription: Ref | None = "sub_standin",
+    status: str = "paid",
     *,
-    amount=2900,
-    price="price_standin",
-    subscription_metadata=None,
-    lines=None,
-    created=None,
-    legacy=False,
-    **fields,
-):
+    amount: int = 2900,
+    price: Ref = "price_standin",
+    subscription_metadata: Json | None = None,
+    lines: list[Json] | None = None,
+    created: Moment | None = None,
+    **fields: Any,
+) -> Json:
     """`subscription=None` makes a one-off invoice."""
     id, created, price = id or new_id("in"), seconds(created), _priced(price)
     paid = status == "paid"
@@ -222,20 +207,19 @@ def invoice(
         total_discount_amounts=[],
         total_taxes=[],
     )
-    return _finish(obj, fields, legacy)
+    return _finish(obj, fields)
 
 
 def checkout_session(
-    id=None,
-    customer="cus_standin",
-    subscription="sub_standin",
+    id: str | None = None,
+    customer: Ref | None = "cus_standin",
+    subscription: Ref | None = "sub_standin",
     *,
-    email=None,
-    metadata=None,
-    created=None,
-    legacy=False,
-    **fields,
-):
+    email: str | None = None,
+    metadata: Json | None = None,
+    created: Moment | None = None,
+    **fields: Any,
+) -> Json:
     """Complete and paid, unless `status` and `payment_status` say otherwise."""
     obj = record(
         "checkout.session",
@@ -258,18 +242,26 @@ def checkout_session(
         success_url=None,
         url=None,
     )
-    return _finish(obj, fields, legacy)
+    return _finish(obj, fields)
 
 
-def event(type, obj, created=None, previous=None, *, id=None, legacy=False, **fields):
-    data = {"object": to_legacy(copy(obj)) if legacy else obj}
+def event(
+    type: str,
+    obj: Json,
+    created: Moment | None = None,
+    previous: Json | None = None,
+    *,
+    id: str | None = None,
+    **fields: Any,
+) -> Json:
+    data = {"object": obj}
     if previous is not None:
         data["previous_attributes"] = previous
     envelope = record(
         "event",
         id or new_id("evt"),
         created,
-        api_version=LEGACY_VERSION if legacy else API_VERSION,
+        api_version=API_VERSION,
         data=data,
         pending_webhooks=1,
         request={"id": None, "idempotency_key": None},

@@ -1,115 +1,41 @@
-"""Invoices, their payments and discounts."""
+"""Invoices and their payments.
+
+docs.stripe.com/billing/subscriptions/webhooks: a subscription stays active when its invoice
+cannot be finalized.
+"""
 
 from . import shapes
-from .shapes import id_of
+from .discounts import Discounts
+from .objects import Json, Ref, id_of, listing
+from .payment_methods import PaymentMethods
 from .store import action
-from .times import DAY, step
-from .wire import Refusal, integer
+from .times import DAY
+from .wire import integer
 
 
-def cost(item):
-    return item["price"]["unit_amount"] * item["quantity"]
+def cost(item: Json) -> int:
+    return int(item["price"]["unit_amount"] * item["quantity"])
 
 
-def is_flexible(sub):
-    return sub["billing_mode"]["type"] == "flexible"
+def is_flexible(sub: Json) -> bool:
+    return bool(sub["billing_mode"]["type"] == "flexible")
 
 
-class Invoices:
-    def __init__(self):
-        self.refund_status = "succeeded"  # of new refunds; "pending" is the other usual one
-        self._declining = set()
-        self._unbilled = {}  # subscription id -> proration lines for its next invoice
-        self._lines = {}  # invoice id -> all its lines, of which the invoice shows ten
-        self._under_way = {}  # invoice id -> the id of its payment that has no outcome yet
+class Invoices(PaymentMethods, Discounts):
+    @action
+    def refuse_finalizing(self, customer: Ref) -> None:
+        """As when automatic tax lacks the customer's address."""
+        self.state.unfinalizable.add(id_of(customer))
 
     @action
-    def decline(self, customer, declining=True):
-        """Make the customer's card fail on renewals and upgrades, or work again."""
-        (self._declining.add if declining else self._declining.discard)(id_of(customer))
-
-    @action
-    def fail_payment(self, subscription, then=None):
-        """One more failed attempt on the open invoice, or on a new one. Returns the invoice.
-
-        `then="canceled"`, `"unpaid"` or `"paused"` makes it the last attempt. For the pause, see
-        docs.stripe.com/changelog/endive/2026-09-30/pause-on-payment-failure.
-        """
-        sub = self._running(subscription)
-        invoice = self._by_id.get(sub["latest_invoice"])
-        with self._changing(sub):
-            if invoice is None or invoice["status"] != "open":
-                invoice = self._invoice(sub, "subscription_cycle", self._period_lines(sub))
-            self._fail(invoice, last=then is not None)
-            if then == "unpaid":
-                sub["status"] = "unpaid"
-            elif then == "paused":
-                why = {"type": "subscription", "subscription": {"type": "final_payment_failure"}}
-                sub |= {"status": "paused", "status_details": {"paused": why}}
-            elif sub["status"] in ("active", "trialing") and not sub["pending_update"]:
-                sub["status"] = "past_due"
-        if then == "canceled":
-            self._end(sub, "payment_failed")
+    def finalize(self, invoice: Ref) -> Json:
+        invoice = self._find("invoice", invoice)
+        self.state.unfinalizable.discard(invoice["customer"])
+        self._finalize(invoice)
+        self._collect(invoice)
         return invoice
 
-    @action
-    def pay_invoice(self, invoice):
-        """Pay this invoice or, given a subscription, its latest one."""
-        invoice = self._by_id[id_of(invoice)]
-        if invoice["object"] == "subscription":
-            invoice = self._by_id[invoice["latest_invoice"]]
-        if invoice["status"] != "open":
-            raise Refusal(f"The invoice is {invoice['status']}, not open.")
-        self._pay(invoice)
-        sub = self._by_id[invoice["parent"]["subscription_details"]["subscription"]]
-        if sub["latest_invoice"] == invoice["id"] and not sub["ended_at"]:
-            pending = sub["pending_update"]
-            with self._changing(sub):
-                if sub["status"] in ("past_due", "unpaid", "incomplete"):
-                    sub["status"] = "active"
-                elif sub.get("status_details"):
-                    sub |= {"status": "active", "status_details": None}
-                if pending:
-                    sub |= self._held.pop(sub["id"]) | {"pending_update": None}
-            if pending:
-                self._emit("customer.subscription.pending_update_applied", sub)
-        return invoice
-
-    @action
-    def add_discount(self, subscription, percent_off=None, amount_off=None, **coupon_fields):
-        """Returns the discount. Pass `id`, `name`, `duration` and the like for its coupon."""
-        sub = self._running(subscription)
-        coupon = {
-            "id": shapes.new_id("coupon"),
-            "object": "coupon",
-            "created": self.now,
-            "amount_off": amount_off,
-            "currency": sub["currency"] if amount_off else None,
-            "duration": "forever",
-            "duration_in_months": None,
-            "metadata": {},
-            "name": None,
-            "percent_off": percent_off,
-            "valid": True,
-        }
-        coupon = self._add(coupon | coupon_fields)
-        months = coupon["duration_in_months"]
-        discount = self._new(
-            "discount",
-            "di",
-            "customer.discount.created",
-            customer=sub["customer"],
-            end=months and step(self.now, {"interval": "month"}, months),
-            promotion_code=None,
-            source={"type": "coupon", "coupon": coupon["id"]},
-            start=self.now,
-            subscription=sub["id"],
-        )
-        with self._changing(sub):
-            sub["discounts"].append(discount["id"])
-        return discount
-
-    def _period_lines(self, sub):
+    def _period_lines(self, sub: Json) -> list[Json]:
         return [
             shapes.invoice_line(
                 item,
@@ -120,13 +46,13 @@ class Invoices:
             for item in sub["items"]["data"]
         ]
 
-    def _prorations(self, sub, sign, at=None):
+    def _prorations(self, sub: Json, sign: int, at: int | None = None) -> list[Json]:
         """Lines for the rest of the period: a charge with `sign` 1, a credit with -1.
 
         They come from the discounted price, and take no further discount
         (docs.stripe.com/billing/subscriptions/prorations, "Prorations and discounts").
         """
-        lines, at, kept = [], at or self.now, 1
+        lines, at, kept = [], at or self.now, 1.0
         for id in sub["discounts"]:
             kept *= 1 - (self._by_id[self._by_id[id]["source"]["coupon"]]["percent_off"] or 0) / 100
         for item in sub["items"]["data"] if sub["status"] != "trialing" else []:
@@ -135,12 +61,14 @@ class Invoices:
             lines.append(shapes.invoice_line(item, amount, at, end, proration=True))
         return lines
 
-    def _invoice(self, sub, reason, lines, with_unbilled=True):
+    def _invoice(
+        self, sub: Json, reason: str, lines: list[Json], with_unbilled: bool = True
+    ) -> Json:
         """An open invoice that nobody has tried to pay yet."""
         customer = self._by_id[sub["customer"]]
-        lines = (self._unbilled.pop(sub["id"], []) if with_unbilled else []) + lines
+        lines = (self.state.pending_lines.pop(sub["id"], []) if with_unbilled else []) + lines
         invoice = self._draw_up(sub, reason, lines, self.now)
-        self._lines[invoice["id"]] = every = invoice["lines"]["data"]
+        self.state.invoice_lines[invoice["id"]] = every = invoice["lines"]["data"]
         invoice["lines"] |= {"data": every[:10], "has_more": len(every) > 10}
         with self._changing(customer):
             customer["balance"] = invoice["ending_balance"]
@@ -149,7 +77,9 @@ class Invoices:
         self._finalize(invoice)
         return invoice
 
-    def _draw_up(self, sub, reason, lines, at, id=None):
+    def _draw_up(
+        self, sub: Json, reason: str, lines: list[Json], at: int, id: str | None = None
+    ) -> Json:
         customer = self._by_id[sub["customer"]]
         total = subtotal = sum(line["amount"] for line in lines)
         prorations = (x for x in lines if x["parent"]["subscription_item_details"]["proration"])
@@ -191,41 +121,54 @@ class Invoices:
             total_discount_amounts=taken,
         )
 
-    def _list_lines(self, invoice, params):
-        lines, limit = self._lines[invoice["id"]], integer(params.get("limit", 10), "limit")
+    def _finalize(self, invoice: Json) -> None:
+        if invoice["customer"] in self.state.unfinalizable:
+            code, message = "customer_tax_location_invalid", "The customer's location is not known."
+            error = {"type": "invalid_request_error", "code": code, "message": message}
+            invoice |= {"status": "draft", "last_finalization_error": error}
+            self._emit("invoice.finalization_failed", invoice)
+        else:
+            invoice |= {"status": "open", "last_finalization_error": None}
+            self._emit("invoice.finalized", invoice)
+
+    def _list_lines(self, invoice: Json, params: Json) -> Json:
+        lines, limit = (
+            self.state.invoice_lines[invoice["id"]],
+            integer(params.get("limit", 10), "limit"),
+        )
         if after := params.get("starting_after"):
             lines = lines[[line["id"] for line in lines].index(after) + 1 :]
-        return shapes.listing(lines[:limit], invoice["lines"]["url"], len(lines) > limit)
+        return listing(lines[:limit], invoice["lines"]["url"], len(lines) > limit)
 
-    def _collect(self, invoice):
+    def _collect(self, invoice: Json) -> bool:
         """Charge the customer, and say whether nothing has failed."""
         if invoice["status"] == "draft" or (invoice["amount_due"] and invoice["due_date"]):
             return True
         if invoice["amount_due"] and self._pays_by_debit(invoice["customer"]):
             self._begin_payment(invoice)
             return True
-        if invoice["amount_due"] and invoice["customer"] in self._declining:
+        if invoice["amount_due"] and invoice["customer"] in self.state.declining:
             self._fail(invoice)
         else:
             self._pay(invoice)
-        return invoice["status"] == "paid"
+        return bool(invoice["status"] == "paid")
 
-    def _begin_payment(self, invoice):
+    def _begin_payment(self, invoice: Json) -> None:
         """A slow payment counts as an attempt while it is still under way."""
         invoice |= {"attempted": True, "attempt_count": invoice["attempt_count"] + 1}
         intent = self._new("payment_intent", "pi", status="processing")
         paying = {"type": "payment_intent", "payment_intent": intent["id"]}
-        self._under_way[invoice["id"]] = self._new(
+        self.state.processing_payments[invoice["id"]] = self._new(
             "invoice_payment", "inpay", invoice=invoice["id"], payment=paying, status="open"
         )["id"]
 
-    def _end_payment(self, invoice):
+    def _end_payment(self, invoice: Json) -> None:
         """Its outcome takes its place."""
-        if id := self._under_way.pop(invoice["id"], None):
-            del self._tables["invoice_payment"][id]
+        if id := self.state.processing_payments.pop(invoice["id"], None):
+            del self.state.objects["invoice_payment"][id]
             invoice["attempt_count"] -= 1
 
-    def _fail(self, invoice, last=False):
+    def _fail(self, invoice: Json, last: bool = False) -> None:
         self._end_payment(invoice)
         with self._changing(invoice):
             invoice["attempt_count"] += 1
@@ -233,23 +176,12 @@ class Invoices:
             invoice["next_payment_attempt"] = None if last else self.now + 3 * DAY
         self._emit("invoice.payment_failed", invoice)
 
-    def _void(self, invoice):
+    def _void(self, invoice: Json) -> None:
         invoice |= {"status": "void", "next_payment_attempt": None}
         invoice["status_transitions"]["voided_at"] = self.now
         self._emit("invoice.voided", invoice)
 
-    def _void_on_request(self, invoice):
-        if invoice["status"] != "open" or invoice["id"] in self._under_way:
-            raise Refusal("Only an open invoice with no payment under way can be voided.")
-        sub = self._by_id[invoice["parent"]["subscription_details"]["subscription"]]
-        if sub["pending_update"] and sub["latest_invoice"] == invoice["id"]:
-            with self._changing(sub):
-                self._drop_pending_update(sub)
-        else:
-            self._void(invoice)
-        return invoice
-
-    def _pay(self, invoice):
+    def _pay(self, invoice: Json) -> None:
         self._end_payment(invoice)
         amount = invoice["amount_due"]
         with self._changing(invoice):

@@ -2,29 +2,29 @@
 
 from . import shapes
 from .invoices import is_flexible
-from .shapes import copy
-from .subscriptions import first_item
+from .objects import Json, copy
+from .subscriptions import Subscriptions, first_item
 from .times import step
-from .wire import Refusal, integer, merged, required
+from .wire import ApiError, integer, merged, required
 
 
-def _span(phase):
+def _span(phase: Json) -> Json:
     return {name: phase[name] for name in ("start_date", "end_date")}
 
 
-def _items(sub):
+def _items(sub: Json) -> list[Json]:
     return [{"price": i["price"]["id"], "quantity": i["quantity"]} for i in sub["items"]["data"]]
 
 
-class Schedules:
-    def _create_schedule(self, params):
+class Schedules(Subscriptions):
+    def _create_schedule(self, params: Json) -> Json:
         sub = self._find("subscription", required(params, "from_subscription"), "from_subscription")
         if extra := set(params) - {"from_subscription", "expand"}:
-            raise Refusal(f"You cannot set {sorted(extra)} if `from_subscription` is set.")
+            raise ApiError(f"You cannot set {sorted(extra)} if `from_subscription` is set.")
         if sub["ended_at"] or sub["status"] == "incomplete":
-            raise Refusal(f"You cannot migrate a subscription that is {sub['status']}.")
+            raise ApiError(f"You cannot migrate a subscription that is {sub['status']}.")
         if sub["schedule"]:
-            raise Refusal(
+            raise ApiError(
                 "You cannot migrate a subscription that is already attached to a schedule: "
                 f"`{sub['schedule']}`."
             )
@@ -62,9 +62,9 @@ class Schedules:
             sub["schedule"] = schedule["id"]
         return schedule
 
-    def _update_schedule(self, schedule, params):
+    def _update_schedule(self, schedule: Json, params: Json) -> Json:
         sub = self._managed(schedule)
-        changes = {
+        changes: Json = {
             "metadata": merged(schedule["metadata"], params.get("metadata")),
             "end_behavior": params.get("end_behavior", schedule["end_behavior"]),
             "phases": self._phases(schedule, params) if "phases" in params else schedule["phases"],
@@ -72,9 +72,9 @@ class Schedules:
         start = schedule["current_phase"]["start_date"]
         current = next((p for p in changes["phases"] if p["start_date"] == start), None)
         if current is None:
-            raise Refusal("You cannot modify the start date of the current phase.", param="phases")
+            raise ApiError("You cannot modify the start date of the current phase.", param="phases")
         if current["end_date"] < self.now:
-            raise Refusal("You cannot update a phase that has already ended.", param="phases")
+            raise ApiError("You cannot update a phase that has already ended.", param="phases")
         with self._changing(schedule):
             schedule |= changes | {"current_phase": _span(current)}
         with self._changing(sub):
@@ -86,12 +86,9 @@ class Schedules:
                 sub |= {"cancel_at_period_end": False, "canceled_at": None}
         return schedule
 
-    def _phases(self, schedule, params):
-        phases = []
+    def _phases(self, schedule: Json, params: Json) -> list[Json]:
+        phases: list[Json] = []
         for given in params["phases"]:
-            if "iterations" in given:
-                message = "Received unknown parameter: phases[iterations]"
-                raise Refusal(message, code="parameter_unknown", param="phases")
             items = required(given, "items")
             prices = [self._find("price", item.get("price"), "phases") for item in items]
             follows = phases[-1]["end_date"] if phases else None
@@ -99,7 +96,7 @@ class Schedules:
             length = given.get("duration") or prices[0]["recurring"]
             end = self._date(given.get("end_date") or step(start, length))
             if follows not in (None, start) or end <= start:
-                raise Refusal("Phases must follow each other without gaps.", param="phases")
+                raise ApiError("Phases must follow each other without gaps.", param="phases")
             phase = {
                 "start_date": start,
                 "end_date": end,
@@ -118,10 +115,10 @@ class Schedules:
             phases.append(phase)
         return phases
 
-    def _date(self, value):
+    def _date(self, value: str | int) -> int:
         return self.now if value == "now" else integer(value, "phases")
 
-    def _release(self, schedule, params):
+    def _release(self, schedule: Json, params: Json) -> Json:
         sub = self._managed(schedule)
         with self._changing(sub):
             self._detach(schedule, sub)
@@ -129,20 +126,20 @@ class Schedules:
                 sub |= {"cancel_at": None, "cancel_at_period_end": False, "canceled_at": None}
         return schedule
 
-    def _managed(self, schedule):
+    def _managed(self, schedule: Json) -> Json:
         if schedule["status"] != "active":
-            raise Refusal(
+            raise ApiError(
                 f"You cannot change a subscription schedule that is {schedule['status']}."
             )
         return self._by_id[schedule["subscription"]]
 
-    def _detach(self, schedule, sub):
+    def _detach(self, schedule: Json, sub: Json) -> None:
         sub["schedule"] = None
         schedule |= {"status": "released", "released_at": self.now, "current_phase": None}
         schedule |= {"subscription": None, "released_subscription": sub["id"]}
         self._emit("subscription_schedule.released", schedule)
 
-    def _next_phase(self, schedule, sub):
+    def _next_phase(self, schedule: Json, sub: Json) -> None:
         end = schedule["current_phase"]["end_date"]
         phase = next((p for p in schedule["phases"] if p["start_date"] == end), None)
         if phase is None:
@@ -152,7 +149,7 @@ class Schedules:
             schedule["current_phase"] = _span(phase)
         self._enter_phase(sub, phase, end)
 
-    def _phase_items(self, sub, phase):
+    def _phase_items(self, sub: Json, phase: Json) -> list[Json]:
         period = first_item(sub)["current_period_start"], first_item(sub)["current_period_end"]
         return [
             shapes.subscription_item(
@@ -161,7 +158,7 @@ class Schedules:
             for item in phase["items"]
         ]
 
-    def _enter_phase(self, sub, phase, at):
+    def _enter_phase(self, sub: Json, phase: Json, at: int) -> None:
         """A discount that the phase does not restate is lost, as in Stripe. So, here, is tax."""
         sub["automatic_tax"] = phase["automatic_tax"]
         sub["metadata"] = merged(sub["metadata"], phase["metadata"])

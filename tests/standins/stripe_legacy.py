@@ -1,6 +1,28 @@
 """Today's objects as API versions before 2025-03-31 sent them."""
 
+from tallyd_sandbox.stripe_api import shapes
+from tallyd_sandbox.stripe_api.objects import copy
+
 LEGACY_VERSION = "2020-08-27"
+
+
+def _with_legacy(build):
+    def built(*args, legacy=False, **fields):
+        obj = build(*args, **fields)
+        return to_legacy(obj) if legacy else obj
+
+    return built
+
+
+checkout_session = _with_legacy(shapes.checkout_session)
+invoice = _with_legacy(shapes.invoice)
+subscription = _with_legacy(shapes.subscription)
+
+
+def event(type, obj, *args, legacy=False, **fields):
+    if legacy:
+        obj, fields = to_legacy(copy(obj)), {"api_version": LEGACY_VERSION} | fields
+    return shapes.event(type, obj, *args, **fields)
 
 
 def to_legacy(obj):

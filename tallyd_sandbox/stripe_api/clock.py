@@ -1,26 +1,26 @@
 """What Stripe does by itself as time passes."""
 
 import heapq
-from datetime import timedelta
+from datetime import datetime, timedelta
 
+from .checkout import Checkout
+from .objects import Json
+from .schedules import Schedules
 from .store import action
 from .subscriptions import first_item
 from .times import DAY, HOUR, seconds
 
 
-class PassingTime:
-    def __init__(self):
-        self._warned = set()
-
+class Clock(Checkout, Schedules):
     @action
-    def advance(self, to):
+    def advance(self, to: datetime | timedelta | int) -> None:
         """Move to a moment, or on by a timedelta, doing all that falls due, in order."""
         end = self.now + int(to.total_seconds()) if isinstance(to, timedelta) else seconds(to)
         if end < self.now:
             raise ValueError("Time only moves forward; set `now` to start in the past.")
         objects = [
-            *self._tables["subscription"].values(),
-            *self._tables["checkout.session"].values(),
+            *self.state.objects["subscription"].values(),
+            *self.state.objects["checkout.session"].values(),
         ]
         queue = [(due, i) for i, obj in enumerate(objects) if (due := self._due(obj))]
         heapq.heapify(queue)
@@ -32,17 +32,17 @@ class PassingTime:
                 heapq.heappush(queue, (due, i))
         self.now = end
 
-    def _due(self, obj):
+    def _due(self, obj: Json) -> int | None:
         return min(self._deadlines(obj).values(), default=None)
 
-    def _deadlines(self, obj):
+    def _deadlines(self, obj: Json) -> dict[str, int]:
         if obj["object"] == "checkout.session":
             return {"session": obj["expires_at"]} if obj["status"] == "open" else {}
         if obj["ended_at"] or obj["status"] in ("canceled", "incomplete_expired"):
             return {}
         if obj["status"] == "incomplete":
             return {"incomplete": obj["created"] + 23 * HOUR}
-        warn = obj["status"] == "trialing" and obj["id"] not in self._warned
+        warn = obj["status"] == "trialing" and obj["id"] not in self.state.trial_end_announced
         deadlines = {
             "cancel": obj["cancel_at"],
             "overdue": self._falls_overdue(obj),
@@ -53,7 +53,7 @@ class PassingTime:
         }
         return {name: at for name, at in deadlines.items() if at}
 
-    def _act(self, obj, at):
+    def _act(self, obj: Json, at: int) -> None:
         due = {name for name, deadline in self._deadlines(obj).items() if deadline <= at}
         if "session" in due:
             self._expire_session(obj)
@@ -65,7 +65,7 @@ class PassingTime:
             with self._changing(obj):
                 obj["status"] = "past_due"
         elif "warn" in due:
-            self._warned.add(obj["id"])
+            self.state.trial_end_announced.add(obj["id"])
             self._emit("customer.subscription.trial_will_end", obj)
         elif "pending" in due or obj["pending_update"]:
             with self._changing(obj):

@@ -1,0 +1,1 @@
+"""A local Stripe, for rehearsing payments. Production never imports it."""

@@ -1,0 +1,29 @@
+"""How a customer pays, and whether that works.
+
+docs.stripe.com/billing/subscriptions/pending-updates, "Before you begin", lists no bank debit.
+"""
+
+from .objects import Json, Ref, id_of
+from .store import Store, action
+
+DEBITS = ("us_bank_account", "sepa_debit", "bacs_debit")
+
+
+class PaymentMethods(Store):
+    @action
+    def decline(self, customer: Ref, declining: bool = True) -> None:
+        """Make the customer's card fail on renewals and upgrades, or work again."""
+        (self.state.declining.add if declining else self.state.declining.discard)(id_of(customer))
+
+    @action
+    def pay_by(self, customer: Ref, type: str) -> Json:
+        """Makes a payment method of this type the customer's default."""
+        customer = self._find("customer", customer)
+        method = self._new("payment_method", "pm", customer=customer["id"], type=type)
+        with self._changing(customer):
+            customer["invoice_settings"] = {"default_payment_method": method["id"]}
+        return method
+
+    def _pays_by_debit(self, customer: str) -> bool:
+        method = self._by_id[customer].get("invoice_settings", {}).get("default_payment_method")
+        return bool(method) and self._by_id[method]["type"] in DEBITS
