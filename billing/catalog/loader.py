@@ -102,7 +102,7 @@ def _explain(fault: ErrorDetails) -> str:
     match fault["type"]:
         case "extra_forbidden":
             key = str(fault["loc"][-1])
-            if key in ("currency", "window", "default_plan"):
+            if key in ("currency", "window", "default_plan", "protect_customers"):
                 return f"{place}: unknown key. Put {key} at the top of the file, above any [table]."
             hint = suggestion(key, _keys_at(fault["loc"][:-1]))
             return f"{place}: unknown key. {hint}"

@@ -204,6 +204,7 @@ class Catalog(Section):
     locale: Annotated[str, AfterValidator(parse_locale)] | None = None
     window: WindowRule = "30d"
     default_plan: str | None = None
+    protect_customers: bool = False
     trial: Trial | None = None
     alerts: Alerts = Alerts()
     stripe: StripeOptions = StripeOptions()

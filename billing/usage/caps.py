@@ -23,8 +23,8 @@ _ADD = f"""
     ON CONFLICT (account_id, meter, per, "each", starts_at, who)
     DO UPDATE SET used = old.used + excluded.used
 """
-_RECOUNT = f"""
-    INSERT INTO tallyd.cap_counters ({_COLUMNS})
+# Rows of `cap_counters` as the raw events give them. `$1` to `$6` are accounts, kinds and periods.
+CAPS_FROM_EVENTS = """
     SELECT p.account, p.meter, p.per, p."each", p.since, p.until, e.who, e.used
     FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::timestamptz[], $6::timestamptz[])
         AS p (account, meter, per, "each", since, until), LATERAL (
@@ -34,6 +34,7 @@ _RECOUNT = f"""
         GROUP BY 1
     ) e (who, used) WHERE e.who IS NOT NULL
 """
+_RECOUNT = f"INSERT INTO tallyd.cap_counters ({_COLUMNS}) {CAPS_FROM_EVENTS}"
 _ACTIVE_HOURS = """
     SELECT a.id, h.* FROM unnest($1::text[]) a (id), LATERAL (
         SELECT meter, min(at), max(at) FROM tallyd.events_between(a.id, $2, 'infinity')

@@ -44,6 +44,13 @@ _DRIFT = f"""
     ) part
     GROUP BY 1, 2 HAVING coalesce(sum(part.counted), 0) <> coalesce(sum(part.truth), 0) ORDER BY 1, 2
 """
+# The gauges of the accounts `$1` and the meters `$2`, as the summaries have them.
+LAST_READINGS = """
+    SELECT DISTINCT ON (1, 2, 3) account_id, meter, workspace, last_at, last_value
+    FROM tallyd.usage_summaries
+    WHERE account_id = ANY ($1::text[]) AND period = 'month' AND meter = ANY ($2::text[])
+    ORDER BY 1, 2, 3, starts_at DESC
+"""
 
 
 @dataclass(frozen=True)
@@ -119,13 +126,9 @@ async def recount_windows(change: Change, accounts: Sequence[Account]) -> None:
     )
     await recount(change, spans)
     await change.db.execute(
-        """INSERT INTO tallyd.gauges (account_id, meter, workspace, at, value)
-           SELECT DISTINCT ON (1, 2, 3) account_id, meter, workspace, last_at, last_value
-           FROM tallyd.usage_summaries
-           WHERE account_id = ANY ($1::text[]) AND period = 'month' AND meter = ANY ($2::text[])
-           ORDER BY 1, 2, 3, starts_at DESC
-           ON CONFLICT (account_id, meter, workspace) DO UPDATE
-           SET at = excluded.at, value = excluded.value""",
+        f"""INSERT INTO tallyd.gauges (account_id, meter, workspace, at, value) {LAST_READINGS}
+            ON CONFLICT (account_id, meter, workspace) DO UPDATE
+            SET at = excluded.at, value = excluded.value""",
         [account.id for account in accounts],
         change.catalog.meters_of("latest"),
     )
