@@ -45,7 +45,7 @@ async def test_the_account_that_was_active_last_is_rebuilt_first(start):
         await system.create(name)
     await system.use(1, "b")
     with (
-        patch.multiple(rebuild, CHUNK=1, LANES=1),
+        patch.multiple(rebuild, CHUNK=1, CONCURRENCY=1),
         patch.object(rebuild, "republish", wraps=rebuild.republish) as republish,
     ):
         await rebuilt(system)
