@@ -24,7 +24,7 @@ class LineWarning:
 
 
 Remark = BadLine | LineWarning
-# Is given the number of rows in a batch that is done, and the remarks about them.
+# Called after each batch, with the number of its rows and the remarks about them.
 AfterBatch = Callable[[int, list[Remark]], object]
 
 
@@ -55,6 +55,8 @@ class Report:
 
 
 class Seen:
+    """The keys that a file has had so far, each with a number."""
+
     def __init__(self) -> None:
         # A nameless database is a temporary file, which keeps memory bounded.
         self._db = sqlite3.connect("")

@@ -81,7 +81,7 @@ async def claim_redis(db: "Connection | Pool", redis: Redis, *, take_over: bool 
         raise
     own = await _identify(db, redis)
     owner = (claimed or ready or b"").decode()
-    # A database holds one installation. If that was this very one, a restore has replaced it.
+    # A database has one installation. If that was this very one, a restore has replaced it.
     is_same_database = database == own.database.encode()
     if owner not in ("", own.id) and not (is_same_database or take_over):
         raise ForeignRedis(owner, own.id)

@@ -60,7 +60,7 @@ async def read_price(ctx: Context, id: str) -> Price | None:
 
 
 async def read_endpoints(ctx: Context) -> list[Endpoint]:
-    # Stripe allows an account 16, so one page holds them all.
+    # Stripe allows an account 16, so one page has them all.
     page = await ctx.service(Stripe).call(
         lambda v1: v1.webhook_endpoints.list_async({"limit": 100})
     )

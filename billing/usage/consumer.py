@@ -74,7 +74,7 @@ def slice_batch(events: list[IncomingEvent]) -> deque[list[IncomingEvent]]:
     """Cuts a batch into slices. Each workspace's events keep their order."""
     by_workspace = defaultdict(list)
     for event in events:
-        # A damaged entry may hold anything here. It is found when its slice is counted.
+        # A damaged entry may have anything here. It is found when its slice is counted.
         by_workspace[str(event.workspace)].append(event)
     slices: deque[list[IncomingEvent]] = deque()
     for theirs in by_workspace.values():

@@ -44,7 +44,7 @@ def first_lines(lines: Lines) -> list[tuple[int, str]]:
 def _possible_headers(head: list[tuple[int, str]]) -> Iterator[tuple[int, str, list[str]]]:
     for number, line in head:
         for delimiter in "" if line.lstrip().startswith(("{", "[")) else ",;\t|":
-            # A sheet's row can hold a line break, which only its own delimiter keeps in quotes.
+            # A sheet's row can contain a line break, which only its own delimiter keeps in quotes.
             with suppress(csv.Error):
                 yield number, delimiter, [title.strip() for title in _split(line, delimiter)]
 

@@ -15,7 +15,7 @@ from typing import BinaryIO, cast
 from billing.errors import InvalidInput
 
 MAX_LINE = 100_000
-# Stands for bytes that could not be decoded. No event may hold a lone surrogate.
+# Stands for bytes that could not be decoded. No event may contain a lone surrogate.
 UNDECODABLE = "\udcff"
 codecs.register_error("tallyd.mark", lambda error: (UNDECODABLE, getattr(error, "end", 0)))
 

@@ -16,7 +16,7 @@ from tallyd_client.events import MAX_QUANTITY, InvalidEvent, from_micros
 
 # What databases and data frames write for a missing value.
 MISSING = frozenset({"NULL", "null", "\\N", "N/A", "#N/A", "NaN"})
-# Stands for a workbook's cell that holds an error such as #DIV/0!, or a date out of all range.
+# Stands for a workbook's cell with an error such as #DIV/0!, or a date out of all range.
 ERROR = "#\ufffd"
 # The label of a row that adds up the others.
 SUMS = ("total", "totals", "grand total", "sum")

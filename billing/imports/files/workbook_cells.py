@@ -1,7 +1,7 @@
 """A program that copies a workbook's filled cells, as text, into an SQLite file.
 
 It runs in a process of its own, because calamine answers some cells with a Rust panic, which
-prints a backtrace that Python cannot hold back. It imports nothing of tallyd, to start quickly.
+prints a backtrace that Python cannot suppress. It imports nothing of tallyd, to start quickly.
 
 calamine allocates the whole rectangle between a sheet's outermost cells, which is gigabytes for one
 stray cell. So it is given a copy of an .xlsx or .xlsb whose cells are packed together. An .xls is
@@ -102,7 +102,7 @@ def _elements(xml: IO[bytes], *whole: str) -> Iterator[Element]:
 
 
 class _Packing:
-    """Where the cells of a packed sheet came from. Its first cell holds this packing's number."""
+    """Where the cells of a packed sheet came from. Its first cell has this packing's number."""
 
     def __init__(self, number: int) -> None:
         self.number = number

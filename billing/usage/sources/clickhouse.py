@@ -86,7 +86,7 @@ def _address(url: str) -> dict[str, Any]:
     try:
         parts = urlsplit(url)
         options = dict(parse_qsl(parts.query, keep_blank_values=True))
-        # Where a password holds a / ? or #, its first part would be taken for the port.
+        # Where a password contains a / ? or #, its first part would be taken for the port.
         if not parts.hostname or "@" in parts.path or "#" in url or "@" in "".join(options):
             raise ValueError
         port = parts.port

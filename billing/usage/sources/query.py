@@ -1,4 +1,4 @@
-"""Running a meter's query in the app's own warehouse: the rules that hold for every engine."""
+"""Running a meter's query in the app's own warehouse: the rules that apply to every engine."""
 
 import asyncio
 import re
