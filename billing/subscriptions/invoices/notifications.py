@@ -1,4 +1,7 @@
-"""Audit lines, app events and ops alerts for invoices and disputes, once each. Failures: `dunning`."""
+"""Audit lines, app events and ops alerts for invoices and disputes, once each.
+
+Those for failed payments, and their email, are in `dunning.py`.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -25,12 +25,14 @@ class LockedCustomer:
     erased: bool
     # Whether the event has already been applied or ignored.
     seen: bool
-    # Of the subscription in `ref`. `ours` is None if the mirror does not have it.
+    # Whether the subscription in `ref` is for this catalog (None if the mirror does not have it),
+    # and the account that it belongs to.
     ours: bool | None
     owner: str | None
     # The account that `ref` names, or else that an earlier event named for it.
     named: str | None
     named_exists: bool
+    # Whether the metadata of the event's own object has the catalog's `account_key`.
     names_own: bool
     email: str | None
 
@@ -71,6 +73,7 @@ async def lock_customers(
         )
         for p, event in refs
     )
+    # `hold_parties` takes the locks. Its stored name has nothing to do with the gate's holds.
     rows = await change.db.fetch(
         "SELECT * FROM tallyd.hold_parties($1, $2, $3, $4, $5, $6)", *columns(given, 6)
     )

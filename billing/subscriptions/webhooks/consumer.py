@@ -29,9 +29,9 @@ from tallyd_client.events import storable
 from tallyd_client.scripts import Script
 
 JOB = "process_webhook"
-# Batches processed at once, and the events in each. Without a key, a batch shares its transactions,
-# and one that waits for a lock does not stop the rest. With a key each event waits for its own
-# turn at Stripe, and a customer's Checkout waits behind them all.
+# Batches processed at once, and the events in each. Without a Stripe key, a batch shares its
+# transactions, and one that waits for a lock does not stop the rest. With a key each event waits
+# for Stripe's rate limit, and a customer's Checkout waits behind them all.
 KEYLESS, KEYED = (3, 200), (48, 1)
 # How soon a new entry is seen while others are being processed.
 POLL_SECONDS = 0.02

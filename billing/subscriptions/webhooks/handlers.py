@@ -1,4 +1,4 @@
-"""What each kind of event does with its payload. Its customer is locked."""
+"""A handler for each kind of Stripe event. The caller has locked the event's customer."""
 
 from collections.abc import Sequence
 from contextlib import suppress

@@ -188,7 +188,10 @@ async def _apply_batch(ctx: Context, batch: Sequence[Delivery]) -> list[Outcome]
         if any(locked.erased for locked, _ in new):
             raise UnusablePayload("Its account was erased.")
         change.journal.causes = {
-            id: _cause(event) for h, event in new for id in (h.link, h.owner, h.named) if id
+            id: _cause(event)
+            for locked, event in new
+            for id in (locked.link, locked.owner, locked.named)
+            if id
         }
         await handle_events(change, new, has_key=ctx.settings.stripe_secret_key is not None)
         await store_events(change, new, "applied", None)
