@@ -87,7 +87,7 @@ async def resume(ctx: Context, account_id: str) -> None:
 async def _resume_subscription(locked: LockedAccount, sub: CurrentSubscription) -> None:
     """Revokes a cancellation and a pending change."""
     row = sub.row
-    is_changing = row.pending_plan if row.plan else sub.next_terms
+    is_changing = row.pending_plan if row.plan else sub.next_phase
     if not (row.cancel_at or is_changing or sub.has_unpaid_upgrade):
         return
     editor = await edit_subscription(locked, sub.id)

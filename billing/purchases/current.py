@@ -26,7 +26,7 @@ class CurrentSubscription:
     has_unpaid_upgrade: bool
     latest_invoice: Invoice | None
     # The next phase of its subscription schedule.
-    next_terms: PricedItems | None
+    next_phase: PricedItems | None
 
     @property
     def id(self) -> str:
@@ -86,10 +86,10 @@ async def sync_account_subscriptions(locked: LockedAccount) -> list[CurrentSubsc
                 raise
     found = []
     async with locked.ctx.transaction() as tx:
-        bills = await load_invoice_rows(tx, [locked.account.id])
+        invoices = await load_invoice_rows(tx, [locked.account.id])
         for id, row in (await load_subscription_rows(tx, list(fetched_by_id))).items():
             if row.account_id == locked.account.id:
-                own = [bill for bill in bills if bill.invoice.subscription == id]
+                own = [each for each in invoices if each.invoice.subscription == id]
                 owed, read = find_arrears(row, own, tx.catalog, tx.now), fetched_by_id[id]
                 has_lapsed = owed is not None and owed.has_lapsed(tx.now)
                 coming = read.subscription(tx.catalog).next_terms

@@ -46,11 +46,11 @@ def same_items(one: LineItems, other: LineItems) -> bool:
     return set(one) == set(other)
 
 
-def to_line_items(terms: PricedItems, catalog: Catalog) -> LineItems:
+def to_line_items(priced: PricedItems, catalog: Catalog) -> LineItems:
     """The line items for a subscription's prices, in Stripe's order."""
-    main, named, lines = plan_price(terms, catalog), matching_plans(terms, catalog), []
-    for price in terms.prices:
-        if addon := addon_of(price, terms, catalog):
+    main, named, lines = plan_price(priced, catalog), matching_plans(priced, catalog), []
+    for price in priced.prices:
+        if addon := addon_of(price, priced, catalog):
             lines.append(
                 LineItem(price.id, price.quantity, "addon", addon[0], cadence(price, addon[1]))
             )
@@ -59,7 +59,8 @@ def to_line_items(terms: PricedItems, catalog: Catalog) -> LineItems:
                 LineItem(price.id, price.quantity, "plan", named[0].plan, named[0].interval)
             )
         elif (
-            price is main and sum(not addon_of(each, terms, catalog) for each in terms.prices) == 1
+            price is main
+            and sum(not addon_of(each, priced, catalog) for each in priced.prices) == 1
         ):
             lines.append(
                 LineItem(price.id, price.quantity, "plan", None, cadence(price, "monthly"))

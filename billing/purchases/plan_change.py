@@ -99,7 +99,7 @@ class SubscriptionChange:
 
 async def open_for_change(locked: LockedAccount, sub: CurrentSubscription) -> EditableSubscription:
     editor, catalog = await edit_subscription(locked, sub.id), locked.catalog
-    state = replace(models.subscription(editor.body, catalog), next_terms=sub.next_terms)
+    state = replace(models.subscription(editor.body, catalog), next_terms=sub.next_phase)
     now, coming = to_line_items(state.terms, catalog), next_phase_items(state)
     later = to_line_items(coming, catalog) if coming else now
     # A phase may leave out the metadata that names the plan.
