@@ -101,20 +101,20 @@ class Provisioner:
             return FoundPrice(each["id"], app, active, each.get("unit_amount"), each["currency"])
         return None
 
-    async def create_price(self, product: str, lookup_key: str, tariff: CatalogPrice) -> str:
+    async def create_price(self, product: str, lookup_key: str, price: CatalogPrice) -> str:
         """Creates a price. It takes the lookup key from the former one, which goes on billing."""
         params: PriceCreateParams = {
             "product": product,
-            "currency": tariff.currency,
-            "unit_amount": tariff.offer.amount or 0,
+            "currency": price.currency,
+            "unit_amount": price.offer.amount or 0,
             "lookup_key": lookup_key,
             "transfer_lookup_key": True,
-            "metadata": tariff.metadata | {APP_KEY: self.app},
+            "metadata": price.metadata | {APP_KEY: self.app},
         }
-        if tariff.months == 12:
+        if price.months == 12:
             params["recurring"] = {"interval": "year"}
-        elif tariff.months:
-            params["recurring"] = {"interval": "month", "interval_count": tariff.months}
+        elif price.months:
+            params["recurring"] = {"interval": "month", "interval_count": price.months}
         return str((await self._write(lambda v1, key: v1.prices.create_async(params, key)))["id"])
 
     async def portal(self) -> tuple[str, str] | None:
