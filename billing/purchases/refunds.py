@@ -68,15 +68,17 @@ async def _unfinished_or_drop_foreign(locked: LockedAccount) -> Any:
     )
     if row is None or await owns_subscription(locked, row["subscription_id"]):
         return row
+    why = "was stopped, because that subscription is not this account's."
+    await _abandon_refund(locked, row, f"{why} Check in Stripe whether any of it was made.")
+    return None
+
+
+async def _abandon_refund(locked: LockedAccount, row: Any, why: str) -> None:
     async with changing(locked.ctx) as change:
         await change.lock_one(locked.account.id)
         await change.db.execute("DELETE FROM tallyd.refunds WHERE id = $1", row["id"])
-        message = (
-            f"The refund for {row['subscription_id']} was stopped, because that subscription is "
-            "not this account's. Check in Stripe whether any of it was made."
-        )
+        message = f"The refund for {row['subscription_id']} {why}"
         change.journal.alert_ops(f"refund:{row['id']}", message, locked.account.id)
-    return None
 
 
 async def _record_refund(locked: LockedAccount, reason: str | None, dry_run: bool) -> Any:
@@ -155,11 +157,7 @@ async def _refund_payments(locked: LockedAccount, row: Any) -> tuple[int, str | 
             refusal = error
     if refusal and not amount:
         # No money has moved, as with a disputed payment, so the subscription stays.
-        async with changing(locked.ctx) as change:
-            await change.lock_one(locked.account.id)
-            await change.db.execute("DELETE FROM tallyd.refunds WHERE id = $1", row["id"])
-            message = f"The refund for {row['subscription_id']} was not made. {refusal.message}"
-            change.journal.alert_ops(f"refund:{row['id']}", message, locked.account.id)
+        await _abandon_refund(locked, row, f"was not made. {refusal.message}")
         raise refusal
     return amount, refusal.message if refusal else None
 
