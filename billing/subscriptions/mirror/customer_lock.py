@@ -32,7 +32,7 @@ class LockedCustomer:
     # The account that `ref` names, or else that an earlier event named for it.
     named: str | None
     named_exists: bool
-    # Whether the metadata of the event's own object has the catalog's `account_key`.
+    # Whether the subscription's own metadata has the catalog's `account_key`.
     names_own: bool
     email: str | None
 
