@@ -123,9 +123,9 @@ def checked_registration(
     return Registration(id, checked_profile(email, name, locale), tuple(names), past)
 
 
-async def insert_account(change: Change, account_id: str, profile: Profile | None) -> bool:
-    """Inserts an account with no trial, workspace or plan; true if new. Call `refresh_status` next."""
-    return bool(await _insert(change, [Registration(account_id, profile or Profile())]))
+async def insert_account(change: Change, account_id: str, profile: Profile | None) -> None:
+    """Inserts an account with no trial, workspace or plan. Call `refresh_status` next."""
+    await _insert(change, [Registration(account_id, profile or Profile())])
 
 
 async def _insert(change: Change, wanted: Sequence[Registration]) -> set[str]:
