@@ -89,7 +89,7 @@ def process_environment(variables):
 
 
 class System:
-    """No worker runs unless asked: `run` performs one job, `settle` all that is waiting."""
+    """No worker runs unless asked: `run` performs one job, `run_until_idle` all that waits."""
 
     def __init__(self, variables, folder, opening=open_context):
         self.variables, self.folder, self._opening = variables, folder, opening
@@ -141,7 +141,7 @@ class System:
             stop.set()
             await task
 
-    async def settle(self, seconds=60):
+    async def run_until_idle(self, seconds=60):
         """Runs a real worker, schedules included, until nothing is waiting."""
         was_running = self._worker is not None
         self.start_worker()
@@ -150,6 +150,8 @@ class System:
         finally:
             if not was_running:
                 await self.stop_worker()
+
+    settle = run_until_idle
 
     async def blocked(self):
         """Until a statement waits for a lock."""

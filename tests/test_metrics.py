@@ -42,7 +42,7 @@ async def test_waiting_work_shows_until_a_worker_has_done_it(system):
     assert before["tallyd_outbox_age_seconds",] >= 600
     assert before["tallyd_schedule_seconds_since_success", "expire_trials"] == float("inf")
 
-    await system.settle()
+    await system.run_until_idle()
     await system.advance("30m")
     after = await scrape(system)
     assert after["tallyd_stream_depth",] == after["tallyd_outbox_age_seconds",] == 0
@@ -54,14 +54,14 @@ async def test_drift_is_that_of_the_last_real_run(system):
     await system.create()
     await system.use(10)
     await system.db.execute("UPDATE tallyd.counters SET used = 99")
-    await system.settle()
+    await system.run_until_idle()
     await runs.request(system.ctx, "recompute_counters", {}, dry_run=True)
-    await system.settle()
+    await system.run_until_idle()
     found = await scrape(system)
     assert found["tallyd_drift_found", "recompute_counters"] == found["tallyd_ops_alerts",] == 1
 
     await runs.request(system.ctx, "recompute_counters", {})
-    await system.settle()
+    await system.run_until_idle()
     assert (await scrape(system))["tallyd_drift_found", "recompute_counters"] == 0
 
 
@@ -71,10 +71,10 @@ async def test_a_subscription_that_the_mirror_had_wrong_is_drift(start):
         stripe.add_price("price_growth", 2900, "month")
         customer = stripe.create_customer("acme@example.com")
         stripe.subscribe(customer, "price_growth", metadata={"user_id": "acme"})
-        await system.settle()
+        await system.run_until_idle()
         await system.db.execute("UPDATE tallyd.subscriptions SET status = 'canceled'")
         await runs.request(system.ctx, "reconcile_subscriptions", {})
-        await system.settle()
+        await system.run_until_idle()
     assert (await scrape(system))["tallyd_drift_found", "reconcile_subscriptions"] == 1
 
 

@@ -14,7 +14,7 @@ async def subscribe(system, status="active", kind="created", price="price_growth
     now = await system.ctx.now()
     held = subscription("sub_1", "cus_1", price, status, metadata={"user_id": "acme"}, created=now)
     await system.post_webhook(event(f"customer.subscription.{kind}", held))
-    await system.settle()
+    await system.run_until_idle()
 
 
 async def extend(system, days):
@@ -142,7 +142,7 @@ async def test_a_used_up_trial_does_not_count_against_the_first_paid_window(
     left = """SELECT "limit" - used FROM tallyd.quotas"""
     assert await system.db.fetchval(left) == 15_000
     assert system.gate.consume("acme", "events", 15_000)
-    await system.settle()
+    await system.run_until_idle()
     await system.run("recompute_counters")
     assert not system.gate.consume("acme", "events", 1)
     assert await system.db.fetchval(left) == 0

@@ -82,7 +82,7 @@ async def test_manage_plan_leaves_for_the_portal_without_a_referrer(site, page):
         stripe.subscribe(customer, "price_growth", metadata={"user_id": "acme"})
         for sent in stripe.take():
             await system.post_webhook(sent)
-        await system.settle()
+        await system.run_until_idle()
         await open_usage(page, system)
         async with page.expect_request(lambda request: "stripe.test" in request.url) as leaving:
             await page.get_by_role("button", name="Manage plan").click()
@@ -109,7 +109,7 @@ async def test_ops_run_a_job_retry_parked_work_and_sign_out(site, page):
     system = await site()
     await enqueue(system.redis, "no_such_job", "1")
     system.start_worker()
-    await system.settle()
+    await system.run_until_idle()
     await sign_in(page, system)
     [cookie] = await page.context.cookies()
     assert cookie["path"] == "/billing/console" and cookie["httpOnly"]
@@ -119,7 +119,7 @@ async def test_ops_run_a_job_retry_parked_work_and_sign_out(site, page):
     await follow(page, "Failed")
     await page.locator("tr", has_text="There is no job").get_by_text("Retry").click()
     await expect(page.get_by_role("status")).to_contain_text("Queued again")
-    await system.settle()
+    await system.run_until_idle()
     assert [work.tries for work in await list_parked(system.ctx)] == [2]
 
     await page.get_by_role("button", name="Sign out").click()
@@ -132,7 +132,7 @@ async def test_every_console_page_fits_a_phone_with_hostile_names(site, page):
     await system.use(13_000, HOSTILE)
     await system.post_webhook(event(HOSTILE, {"id": HOSTILE}))
     await enqueue(system.redis, "no_such_job", "1", {"name": HOSTILE})
-    await system.settle()
+    await system.run_until_idle()
     await page.set_viewport_size(PHONE)
     await sign_in(page, system)
     assert await fits(page)
@@ -146,7 +146,7 @@ async def test_a_mail_is_previewed_and_a_script_in_it_does_not_run(site, page):
     system = await site()
     await system.create()
     await system.use(13_000)
-    await system.settle()
+    await system.run_until_idle()
     script = "<script>document.body.textContent = 'The script ran'</script>"
     await system.db.execute("UPDATE tallyd.notices SET html_body = html_body || $1", script)
     await sign_in(page, system)

@@ -31,7 +31,7 @@ async def test_a_process_of_the_old_build_follows_the_new_catalog_and_undoes_not
     await start(ROOMIER, now=None)
     await old.deploy(SMALL, release=False)
     await old.use(90)
-    await old.settle()
+    await old.run_until_idle()
     assert (old.gate.check("acme", "events").limit, await old.notices()) == (200, [])
     await old.deploy(SMALL, release=True)
     assert old.gate.check("acme", "events").limit == 100
@@ -44,7 +44,7 @@ async def test_a_worker_finishes_a_deploy_whose_process_died(start):
     changed = parse_catalog(SMALL.replace('default_plan = "free"', 'default_plan = "growth"'), {})
     await catalog_deploy.activate_catalog(system.ctx, changed, even_if_replaced=True)
     with patch.object(catalog_deploy, "CHUNK", 2):
-        await system.settle()
+        await system.run_until_idle()
     assert [system.gate.entitlements(name).plan for name in "abc"] == ["growth"] * 3
 
 
@@ -69,7 +69,7 @@ async def test_adding_a_missing_price_mends_the_accounts_that_pay_it(start):
     await system.create()
     paid = subscription(price="price_new", metadata={"user_id": "acme"})
     await system.post_webhook(event("customer.subscription.created", paid))
-    await system.settle()
+    await system.run_until_idle()
     assert system.gate.entitlements("acme").plan == "free"
     await system.deploy(SMALL.replace('["price_growth"]', '["price_new", "price_growth"]'))
     assert system.gate.entitlements("acme").plan == "growth"

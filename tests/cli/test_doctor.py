@@ -49,13 +49,13 @@ async def test_a_sound_deployment_passes(deployment, stripe):
     stripe.add_price("price_growth", 2900, "month")
     stripe.add_webhook_endpoint(URL, list(NEEDED_EVENTS))
     deployment.start_worker()
-    await deployment.settle()
+    await deployment.run_until_idle()
     assert {finding["level"] for finding in await deployment.cli("doctor", "--json")} == {"ok"}
 
 
 async def test_each_fault_is_found_and_has_its_fix(deployment, stripe):
     await enqueue(deployment.redis, "no_such_job", "1")
-    await deployment.settle()
+    await deployment.run_until_idle()
     await deployment.advance("2h")
     await deployment.redis.config_set("maxmemory-policy", "allkeys-lru")
     await deployment.redis.config_set("appendonly", "no")

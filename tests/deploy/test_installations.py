@@ -88,7 +88,7 @@ async def test_no_process_of_the_second_starts_or_touches_redis(
     said = await as_the_second(first, other_database, "doctor", expect=1)
     assert "another installation" in " ".join(said.split())
     assert await contents(redis) == before
-    await first.settle()
+    await first.run_until_idle()
     assert await first.used() == first.gate.check("acme", "events").used == 30
 
 
@@ -139,7 +139,7 @@ async def test_a_running_one_leaves_an_emptied_redis_to_the_other_that_claimed_i
 
     # It goes on by itself once the Redis is free again.
     await redis.flushdb()
-    await first.settle()
+    await first.run_until_idle()
     assert first.gate.check("late", "events").limit == 100
     assert (await first.http.post("/v1/consume", json=USAGE)).status_code == 200
 
@@ -155,7 +155,7 @@ async def test_a_redis_is_taken_over_on_purpose_with_the_usage_that_waits_in_it(
         await first.run("aggregate_usage")
     second = await start(SMALL, DATABASE_URL=other_database)
     await second.create()
-    await second.settle()
+    await second.run_until_idle()
     assert second.gate.check("stranger").error == "unknown_workspace"
     assert await second.used() == second.gate.check("acme", "events").used == 30
 

@@ -103,7 +103,7 @@ async def test_the_worker_and_both_gates_work_and_reconnect(front, authority, st
     system.gate.record("acme", "events", quantity=4)
     assert await asyncio.to_thread(system.gate.flush)
 
-    await system.settle()
+    await system.run_until_idle()
     assert await system.db.fetchval("SELECT sum(quantity) FROM tallyd.usage_events") == 10
 
 

@@ -78,5 +78,5 @@ async def test_usage_stops_short_of_maxmemory_so_that_webhooks_keep_their_room(s
             taken += 1
     assert taken > 100 and await health(system) == (200, "backlog_full")
     assert (await system.post_webhook({"id": "evt_1", "type": "ping"})).status_code == 200
-    await system.settle()
+    await system.run_until_idle()
     assert await system.used() == taken and await health(system) == (200, None)

@@ -101,7 +101,7 @@ async def test_a_restored_backup_needs_no_flush_and_catches_up_with_stripe(
         stripe.add_price("price_growth", 2900, "month")
         keys = {"STRIPE_SECRET_KEY": stripe.api_key, "STRIPE_API_BASE": stripe.url}
         system = await begin(start, DATABASE_URL=postgres.url, **keys)
-        await system.settle()
+        await system.run_until_idle()
         dump = tmp_path / "tallyd.dump"
         postgres_program("pg_dump", "--schema=tallyd", "-Fc", "-f", dump, postgres.url)
         subscribe(stripe)
@@ -114,7 +114,7 @@ async def test_a_restored_backup_needs_no_flush_and_catches_up_with_stripe(
         await asyncio.sleep(1)  # Catalogs' ids are seconds.
 
         postgres_program("pg_restore", "--clean", "--single-transaction", "-d", postgres.url, dump)
-        await system.settle()
+        await system.run_until_idle()
 
     assert system.gate.check("a", "events").limit == 1000
     assert system.gate.check("c").error == "unknown_workspace"

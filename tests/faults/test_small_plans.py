@@ -62,9 +62,9 @@ async def test_a_day_s_work_needs_no_more_than_the_acl_and_one_connection(valkey
             answer = await system.http.request(method, path, json=body, headers=ADMIN)
             assert answer.is_success, answer.text
         await system.redis.delete("tallyd:meta")
-        await system.settle()
+        await system.run_until_idle()
         await system.advance("32d")
-        await system.settle()
+        await system.run_until_idle()
 
         assert [mail["to"] for mail in resend.sent()] == [["other@example.com"]]
         assert (await levels(system))["parked"].level == "ok"

@@ -52,7 +52,7 @@ async def open_shop(valkey, start, monkeypatch):
         await shop.deliver()
         await ask(shop, "consume", quantity=20, user="u")
         await ask(shop, "reserve", quantity=10, user="u", id="r")
-        await shop.system.settle()
+        await shop.system.run_until_idle()
         return shop
 
     yield open_shop
@@ -130,7 +130,7 @@ async def test_what_was_paid_for_comes_back_when_postgres_has_lost_it(postgres, 
     await use_more(shop)
     postgres.demote(), postgres.promote()
     await shop.system.http.get("/healthz")
-    await shop.system.settle()
+    await shop.system.run_until_idle()
     assert await figures(shop) == {"quota": (100, 0, 1700), "cap": 100, "packs": [500], "mrr": 3800}
 
 

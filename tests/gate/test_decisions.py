@@ -148,7 +148,7 @@ async def test_an_upgrade_lifts_the_cap_as_soon_as_its_webhook_is_processed(smal
     small.gate.consume("a", "events", 100)
     paid = subscription(price="price_growth", metadata={"user_id": "acme"})
     await small.post_webhook(event("customer.subscription.created", paid))
-    await small.settle()
+    await small.run_until_idle()
     decision = small.gate.consume("a", "events")
     assert (decision.allowed, decision.used, decision.limit) == (True, 101, 1000)
 

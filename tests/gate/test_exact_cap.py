@@ -48,7 +48,7 @@ async def test_a_closed_window_still_knows_its_users(small):
         await small.use(1, "a", "logins", user=user)
     await small.advance("35d")
     await small.redis.flushall()
-    await small.settle()
+    await small.run_until_idle()
     late = ("new", "newer", "u1", "new")
     answers = [small.gate.consume("a", "logins", user=u, at="2027-01-09T00:00:00Z") for u in late]
     assert [answer.allowed for answer in answers] == [True, False, True, True]

@@ -47,7 +47,7 @@ async def test_self_hosted_meters_all_and_refuses_nothing(start):
     await system.create()
     assert system.gate.consume("acme", "tokens", 10**15)
     assert system.gate.consume("acme", "logins", user="u1")
-    await system.settle()
+    await system.run_until_idle()
     assert (await system.account())["meters"] == {
         "queries": {"used": 0, "limit": None, "status": "ok"},
         "tokens": {"used": 10**15, "limit": None, "status": "ok"},

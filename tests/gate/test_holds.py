@@ -117,7 +117,7 @@ async def test_a_settle_counts_in_full_whatever_became_of_its_hold(ai, fate):
         await ai.redis.flushall()
     assert settler.settle("a", "events", 5000, id="r", metadata={"model": "m"}).allowed
     assert settler.flush()
-    await ai.settle()
+    await ai.run_until_idle()
     row = await ai.db.fetchrow("SELECT quantity, user_id, metadata FROM tallyd.usage_events")
     assert tuple(row) == (5000, 'é"\n/', {"model": "m"})
     assert figures(ai.gate.check("a", "events"))[:2] == (5000, 0)

@@ -78,7 +78,7 @@ async def test_a_lost_cache_is_unavailable_not_unknown_until_a_worker_rebuilds_i
     await small.redis.flushall()
     assert small.gate.check("b").error == "unavailable"
     assert small.gate.check("a").warning
-    await small.settle()
+    await small.run_until_idle()
     assert small.gate.entitlements("b") == before
     assert small.gate.consume("b", "logins", user="u1").used == 1
     assert small.gate.check("nobody").error == "unknown_workspace"

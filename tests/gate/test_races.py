@@ -48,7 +48,7 @@ async def test_with_99_of_100_used_one_of_20_requests_at_once_is_allowed(start):
         await racer.stdout.readline()
     outputs = await asyncio.gather(*(racer.communicate(b"go\n") for racer in racers))
     assert Counter(b" ".join(out for out, _ in outputs).split()) == {b"200": 1, b"429": 19}
-    await system.settle()
+    await system.run_until_idle()
     assert await system.used() == 100
 
 

@@ -260,7 +260,7 @@ async def test_a_job_runs_ad_hoc_by_route(system):
         "/v1/jobs/recompute_counters?wait=30&dry_run=true", headers=ADMIN
     )
     assert (waited.status_code, waited.json()["result"]["accounts"]) == (200, 1)
-    await system.settle()
+    await system.run_until_idle()
     assert (await system.http.get(f"/v1/runs/{queued.json()['id']}", headers=ADMIN)).json()[
         "state"
     ] == "done"

@@ -40,7 +40,7 @@ async def test_a_crossed_threshold_is_mailed_and_told_by_a_worker(
     system = await start(**mailing, **notifying)
     limit = (await system.create())["meters"]["events"]["limit"]
     await system.use(limit * 82 // 100)
-    await system.settle()
+    await system.run_until_idle()
     [sent] = resend.sent(to="acme@example.com", kind="quota_warning")
     [stored] = await list_emails(system.ctx)
     assert "82%" in sent["subject"] and "January 31, 2027" in sent["text"]

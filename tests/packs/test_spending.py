@@ -97,7 +97,7 @@ async def test_no_job_plan_or_catalog_changes_what_is_left(system):
             assert await left(system) == [300]
     assert await system.db.fetchval("SELECT count(*) FROM tallyd.usage_events") == 0
     await system.redis.flushdb()
-    await system.settle()
+    await system.run_until_idle()
     assert drain(system.gate) == 310
 
 

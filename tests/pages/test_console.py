@@ -139,7 +139,7 @@ async def test_parked_work_and_alerts_can_be_cleared(system):
     await system.use(10)
     await system.db.execute("UPDATE tallyd.counters SET used = 99")
     await enqueue(system.redis, "no_such_job", "1")
-    await system.settle()
+    await system.run_until_idle()
     browser = visitor(system)
     page, csrf = await sign_in(browser)
     assert "had drifted" in page.text and "No worker is running" in page.text

@@ -212,7 +212,7 @@ async def test_manage_plan_opens_the_accounts_portal_and_a_failed_payment_is_tol
         )
         for sent in stripe.take():
             await system.post_webhook(sent)
-        await system.settle()
+        await system.run_until_idle()
         html = await page(system)
         assert "Your last payment failed" in html and "Manage plan" in html
 
@@ -227,7 +227,7 @@ async def test_a_customer_is_not_shown_what_is_misconfigured(system):
     await system.create()
     paid = subscription("sub_1", "cus_1", "price_growth", "active", metadata={"user_id": "acme"})
     await system.post_webhook(event("customer.subscription.created", paid))
-    await system.settle()
+    await system.run_until_idle()
     response = await system.http.post(await link(system), headers=NOBODY)
     assert response.status_code == 503
     assert "not available right now" in response.text and "STRIPE" not in response.text

@@ -186,7 +186,7 @@ async def test_stripe_follows_a_new_address_unless_its_own_was_set_apart(shop):
 
     await shop.buy()
     await shop.system.http.put("/v1/accounts/acme", json={"email": "new@example.com"})
-    await shop.system.settle()
+    await shop.system.run_until_idle()
     assert shop.stripe.get(shop.customer)["email"] == "new@example.com"
     assert await change_to("newer@example.com") == "newer@example.com"
     shop.stripe.update_customer(shop.customer, email="accounts@example.com")

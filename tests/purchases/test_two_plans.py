@@ -50,12 +50,12 @@ async def test_two_plans_as_items_of_one_subscription_raise_an_alert_too(system)
     items = one["items"]["data"] + subscription("sub_1", "cus_1", "price_pro")["items"]["data"]
     both = one | {"items": one["items"] | {"data": items}}
     await system.post_webhook(created := event("customer.subscription.created", both))
-    await system.settle()
+    await system.run_until_idle()
     [alert] = await list_alerts(system.ctx)
     assert "several plans at once: growth, pro" in alert.message
     later = event("customer.subscription.updated", one) | {"created": created["created"] + 9}
     await system.post_webhook(later)
-    await system.settle()
+    await system.run_until_idle()
     assert await list_alerts(system.ctx) == []
 
 

@@ -178,7 +178,7 @@ async def test_a_view_that_names_an_erased_account_is_run_again(system):
     untouched = (await system.http.get("/v1/views/one")).json()
     assert len((await system.http.get("/v1/views/ids")).json()["rows"]) == 2
     await erase(system)
-    await system.settle()
+    await system.run_until_idle()
     assert (await system.http.get("/v1/views/ids")).json()["rows"] == [{"id": "other"}]
     assert (await system.http.get("/v1/views/one")).json()["refreshed_at"] == untouched[
         "refreshed_at"

@@ -33,7 +33,7 @@ async def post(system, events):
     """Through the receiver, the queue and a worker."""
     for each in events:
         assert (await system.post_webhook(each)).status_code == 200
-    await system.settle()
+    await system.run_until_idle()
 
 
 async def standing(system, id="acme"):

@@ -68,7 +68,7 @@ async def test_one_event_twice_at_once_has_one_effect(keyless):
     answers = await asyncio.gather(*(keyless.post_webhook(same) for _ in range(2)))
     assert [answer.status_code for answer in answers] == [200, 200]
     runs = await asyncio.gather(*(deliver(keyless, same) for _ in range(4)))
-    await keyless.settle()
+    await keyless.run_until_idle()
     assert sorted(run[0]["state"] for run in runs) == ["applied", "repeat", "repeat", "repeat"]
     assert (await column(keyless, "SELECT kind FROM tallyd.audit")).count("customer_linked") == 1
 

@@ -41,14 +41,14 @@ async def test_stripes_state_wins_over_the_payload(keyed, stripe):
 
 
 async def test_a_burst_of_eight_events_costs_at_most_two_reads(keyed, stripe):
-    await keyed.settle()
+    await keyed.run_until_idle()
     bought = subscribe(stripe)
     stripe.take()
     for n in range(8):
         stripe.update_subscription(bought, metadata={"n": str(n)})
     keyed.start_worker()
     await asyncio.gather(*map(keyed.post_webhook, stripe.take()))
-    await keyed.settle()
+    await keyed.run_until_idle()
     assert await column(keyed, "SELECT state FROM tallyd.webhook_events") == ["applied"] * 8
     assert 1 <= len(reads_of(stripe, bought)) <= 2
 
@@ -124,7 +124,7 @@ async def test_events_that_are_not_this_keys_are_recorded_and_not_applied(keyed,
 
 
 async def test_a_parked_event_is_stored_and_can_be_retried(keyed, stripe):
-    await keyed.settle()
+    await keyed.run_until_idle()
     subscribe(stripe)
     stripe.fail_next(401, path="/v1/subscriptions/")
     await post(keyed, [e for e in stripe.take() if e["type"] == "customer.subscription.created"])
@@ -132,7 +132,7 @@ async def test_a_parked_event_is_stored_and_can_be_retried(keyed, stripe):
     [run] = await list_parked(keyed.ctx)
     assert "STRIPE_SECRET_KEY" in run.reason and list(run.arguments) == ["event_id"]
     await retry(keyed.ctx, [run.id])
-    await keyed.settle()
+    await keyed.run_until_idle()
     assert await standing(keyed) == ("active", "growth")
 
 

@@ -114,7 +114,7 @@ async def _the_past(system, stripe):
     await _ops(system, "DELETE", "accounts/erased")
     stripe.advance(await system.advance("100d"))
     await _deliver(system, stripe)
-    await system.settle()
+    await system.run_until_idle()
     return paid["acme"]
 
 
@@ -152,12 +152,12 @@ async def _this_window(system, stripe, resend):
     await system.use(9, "unregistered")
     await system.use(800, "warned")
     await _ops(system, "PUT", "views/accounts", query="SELECT count(*) AS n FROM tallyd.accounts")
-    await system.settle()
+    await system.run_until_idle()
 
     resend.bad_addresses.add("bounced@example.com")
     await system.use(800, "bounced")
     await _ops(system, "POST", "jobs/process_webhook", event_id="evt_unknown")
-    await system.settle()
+    await system.run_until_idle()
 
 
 async def _work_in_hand(system, stripe, paid):

@@ -116,7 +116,7 @@ async def test_work_of_every_kind_uses_no_try_and_is_done_once_the_catalog_can_b
     assert [await system.redis.xlen(stream.key) for stream in (USAGE, WEBHOOKS)] == [1, 1]
 
     await system.deploy(SMALL)
-    await system.settle()
+    await system.run_until_idle()
     assert (await system.used(), (await system.account())["plan"]) == (30, "growth")
     assert len(resend.sent("warned@example.com", "quota_warning")) == 1
     assert await list_parked(system.ctx) == []
@@ -124,7 +124,7 @@ async def test_work_of_every_kind_uses_no_try_and_is_done_once_the_catalog_can_b
 
 async def test_a_running_worker_pauses_and_resumes_by_itself(system):
     system.start_worker()
-    await system.settle()
+    await system.run_until_idle()
     with capture_logs() as logs, patch.object(outages, "REMIND_SECONDS", 0):
 
         async def reminded(times):
@@ -140,7 +140,7 @@ async def test_a_running_worker_pauses_and_resumes_by_itself(system):
     assert [await stream.has_waiting(system.redis) for stream in (USAGE, WEBHOOKS)] == [True] * 2
 
     await system.deploy(SMALL)
-    await system.settle()
+    await system.run_until_idle()
     assert (await system.used(), (await system.account())["plan"]) == (30, "growth")
     assert await list_parked(system.ctx) == []
 
@@ -205,7 +205,7 @@ async def test_a_newer_snapshot_is_left_alone_and_holds_up_no_other_account(syst
     assert [system.gate.check(id, "events").used for id in ("acme", "other")] == [20, 5]
 
     with as_a_newer_version():
-        await system.settle()
+        await system.run_until_idle()
     decision = system.gate.check("acme", "events")
     assert (decision.used, decision.limit, await list_parked(system.ctx)) == (20, 1000, [])
 

@@ -68,8 +68,8 @@ async def test_both_clients_race_for_one_cap_beside_a_worker(small):
     small.start_worker()
     with ThreadPoolExecutor(4) as pool:
         calls = [pool.submit(g.consume, "a", "events") for g in [small.released, small.gate] * 150]
-        await small.settle()
-    await small.settle()
+        await small.run_until_idle()
+    await small.run_until_idle()
     assert sum(call.result().allowed for call in calls) == await small.used() == 100
 
 

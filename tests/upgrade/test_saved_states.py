@@ -88,7 +88,7 @@ async def test_usage_in_flight_and_in_the_stream_is_counted_once(upgraded):
     assert live() == {"events": 1230, "visitors": 2, "storage": 40}
     assert upgraded.gate.consume("shop-b", "events", 30, id="consumed").used == 1230
     await upgraded.create("late", "unregistered")
-    await upgraded.settle()
+    await upgraded.run_until_idle()
     await upgraded.run("recompute_counters")
     assert live() == {"events": 1234, "visitors": 2, "storage": 40}
     assert (await upgraded.used("acme"), await upgraded.used("late")) == (1234, 9)
@@ -106,7 +106,7 @@ async def test_seats_add_ons_packs_caps_and_holds_carry_over(upgraded):
 
     for id in ("held", "settled"):
         gate.settle("studio", "tokens", 8, id=id)
-    await upgraded.settle()
+    await upgraded.run_until_idle()
     assert await upgraded.used("studio", "credits") == 1380
     [pack] = await rows(upgraded, "accounts/studio/packs")
     assert (pack["spent"], pack["remaining"]) == (180, 320)
@@ -116,20 +116,20 @@ async def test_queued_jobs_run(upgraded):
     accounts = await upgraded.db.fetchval("SELECT count(*) FROM tallyd.accounts")
     assert await rows(upgraded, "views/accounts") == [{"n": accounts - 1}]
     assert not upgraded.gate.check("shop-a", feature="forecasts")
-    await upgraded.settle()
+    await upgraded.run_until_idle()
     assert await rows(upgraded, "views/accounts") == [{"n": accounts}]
     assert upgraded.gate.check("shop-a", feature="forecasts")
 
 
 async def test_waiting_mail_goes_once_and_parked_work_can_be_retried(upgraded, resend):
     await upgraded.run("send_quota_alerts")
-    await upgraded.settle()
+    await upgraded.run_until_idle()
     assert len(resend.emails) == len(resend.sent("unwarned@example.com", "quota_warning")) == 1
 
     parked = {work.job: work for work in await list_parked(upgraded.ctx)}
     assert sorted(parked) == ["process_webhook", "send_notices"]
     assert parked["process_webhook"].arguments == {"event_id": "evt_unknown"}
     await retry(upgraded.ctx, [parked["send_notices"].id])
-    await upgraded.settle()
+    await upgraded.run_until_idle()
     assert len(resend.sent("bounced@example.com", "quota_warning")) == 1
     assert len(resend.emails) == 2

@@ -201,11 +201,11 @@ async def test_entries_that_no_client_would_write_are_kept_and_block_nothing(sma
 async def test_sums_past_64_bits_block_nothing(small):
     await small.use_all([usage(MAX_QUANTITY, user="u")] * 3000)
     await small.use(1, "a")
-    await small.settle()
+    await small.run_until_idle()
     assert await small.used() == 3000 * MAX_QUANTITY + 1
     assert small.gate.check("a").error == "quota_exceeded"
     await small.advance("31d")
-    await small.settle()
+    await small.run_until_idle()
     assert await small.db.fetchval("SELECT count(*) FROM tallyd.runs WHERE state = 'parked'") == 0
 
 
@@ -289,5 +289,5 @@ async def test_a_flood_with_repeats_across_batches_counts_each_event_once(small)
     events = [usage(1, "ab"[n % 2], id=f"e{n % 700}") for n in range(2000)]
     await small.http.post("/v1/usage", json=events)
     with batches_of(200, entries_per_read=2):
-        await small.settle()
+        await small.run_until_idle()
     assert await small.used() == small.gate.check("a", "events").used == 700

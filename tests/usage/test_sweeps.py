@@ -96,7 +96,7 @@ async def test_a_closed_window_counts_as_a_change(swept):
 
 
 async def test_the_schedule_asks_for_only_the_changed(system):
-    await system.settle()
+    await system.run_until_idle()
     rows = await system.db.fetch("SELECT job, arguments FROM tallyd.runs WHERE arguments <> '{}'")
     assert {job for job, given in rows if given == {"only_changed": True}} == {
         "recompute_counters",

@@ -129,7 +129,7 @@ async def test_a_failed_refresh_keeps_the_rows_and_the_schedule(system, numbers)
     before = await get(system)
     await system.db.execute("UPDATE numbers SET n = 0")
     await system.advance("6m")
-    await system.settle()
+    await system.run_until_idle()
     assert await get(system) == before | {"error": "Postgres: division by zero."}
     assert not await list_parked(system.ctx)
 
@@ -137,7 +137,7 @@ async def test_a_failed_refresh_keeps_the_rows_and_the_schedule(system, numbers)
     await system.run("refresh_view", name="v", dry_run=True)
     assert (await get(system))["rows"] == before["rows"]
     await system.advance("6m")
-    await system.settle()
+    await system.run_until_idle()
     after = await get(system)
     assert (after["rows"], after["error"]) == ([{"n": 5}], None)
     assert after["refreshed_at"] > before["refreshed_at"]
@@ -197,7 +197,7 @@ async def test_a_crash_before_caching_heals(system, numbers, monkeypatch):
             await change()
         assert (await get(system)).get("rows") != rows
         await system.advance("6s")
-        await system.settle()
+        await system.run_until_idle()
         assert (await get(system)).get("rows") == rows
         assert not await system.db.fetchval("SELECT next_refresh_at FROM tallyd.views")
 
@@ -219,7 +219,7 @@ async def test_the_examples_give_the_right_figures(system):
         await system.post_webhook(event("customer.subscription.created", paid))
     limit = trying["meters"]["events"]["limit"]
     await system.use(limit * 9 // 10, "trying")
-    await system.settle()
+    await system.run_until_idle()
 
     found = {}
     for file in (ROOT / "examples" / "views").glob("*.sql"):

@@ -238,7 +238,7 @@ async def test_a_webhook_is_parked_by_the_same_rule(system, work, runs):
         patch.object(processing, "handle_events", side_effect=handle) as handled,
         patch.object(runner, "backoff", lambda *_: 0.01),
     ):
-        await system.settle()
+        await system.run_until_idle()
     assert (handled.call_count, len(await reasons(system))) == (runs, 1)
 
 

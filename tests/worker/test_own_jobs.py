@@ -32,14 +32,14 @@ async def test_a_job_gets_a_schedule_a_command_a_route_history_and_metrics(start
     await system.create()
     await system.db.execute("UPDATE tallyd.accounts SET plan = 'growth'")
     system.start_worker()
-    await system.settle()
+    await system.run_until_idle()
     run = await system.cli("run", "count_accounts", "plan=growth", "--json")
     assert run["result"] == {"accounts": 1}
     answer = await system.http.post("/v1/jobs/count_accounts?wait=30", json={}, headers=ADMIN)
     assert answer.json()["result"] == {"accounts": 0}
     history = await status.recent_runs(system.ctx, "count_accounts", 9)
     assert [run.trigger for run in history] == ["manual", "manual", "schedule"]
-    await system.settle()
+    await system.run_until_idle()
     metrics = (await system.http.get("/metrics", headers=ADMIN)).text
     assert 'tallyd_job_attempts_total{job_name="count_accounts",outcome="done"} 3' in metrics
 
@@ -57,7 +57,7 @@ async def test_no_fault_of_a_job_stops_the_worker_or_is_retried_for_ever(start, 
     names = "odd", "exits", "calls_out", "is_reset"
     odd, *_ = [await runs.request(system.ctx, name, {}) for name in names]
     with patch.multiple(runner, MAX_TRIES=2, backoff=lambda *_: 0.01):
-        await system.settle()
+        await system.run_until_idle()
     assert (await runs.get_run(system.ctx, odd.id)).result == ["\ufffd \\u0000", None]
     assert {item.job: item.reason for item in await parked.list_parked(system.ctx)} == {
         "exits": "SystemExit: 3",

@@ -46,7 +46,7 @@ def script():
 async def test_faults_that_pass_are_retried(system, script):
     script += [PassingFault("busy", "Stripe is busy."), ConnectionResetError()]
     await enqueue(system.redis, JOB, "1")
-    await system.settle()
+    await system.run_until_idle()
     [run] = await status.recent_runs(system.ctx, JOB, 10)
     assert (run.state, run.tries, run.result) == ("done", 3, {"ok": True})
     assert (await read_totals(system.redis))[JOB].outcomes == {"retried": 2, "done": 1}
@@ -72,18 +72,18 @@ async def test_other_faults_are_parked_with_the_reason_and_can_be_retried(
     script += faults
     await enqueue(system.redis, JOB, "1")
     with patch.object(runner, "MAX_TRIES", 2):
-        await system.settle()
+        await system.run_until_idle()
     [item] = await parked.list_parked(system.ctx)
     assert (item.job, item.reason) == (JOB, reason)
     await parked.retry(system.ctx, [item.id])
-    await system.settle()
+    await system.run_until_idle()
     assert await parked.list_parked(system.ctx) == []
     assert [run.state for run in await status.recent_runs(system.ctx, JOB, 10)] == ["done"]
 
 
 async def test_a_job_that_this_build_lacks_is_parked_with_its_arguments(system):
     await enqueue(system.redis, "from_the_future", "1", {"a": 1})
-    await system.settle()
+    await system.run_until_idle()
     [item] = await parked.list_parked(system.ctx)
     assert (item.job, item.arguments) == ("from_the_future", {"a": 1})
     await parked.drop(system.ctx, [item.id])
@@ -93,7 +93,7 @@ async def test_a_job_that_this_build_lacks_is_parked_with_its_arguments(system):
 async def test_a_requested_run_outlives_the_loss_of_redis(system):
     run = await runs.request(system.ctx, JOB, {})
     await system.redis.flushdb()
-    await system.settle()
+    await system.run_until_idle()
     assert (await runs.get_run(system.ctx, run.id)).state == "done"
 
 
@@ -119,7 +119,7 @@ async def test_a_job_too_slow_for_the_stop_goes_back_to_the_queue(system, script
     assert (
         await system.redis.exists(f"arq:job:tallyd:{JOB}:1", f"arq:in-progress:tallyd:{JOB}:1") == 1
     )
-    await system.settle()
+    await system.run_until_idle()
     assert [run.tries for run in await status.recent_runs(system.ctx, JOB, 10)] == [2]
 
 
@@ -144,7 +144,7 @@ async def test_a_killed_workers_jobs_of_every_kind_are_taken_over(system, monkey
         system.start_worker()
         assert (await apps.result(30, poll_delay=0.05))["view"] == "none"
         assert (await status.wait_for_run(system.ctx, ad_hoc, 30)).state == "done"
-        await system.settle()
+        await system.run_until_idle()
         assert await system.notices() == [("acme", "trial_expired")]
         [retried] = await status.recent_runs(system.ctx, "process_webhook", 10)
         assert (retried.state, retried.tries) == ("done", 2)
@@ -170,7 +170,7 @@ async def test_a_job_whose_lock_redis_lost_is_not_dropped(system, script, caplog
     later = await Queue(system.redis).enqueue_job("expire_trials")
     await later.result(30, poll_delay=0.05)
     release.set()
-    await system.settle()
+    await system.run_until_idle()
     assert [run.state for run in await status.recent_runs(system.ctx, JOB, 10)] == ["done"]
     assert not [record for record in caplog.records if record.exc_info]
 
@@ -202,7 +202,7 @@ async def test_a_long_job_runs_in_one_try_under_a_short_lease(start, script, mon
     await renewed(system)
     assert await tries(system) == 1
     release.set()
-    await system.settle()
+    await system.run_until_idle()
     assert len(await status.recent_runs(system.ctx, JOB, 10)) == 1
     assert await system.redis.keys(f"arq:*{JOB}*") == []
 
@@ -220,25 +220,25 @@ async def test_a_job_keeps_its_lease_when_an_outage_ends_arqs_worker(system, scr
     await later.result(30, poll_delay=0.05)
     await renewed(system)
     release.set()
-    await system.settle()
+    await system.run_until_idle()
     assert [run.tries for run in await status.recent_runs(system.ctx, JOB, 10)] == [1]
 
 
 async def test_a_job_that_runs_too_long_is_parked_and_not_dropped(system, script, monkeypatch):
-    await system.settle()
+    await system.run_until_idle()
     for module in (runner, arq_worker):
         monkeypatch.setattr(module, "JOB_SECONDS", 1)
     monkeypatch.setattr(runner, "MAX_TIMEOUTS", 1)
     script.append(asyncio.Event().wait)
     await enqueue(system.redis, JOB, "1")
-    await system.settle()
+    await system.run_until_idle()
     assert [item.job for item in await parked.list_parked(system.ctx)] == [JOB]
 
 
 async def test_a_job_outlasts_any_number_of_tries_in_outages(system):
     await enqueue(system.redis, JOB, "1")
     await system.redis.set(f"arq:retry:tallyd:{JOB}:1", 10**6)
-    await system.settle()
+    await system.run_until_idle()
     assert [run.state for run in await status.recent_runs(system.ctx, JOB, 10)] == ["done"]
 
 
@@ -276,7 +276,7 @@ async def test_a_long_job_is_left_to_the_worker_of_0_2_that_runs_it(
         await system.redis.set(key, orjson.dumps([queued_at_ms - age, *ending]))
     else:
         await system.redis.pexpire(key, 1)
-    await system.settle()
+    await system.run_until_idle()
     result = orjson.loads(await system.redis.get("arq:result:long"))
     assert (result["s"], result["r"]) == kept
     assert len(await status.recent_runs(system.ctx, JOB, 10)) == runs_here
@@ -294,7 +294,7 @@ async def test_a_running_job_that_redis_lost_does_not_start_again_beside_itself(
     later = await Queue(system.redis).enqueue_job("expire_trials")
     await later.result(30, poll_delay=0.05)
     release.set()
-    await system.settle()
+    await system.run_until_idle()
     assert len(await status.recent_runs(system.ctx, JOB, 10)) == 1
 
 
@@ -305,14 +305,14 @@ async def test_a_retry_of_a_job_that_redis_lost_leaves_nothing_behind(system, sc
 
     script.append(lose_redis_and_fail)
     await enqueue(system.redis, JOB, "1")
-    await system.settle()
+    await system.run_until_idle()
     assert (script, await system.redis.keys(f"arq:*{JOB}*")) == ([], [])
 
 
 async def test_a_job_whose_body_was_evicted_leaves_the_queue_with_a_warning(system, caplog):
     await enqueue(system.redis, JOB, "1")
     await system.redis.delete(f"arq:job:tallyd:{JOB}:1")
-    await system.settle()
+    await system.run_until_idle()
     assert [(r.getMessage(), r.exc_info) for r in caplog.records] == [
         (f"job tallyd:{JOB}:1 expired", None)
     ]
@@ -327,7 +327,7 @@ async def test_waiting_says_what_is_left_and_that_no_worker_runs(system):
 async def test_slow_jobs_of_one_kind_leave_room_for_others(system, script):
     release = asyncio.Event()
     script += [release.wait] * 80
-    await system.settle()
+    await system.run_until_idle()
     for key in range(80):
         await enqueue(system.redis, JOB, str(key))
     system.start_worker()
@@ -337,7 +337,7 @@ async def test_slow_jobs_of_one_kind_leave_room_for_others(system, script):
     assert (await status.wait_for_run(system.ctx, run, 30)).state == "done"
     assert len(script) == 80 - arq_worker.MAX_JOBS_OF_A_KIND
     release.set()
-    await system.settle()
+    await system.run_until_idle()
     assert len(await status.recent_runs(system.ctx, JOB, 1000)) == 80
 
 
@@ -363,7 +363,7 @@ async def test_a_job_that_cannot_be_read_is_parked_and_no_pickle_is_loaded(syste
     for number, body in enumerate(bodies):
         await system.redis.set(f"arq:job:{number}", body)
         await system.redis.zadd(QUEUE, {str(number): 1})
-    await system.settle()
+    await system.run_until_idle()
     items = await parked.list_parked(system.ctx)
     assert [item.job for item in items] == ["unreadable"] * len(bodies)
     assert {"body": "[]"} in [item.arguments for item in items]
@@ -386,10 +386,10 @@ async def test_a_job_that_always_runs_into_the_statement_timeout_is_parked(syste
 
     script += [too_slow] * (runner.MAX_TIMEOUTS - 1)
     await enqueue(system.redis, JOB, "1")
-    await system.settle()
+    await system.run_until_idle()
     assert (script, await parked.list_parked(system.ctx)) == ([], [])
     script += [too_slow] * runner.MAX_TIMEOUTS
     await enqueue(system.redis, JOB, "1")
-    await system.settle()
+    await system.run_until_idle()
     [item] = await parked.list_parked(system.ctx)
     assert "statement timeout" in item.reason and script == []

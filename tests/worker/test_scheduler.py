@@ -26,10 +26,10 @@ async def test_workers_that_see_the_same_tick_claim_it_once(system):
 
 async def test_after_days_down_each_job_runs_once_and_in_order(system):
     await system.create()
-    await system.settle()
+    await system.run_until_idle()
     before = await system.db.fetchval("SELECT max(id) FROM tallyd.runs")
     await system.advance("33d")
-    await system.settle()
+    await system.run_until_idle()
     hourly = ("roll_over_windows", "recompute_counters", "send_quota_alerts")
     runs = [[r for r in await recent_runs(system.ctx, job, 10) if r.id > before] for job in hourly]
     assert [len(each) for each in runs] == [1, 1, 1]
@@ -41,7 +41,7 @@ async def test_after_days_down_each_job_runs_once_and_in_order(system):
 async def test_the_catalog_can_move_a_job_or_switch_it_off(start):
     schedules = '[schedules]\nexpire_trials = "off"\nroll_over_windows = "30 2 * * *"'
     system = await start(catalog_text("pooled") + schedules)
-    await system.settle()
+    await system.run_until_idle()
     jobs = {job.job: job for job in await job_statuses(system.ctx)}
     assert (jobs["expire_trials"].last_run, jobs["expire_trials"].next_run) == (None, None)
     assert jobs["roll_over_windows"].next_run == datetime(2027, 1, 1, 2, 30, tzinfo=UTC)
@@ -49,7 +49,7 @@ async def test_the_catalog_can_move_a_job_or_switch_it_off(start):
 
 
 async def test_the_clock_goes_backwards_only_while_there_is_no_account(system):
-    await system.settle()
+    await system.run_until_idle()
     await move_clock(system.ctx, datetime(2020, 1, 1, tzinfo=UTC))
     assert (await find_due_work(system.ctx)).schedules.keys() == TIMETABLE.keys()
     assert (await system.create())["created_at"].startswith("2020-01-01")
@@ -68,7 +68,7 @@ async def test_only_a_run_that_did_something_is_logged_and_without_its_zeros(sys
     await system.create()
     await system.advance("8d")
     system.start_worker()
-    await system.settle()
+    await system.run_until_idle()
     results = [call.kwargs["result"] for call in log.info.call_args_list]
     assert {"expired": {"count": 1, "first": ["acme"]}} in results
     assert all(results) and "STRIPE_SECRET_KEY" not in str(results) and log.debug.called

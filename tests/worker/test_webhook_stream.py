@@ -63,7 +63,7 @@ async def test_an_entry_that_cannot_be_read_or_stored_is_parked_and_stops_no_oth
     await system.db.execute(
         f"ALTER TABLE tallyd.webhook_events ADD CHECK (id <> '{refused['id']}') NOT VALID"
     )
-    await system.settle()
+    await system.run_until_idle()
     assert (await system.account("b"))["plan"] == "growth"
     items = await parked.list_parked(system.ctx)
     assert [item.arguments["event_id"] for item in items] == ["evt_text", refused["id"]]
@@ -78,10 +78,10 @@ async def test_a_webhook_that_always_runs_into_the_statement_timeout_is_parked(s
            CREATE TRIGGER slow BEFORE INSERT ON tallyd.subscriptions EXECUTE FUNCTION tallyd.slow()"""
     )
     with patch("worker.runner.backoff", lambda *_: 0.01):
-        await system.settle()
+        await system.run_until_idle()
     [item] = await parked.list_parked(system.ctx)
     assert item.arguments == {"event_id": slow["id"]} and "statement timeout" in item.reason
     await system.db.execute("DROP FUNCTION tallyd.slow CASCADE")
     await parked.retry(system.ctx, [item.id])
-    await system.settle()
+    await system.run_until_idle()
     assert (await system.account("a"))["plan"] == "growth"
