@@ -978,6 +978,27 @@ CREATE TABLE tallyd.cost_steps (
     CONSTRAINT cost_steps_subscription_id_fkey FOREIGN KEY (subscription_id) REFERENCES tallyd.subscriptions(id) ON DELETE CASCADE
 );
 
+CREATE TABLE tallyd.plan_moves (
+    subscription_id text NOT NULL,
+    account_id text COLLATE "C" NOT NULL,
+    from_plan text NOT NULL,
+    to_plan text NOT NULL,
+    "interval" text,
+    price text,
+    not_before timestamp with time zone,
+    undo boolean NOT NULL DEFAULT false,
+    state text NOT NULL DEFAULT 'waiting'::text,
+    reason text,
+    finished boolean NOT NULL DEFAULT false,
+    announced jsonb,
+    seen text,
+    CONSTRAINT plan_moves_pkey PRIMARY KEY (subscription_id),
+    CONSTRAINT plan_moves_account_id_fkey FOREIGN KEY (account_id) REFERENCES tallyd.accounts(id) ON DELETE CASCADE,
+    CONSTRAINT plan_moves_subscription_id_fkey FOREIGN KEY (subscription_id) REFERENCES tallyd.subscriptions(id) ON DELETE CASCADE
+);
+CREATE INDEX plan_moves_by_account ON tallyd.plan_moves USING btree (account_id);
+CREATE INDEX plan_moves_open ON tallyd.plan_moves USING btree (subscription_id) WHERE (NOT finished);
+
 CREATE TABLE tallyd.previews (
     subscription_id text NOT NULL,
     digest text NOT NULL,
