@@ -288,6 +288,12 @@ CREATE TABLE tallyd.accounts (
     quantity integer,
     addons jsonb NOT NULL DEFAULT '{}'::jsonb,
     fresh_starts timestamp with time zone[] NOT NULL DEFAULT '{}'::timestamp with time zone[],
+    plans_since jsonb NOT NULL DEFAULT '{}'::jsonb,
+    grandfathering_ended_at timestamp with time zone,
+    assigned_until timestamp with time zone,
+    after_assignment jsonb,
+    overrides_until jsonb NOT NULL DEFAULT '{}'::jsonb,
+    review_at timestamp with time zone,
     CONSTRAINT accounts_pkey PRIMARY KEY (id)
 ) WITH (fillfactor=70);
 CREATE INDEX accounts_by_change ON tallyd.accounts USING btree (changed_in);
@@ -295,6 +301,7 @@ CREATE INDEX accounts_by_turn ON tallyd.accounts USING btree (tallyd.turn_of(id)
 CREATE INDEX accounts_by_window_end ON tallyd.accounts USING btree (window_end, id) WHERE (window_end IS NOT NULL);
 CREATE INDEX accounts_on_trial ON tallyd.accounts USING btree (trial_ends_at, id) WHERE (status = 'trialing'::text);
 CREATE INDEX accounts_to_delete ON tallyd.accounts USING btree (id) WHERE (delete_after IS NOT NULL);
+CREATE INDEX accounts_to_review ON tallyd.accounts USING btree (review_at) WHERE (review_at IS NOT NULL);
 
 CREATE TABLE tallyd.addons (
     key text NOT NULL,
@@ -379,6 +386,24 @@ CREATE TABLE tallyd.gauges (
     CONSTRAINT gauges_pkey PRIMARY KEY (account_id, meter, workspace)
 ) WITH (fillfactor=70);
 
+CREATE TABLE tallyd.plans (
+    key text NOT NULL,
+    rank integer NOT NULL,
+    name text NOT NULL,
+    is_default boolean NOT NULL,
+    features text[] NOT NULL,
+    quotas jsonb NOT NULL,
+    limits jsonb NOT NULL,
+    rate_limits jsonb NOT NULL,
+    currency text NOT NULL,
+    monthly_amount bigint,
+    annual_amount bigint,
+    retention_months integer,
+    quarterly_amount bigint,
+    per_seat text,
+    CONSTRAINT plans_pkey PRIMARY KEY (key)
+);
+
 CREATE TABLE tallyd.heartbeat (
     only_row boolean NOT NULL DEFAULT true,
     beat bigint NOT NULL DEFAULT 0,
@@ -422,25 +447,8 @@ CREATE TABLE tallyd.plan_caps (
     meter text COLLATE "C" NOT NULL,
     per text COLLATE "C" NOT NULL,
     each text COLLATE "C" NOT NULL,
-    "limit" bigint NOT NULL
-);
-
-CREATE TABLE tallyd.plans (
-    key text NOT NULL,
-    rank integer NOT NULL,
-    name text NOT NULL,
-    is_default boolean NOT NULL,
-    features text[] NOT NULL,
-    quotas jsonb NOT NULL,
-    limits jsonb NOT NULL,
-    rate_limits jsonb NOT NULL,
-    currency text NOT NULL,
-    monthly_amount bigint,
-    annual_amount bigint,
-    retention_months integer,
-    quarterly_amount bigint,
-    per_seat text,
-    CONSTRAINT plans_pkey PRIMARY KEY (key)
+    "limit" bigint NOT NULL,
+    grandfathered timestamp with time zone
 );
 
 CREATE TABLE tallyd.receipts (
@@ -884,6 +892,8 @@ CREATE TABLE tallyd.subscriptions (
     currency text,
     amount bigint,
     period_months double precision,
+    plan_since timestamp with time zone,
+    plan_changed_at timestamp with time zone,
     CONSTRAINT subscriptions_pkey PRIMARY KEY (id),
     CONSTRAINT subscriptions_account_id_fkey FOREIGN KEY (account_id) REFERENCES tallyd.accounts(id) ON DELETE CASCADE
 ) WITH (fillfactor=70);
@@ -956,6 +966,18 @@ CREATE TABLE tallyd.state (
     CONSTRAINT state_only_row_check CHECK (only_row)
 );
 
+CREATE TABLE tallyd.grandfathered (
+    plan text NOT NULL,
+    before timestamp with time zone NOT NULL,
+    until timestamp with time zone,
+    features text[] NOT NULL,
+    quotas jsonb NOT NULL,
+    limits jsonb NOT NULL,
+    rate_limits jsonb NOT NULL,
+    CONSTRAINT grandfathered_pkey PRIMARY KEY (plan, before),
+    CONSTRAINT grandfathered_plan_fkey FOREIGN KEY (plan) REFERENCES tallyd.plans(key) ON DELETE CASCADE
+);
+
 CREATE TABLE tallyd.pack_reversals (
     id bigint NOT NULL GENERATED ALWAYS AS IDENTITY,
     lot bigint NOT NULL,
@@ -1017,15 +1039,33 @@ AS $function$
       AND tallyd.hour_of(e.at) >= tallyd.hour_of(since) AND tallyd.hour_of(e.at) < until
 $function$;
 
-CREATE VIEW tallyd.standings AS
-SELECT a.id AS account_id,
-       CASE WHEN t.over THEN 'expired' ELSE a.status END AS status,
-       CASE WHEN t.over THEN (SELECT key FROM tallyd.plans WHERE is_default) ELSE a.plan END AS plan
+CREATE VIEW tallyd.terms_basis AS
+SELECT a.id AS account_id, CASE WHEN t.over THEN 'expired' ELSE c.status END AS status, p.plan, c.quantity,
+       CASE WHEN a.overrides_until = '{}' THEN a.overrides ELSE a.overrides - ARRAY(
+           SELECT key FROM jsonb_each(a.overrides_until)
+           WHERE to_timestamp(value::bigint) <= (SELECT tallyd.now())) END AS overrides,
+       CASE WHEN EXISTS (SELECT FROM tallyd.grandfathered) THEN (
+           SELECT CASE WHEN g.until IS NULL OR g.until > (SELECT tallyd.now()) THEN g.before END
+           FROM tallyd.grandfathered g
+           WHERE g.plan = p.plan AND g.before > coalesce(
+               to_timestamp((a.plans_since -> p.plan)::bigint),
+               CASE WHEN p.plan IS DISTINCT FROM c.plan
+                        THEN greatest(a.trial_ends_at, CASE WHEN n.next IS NOT NULL THEN a.assigned_until END)
+                    WHEN p.plan IS DISTINCT FROM a.plan THEN a.assigned_until END)
+           ORDER BY g.before LIMIT 1) END AS grandfathered
 FROM tallyd.accounts a,
+LATERAL (SELECT CASE WHEN a.assigned_until <= (SELECT tallyd.now()) THEN a.after_assignment END AS next) n,
 LATERAL (
-    SELECT a.status = 'trialing' AND a.subscription_id IS NULL
+    SELECT CASE WHEN n.next IS NULL THEN a.status ELSE n.next ->> 'status' END AS status,
+           CASE WHEN n.next IS NULL THEN a.plan ELSE n.next ->> 'plan' END AS plan,
+           CASE WHEN n.next IS NULL THEN a.quantity ELSE (n.next ->> 'quantity')::integer END AS quantity,
+           CASE WHEN n.next IS NULL THEN a.subscription_id ELSE n.next ->> 'subscription_id' END AS subscription_id
+) c,
+LATERAL (
+    SELECT c.status = 'trialing' AND c.subscription_id IS NULL
         AND a.trial_ends_at <= (SELECT tallyd.now()) AS over
-) t;
+) t,
+LATERAL (SELECT CASE WHEN t.over THEN (SELECT key FROM tallyd.plans WHERE is_default) ELSE c.plan END AS plan) p;
 
 CREATE VIEW tallyd.packs AS
 SELECT l.account_id, l.pack, l.meter, l.quantity, l.spent,
@@ -1040,6 +1080,9 @@ FROM tallyd.pack_lots l, LATERAL (
            l.expires_at <= (SELECT tallyd.now()) AS is_over
 ) f;
 
+CREATE VIEW tallyd.standings AS
+SELECT account_id, status, plan FROM tallyd.terms_basis;
+
 CREATE VIEW tallyd.quotas AS
 SELECT a.id AS account_id, m.name AS meter, w.starts AS window_start, w.ends AS window_end,
        f.used, f.quota AS "limit",
@@ -1048,8 +1091,9 @@ SELECT a.id AS account_id, m.name AS meter, w.starts AS window_start, w.ends AS 
             WHEN f.used * 5 >= f.quota * 4 THEN 'warning'
             ELSE 'ok' END AS status
 FROM tallyd.accounts a
-JOIN tallyd.standings s ON s.account_id = a.id
+JOIN tallyd.terms_basis s ON s.account_id = a.id
 LEFT JOIN tallyd.plans p ON p.key = s.plan
+LEFT JOIN tallyd.grandfathered old ON (old.plan, old.before) = (s.plan, s.grandfathered)
 CROSS JOIN tallyd.meters m,
 LATERAL tallyd.window_of(
     m.window_rule,
@@ -1069,7 +1113,7 @@ LATERAL (
         ) END, 0) AS used,
         CASE WHEN p.key IS NULL THEN 0
              WHEN m.name = ANY (a.exemptions) THEN NULL
-             ELSE (coalesce(a.overrides -> m.name, p.quotas -> m.name) #>> '{}')::numeric + (
+             ELSE (coalesce(s.overrides -> m.name, coalesce(old.quotas, p.quotas) -> m.name) #>> '{}')::numeric + (
                  SELECT coalesce(sum((d.quotas ->> m.name)::numeric * (a.addons ->> d.key)::numeric), 0)
                  FROM tallyd.addons d WHERE a.addons ? d.key
              ) + (
@@ -1098,9 +1142,10 @@ LATERAL (
 CREATE VIEW tallyd.caps AS
 SELECT q.account_id, p.meter, p.per, p."each", nullif(c.who, '') AS who, w.starts_at, w.resets_at,
        coalesce(c.used, 0) AS used, p."limit"
-FROM tallyd.standings s
+FROM tallyd.terms_basis s
 JOIN tallyd.accounts a ON a.id = s.account_id
-JOIN tallyd.plan_caps p ON p.plan = s.plan AND p.meter <> ALL (a.exemptions)
+JOIN tallyd.plan_caps p ON p.plan = s.plan AND p.grandfathered IS NOT DISTINCT FROM s.grandfathered
+    AND p.meter <> ALL (a.exemptions)
 JOIN tallyd.quotas q ON q.account_id = s.account_id AND q.meter = p.meter
 CROSS JOIN LATERAL (SELECT date_trunc(nullif(p.per, 'window'), (SELECT tallyd.now()), 'UTC')) d (at)
 CROSS JOIN LATERAL (
@@ -1114,22 +1159,29 @@ LEFT JOIN tallyd.cap_counters c
 CREATE VIEW tallyd.entitlements AS
 SELECT w.id AS workspace, a.id AS account_id, s.status, s.plan, s.plan IS NOT NULL AS has_access,
        a.trial_ends_at, a.payment_failed,
-       coalesce(p.features, '{}') || ARRAY(
-           SELECT DISTINCT feature COLLATE "C" FROM tallyd.addons d, unnest(d.features) feature
-           WHERE a.addons ? d.key AND p.key IS NOT NULL AND feature <> ALL (p.features) ORDER BY 1
-       ) COLLATE "default" AS features,
+       ARRAY(
+           SELECT feature FROM unnest(coalesce(old.features, p.features) || ARRAY(
+               SELECT DISTINCT feature COLLATE "C" FROM (
+                   SELECT unnest(d.features) FROM tallyd.addons d WHERE a.addons ? d.key
+                   UNION ALL
+                   SELECT substr(k, 9) FROM jsonb_object_keys(s.overrides) k WHERE starts_with(k, 'feature:')
+               ) added (feature)
+               WHERE p.key IS NOT NULL AND feature <> ALL (coalesce(old.features, p.features)) ORDER BY 1
+           ) COLLATE "default") WITH ORDINALITY f (feature, n)
+           WHERE s.overrides -> ('feature:' || feature) IS DISTINCT FROM '0' ORDER BY n
+       ) AS features,
        coalesce((
            SELECT jsonb_object_agg(l.key, (l.value #>> '{}')::numeric + (
                SELECT coalesce(sum((d.limits ->> l.key)::numeric * (a.addons ->> d.key)::numeric), 0)
                FROM tallyd.addons d WHERE a.addons ? d.key))
            FROM jsonb_each(
-               p.limits
-               || CASE WHEN p.per_seat IS NULL OR a.quantity IS NULL THEN '{}'
-                       ELSE jsonb_build_object(p.per_seat, a.quantity) END
+               coalesce(old.limits, p.limits)
+               || CASE WHEN p.per_seat IS NULL OR s.quantity IS NULL THEN '{}'
+                       ELSE jsonb_build_object(p.per_seat, s.quantity) END
                || (SELECT coalesce(jsonb_object_agg(substr(key, 7), value), '{}')
-                   FROM jsonb_each(a.overrides) WHERE starts_with(key, 'limit:'))) l
+                   FROM jsonb_each(s.overrides) WHERE starts_with(key, 'limit:'))) l
        ), '{}') AS limits,
-       coalesce(p.rate_limits, '{}') AS rate_limits,
+       coalesce(old.rate_limits, p.rate_limits, '{}') AS rate_limits,
        coalesce((
            SELECT jsonb_object_agg(
                q.meter, jsonb_build_object('used', q.used, 'limit', q."limit", 'status', q.status))
@@ -1137,5 +1189,6 @@ SELECT w.id AS workspace, a.id AS account_id, s.status, s.plan, s.plan IS NOT NU
        ), '{}') AS meters
 FROM tallyd.workspaces w
 JOIN tallyd.accounts a ON a.id = w.account_id
-JOIN tallyd.standings s ON s.account_id = a.id
-LEFT JOIN tallyd.plans p ON p.key = s.plan;
+JOIN tallyd.terms_basis s ON s.account_id = a.id
+LEFT JOIN tallyd.plans p ON p.key = s.plan
+LEFT JOIN tallyd.grandfathered old ON (old.plan, old.before) = (s.plan, s.grandfathered);

@@ -9,7 +9,7 @@ from typing import Any, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from billing.catalog.model import PATTERNS, Catalog
+from billing.catalog.model import PATTERNS, Catalog, Grandfathered, Plan
 from billing.catalog.products import catalog_prices
 from billing.errors import ConfigError, suggestion
 from billing.plumbing.config_files import odd_character, read_text
@@ -125,6 +125,14 @@ def _inconsistencies(catalog: Catalog) -> list[str]:
     return [*_reference_faults(catalog), *_cost_faults(catalog), *_cap_faults(catalog)]
 
 
+def _written_terms(catalog: Catalog) -> Iterator[tuple[str, Plan | Grandfathered]]:
+    """Each table that gives a plan's terms, with its place."""
+    for key, plan in catalog.plans.items():
+        yield f"plans.{key}", plan
+        for n, old in enumerate(plan.grandfathered):
+            yield f"plans.{key}.grandfathered.{n}", old
+
+
 def _selling_faults(catalog: Catalog) -> Iterator[str]:
     limits = catalog.limit_names()
     for key, plan in catalog.plans.items():
@@ -157,10 +165,16 @@ def _reference_faults(catalog: Catalog) -> Iterator[str]:
     for key, plan in catalog.plans.items():
         if key.endswith("_annual"):
             yield f"plans.{key}: KEY_ANNUAL means a plan billed yearly; give that plan `annual`"
-        for name in plan.quotas:
+        for n, old in enumerate(plan.grandfathered):
+            if old.before in (earlier.before for earlier in plan.grandfathered[:n]):
+                yield f"plans.{key}.grandfathered.{n}.before: an earlier entry has the same date"
+            if old.until and old.until <= old.before:
+                yield f"plans.{key}.grandfathered.{n}.until: should be later than `before`"
+    for place, terms in _written_terms(catalog):
+        for name in terms.quotas or ():
             if name not in catalog.meters:
                 hint = suggestion(name, catalog.meters)
-                yield f"plans.{key}.quotas.{name}: there is no meter {name!r}. {hint}"
+                yield f"{place}.quotas.{name}: there is no meter {name!r}. {hint}"
     yield from _selling_faults(catalog)
     for key, pack in catalog.packs.items():
         if pack.meter not in catalog.meters_of("sum"):
@@ -195,9 +209,9 @@ def _cost_faults(catalog: Catalog) -> Iterator[str]:
 
 
 def _cap_faults(catalog: Catalog) -> Iterator[str]:
-    for key, plan in catalog.plans.items():
-        for n, cap in enumerate(plan.caps):
+    for place, terms in _written_terms(catalog):
+        for n, cap in enumerate(caps := terms.caps or []):
             if fault := _not_a_sum(catalog, cap.meter):
-                yield f"plans.{key}.caps.{n}.meter: {fault}"
-            elif cap.kind in (earlier.kind for earlier in plan.caps[:n]):
-                yield f"plans.{key}.caps.{n}: an earlier cap has the same meter, per and each"
+                yield f"{place}.caps.{n}.meter: {fault}"
+            elif cap.kind in (earlier.kind for earlier in caps[:n]):
+                yield f"{place}.caps.{n}: an earlier cap has the same meter, per and each"

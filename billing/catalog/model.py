@@ -1,6 +1,7 @@
 """The catalog's sections and keys, and lookups in them."""
 
 from collections.abc import Mapping
+from datetime import UTC, date, datetime
 from functools import cached_property
 from typing import Annotated, Literal, NamedTuple, Self
 
@@ -37,6 +38,15 @@ def _unlimited(value: object) -> object:
     return value
 
 
+def _utc_time(value: object) -> datetime:
+    """A date or time of TOML, or the text as which it is stored. Without a zone it is in UTC."""
+    try:
+        at = datetime.fromisoformat(str(value) if isinstance(value, str | date) else "")
+        return at.astimezone(UTC) if at.tzinfo else at.replace(tzinfo=UTC)
+    except (ValueError, OverflowError):
+        raise ValueError(f"should be a date such as 2027-03-01, not {value!r}") from None
+
+
 _NAME = r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,63}$"
 _LINE = r"^[^\x00-\x1f]+$"
 _SNAKE_CASE = r"^[a-z][a-z0-9_]{0,39}$"
@@ -54,6 +64,7 @@ Text = Annotated[str, StringConstraints(pattern=_LINE)]
 Amount = Annotated[int, Field(ge=0, le=MAX_QUANTITY)]
 Days = Annotated[int, Field(ge=0, le=36_500)]
 Allowance = Annotated[Amount | None, BeforeValidator(_unlimited)]
+Time = Annotated[datetime, BeforeValidator(_utc_time)]
 
 # So that the gate can still add up a thousand packs exactly.
 MAX_PACK = MAX_QUANTITY // 1024
@@ -148,7 +159,21 @@ class Recurring(Section):
         return {interval: offer for interval in MONTHS if (offer := getattr(self, interval))}
 
 
+class Grandfathered(Section):
+    """Other terms for the accounts that have had a plan since before a date. None is the plan's."""
+
+    before: Time
+    until: Time | None = None
+    quotas: dict[str, Allowance] | None = None
+    limits: dict[Name, Allowance] | None = None
+    rate_limits: dict[Name, Allowance] | None = None
+    caps: list[Cap] | None = None
+    features: list[Name] | None = None
+    retention_months: Annotated[int, Field(ge=1, le=1200)] | None = None
+
+
 class Plan(Recurring):
+    for_sale: bool = True
     # The limit that equals the subscription's quantity.
     per_seat: Name | None = None
     quotas: dict[str, Allowance] = {}
@@ -157,6 +182,26 @@ class Plan(Recurring):
     caps: list[Cap] = []
     features: list[Name] = []
     retention_months: Annotated[int, Field(ge=1, le=1200)] | None = None
+    grandfathered: list[Grandfathered] = []
+
+    def grandfathered_since(self, since: datetime) -> Grandfathered | None:
+        """The entry for those who have had the plan since then, whether or not it has ended."""
+        fitting = (each for each in self.grandfathered if since < each.before)
+        return min(fitting, key=lambda each: each.before, default=None)
+
+    def with_terms(self, old: Grandfathered) -> "Plan":
+        """The plan under grandfathered terms. Tables merge by key, and all else replaces."""
+        terms = {
+            name: getattr(self, name) | given if isinstance(given, dict) else given
+            for name, given in old
+            if given is not None and name in Plan.model_fields
+        }
+        return self.model_copy(update=terms)
+
+    @property
+    def variants(self) -> list["Plan"]:
+        """The plan under its own terms, and under each of its grandfathered ones."""
+        return [self, *map(self.with_terms, self.grandfathered)]
 
 
 class Addon(Recurring):
@@ -248,10 +293,14 @@ class Catalog(Section):
     def meters_of(self, aggregation: Aggregation) -> list[str]:
         return [name for name, meter in self.meters.items() if meter.aggregation == aggregation]
 
+    @property
+    def plan_variants(self) -> list[Plan]:
+        return [variant for plan in self.plans.values() for variant in plan.variants]
+
     @cached_property
     def cap_kinds(self) -> list[CapKind]:
         """The kinds of cap in all plans. Usage counts towards each, whatever the account's plan."""
-        return sorted({cap.kind for plan in self.plans.values() for cap in plan.caps})
+        return sorted({cap.kind for plan in self.plan_variants for cap in plan.caps})
 
     def has_other_bounds(self, plan: str | None, meter: str) -> bool:
         """Whether a cap, or the quota of a meter that it costs, limits the meter on this plan."""
@@ -286,11 +335,15 @@ class Catalog(Section):
         return self.plans[plan].per_seat if plan in self.plans else None
 
     def limit_names(self) -> list[str]:
-        named = ((*plan.limits, plan.per_seat) for plan in self.plans.values())
+        named = ((*plan.limits, plan.per_seat) for plan in self.plan_variants)
         return sorted({name for names in named for name in names if name})
 
     def rate_limit_names(self) -> list[str]:
-        return sorted({name for plan in self.plans.values() for name in plan.rate_limits})
+        return sorted({name for plan in self.plan_variants for name in plan.rate_limits})
+
+    def feature_names(self) -> list[str]:
+        goods: list[Plan | Addon] = [*self.plan_variants, *self.addons.values()]
+        return sorted({name for each in goods for name in each.features})
 
     def require_plan(self, key: str) -> tuple[str, Interval]:
         if found := self.find_plan(key):

@@ -1,16 +1,18 @@
 """An account's row, and what follows from it."""
 
 from dataclasses import dataclass, field, fields, replace
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any, Literal
 
 from billing.catalog.model import BillingInterval, Catalog
 from billing.catalog.windows import Window, window_of
 from billing.context import Transaction
-from billing.entitlements.terms import Basis, next_change, stored_terms
+from billing.entitlements.terms import Basis, grandfathered_terms, next_change, stored_terms
 from billing.errors import NotFound
 
 Status = Literal["none", "trialing", "active", "past_due", "paused", "expired", "canceled"]
+# Stands for the assigned plan, beside the keys of overrides. No meter can have this name.
+ASSIGNED_PLAN = ":plan"
 
 
 @dataclass(slots=True)
@@ -47,6 +49,28 @@ class Account:
     pack_meters: list[str]
     # The moments at which `trial.reset_on_subscribe` reset its usage.
     fresh_starts: list[datetime] = field(default_factory=list)
+    # Since when it has had its plan, and any that is only suspended or outranked. Unix seconds.
+    plans_since: dict[str, int] = field(default_factory=dict)
+    # Grandfathered terms whose `until` is no later than this are over.
+    grandfathering_ended_at: datetime | None = None
+    assigned_until: datetime | None = None
+    # The fields that change at `assigned_until`, noted ahead since they depend on subscriptions.
+    after_assignment: dict[str, Any] | None = None
+    # For the overrides that end. Unix seconds.
+    overrides_until: dict[str, int] = field(default_factory=dict)
+    # When `end_contracts` must next look at it.
+    review_at: datetime | None = None
+
+    @property
+    def plan_since(self) -> datetime | None:
+        since = self.plans_since.get(self.plan or "")
+        return None if since is None else datetime.fromtimestamp(since, UTC)
+
+    @property
+    def contract_ends(self) -> dict[str, datetime]:
+        """When its overrides and its `ASSIGNED_PLAN` end, for those that do."""
+        ends = {key: datetime.fromtimestamp(at, UTC) for key, at in self.overrides_until.items()}
+        return ends | {ASSIGNED_PLAN: self.assigned_until} if self.assigned_until else ends
 
     @property
     def on_own_trial(self) -> bool:
@@ -59,11 +83,29 @@ class Account:
         return Basis(self.plan, self.quantity, addons, overrides, tuple(self.exemptions))
 
     def as_of(self, now: datetime, catalog: Catalog) -> "Account":
-        """The account at this moment. A trial is over at its end, whether or not the sweep has run."""
-        if (ends := next_change(self)) and ends <= now:
+        """The account at this moment. What has an end is over then, whether or not a job has run."""
+        account = self
+        while (ends := next_change(account, catalog)) and ends <= now:
+            account = account._after(ends, catalog)
+        return account
+
+    def _after(self, at: datetime, catalog: Catalog) -> "Account":
+        """The account once all that ends at its `next_change` has ended."""
+        new, second = replace(self), int(at.timestamp())
+        if self.assigned_until == at:
+            new = replace(new, assigned_plan=None, assigned_until=None, after_assignment=None)
+            new = replace(new, **(self.after_assignment or {}))
+        if new.on_own_trial and new.trial_ends_at and new.trial_ends_at <= at:
             source = "default plan" if catalog.default_plan else None
-            return replace(self, status="expired", plan=catalog.default_plan, plan_source=source)
-        return self
+            new = replace(new, status="expired", plan=catalog.default_plan, plan_source=source)
+        if new.plan and new.plan != self.plan:
+            new.plans_since = {new.plan: second} | self.plans_since
+        if over := {key for key, ends in self.overrides_until.items() if ends <= second}:
+            new.overrides = {k: n for k, n in self.overrides.items() if k not in over}
+            new.overrides_until = {k: n for k, n in self.overrides_until.items() if k not in over}
+        if (old := grandfathered_terms(new, catalog)) and old.until and old.until <= at:
+            new.grandfathering_ended_at = at
+        return new
 
     def anchor(self, catalog: Catalog) -> datetime:
         if catalog.window == "billing_month" and self.billing_anchor:

@@ -1,4 +1,4 @@
-"""An account's terms: what it gets, given its plan, seats, add-ons, overrides and exemptions.
+"""An account's terms: what it gets, given its plan and since when, seats, add-ons and exceptions.
 
 Nothing else works that out. The SQL views `quotas`, `caps` and `entitlements` repeat these rules,
 and `tests/accounts/test_terms.py` keeps them equal. Grants and packs come on top of the terms.
@@ -11,7 +11,7 @@ from functools import lru_cache
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from billing.catalog.model import CapKind, Catalog, Plan
+from billing.catalog.model import CapKind, Catalog, Grandfathered, Plan
 from tallyd_client.events import MAX_QUANTITY
 
 if TYPE_CHECKING:
@@ -19,7 +19,9 @@ if TYPE_CHECKING:
 
 # Before a key of `overrides` or `sources` that names a limit, and not a meter.
 LIMIT_PREFIX = "limit:"
-Source = Literal["plan", "seats", "override", "addons", "exemption"]
+# Before a key of `overrides` that names a feature. 1 gives it, and 0 takes it away.
+FEATURE_PREFIX = "feature:"
+Source = Literal["plan", "grandfathered", "seats", "override", "addons", "exemption"]
 
 
 class Basis(NamedTuple):
@@ -30,6 +32,8 @@ class Basis(NamedTuple):
     addons: tuple[tuple[str, int], ...] = ()
     overrides: tuple[tuple[str, int | None], ...] = ()
     exemptions: tuple[str, ...] = ()
+    # The `before` of its grandfathered terms.
+    grandfathered: datetime | None = None
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -38,11 +42,13 @@ class Terms:
 
     # None where it has no plan of the catalog, and so gets nothing.
     plan: str | None
+    # The catalog's entry, where it has grandfathered terms.
+    grandfathered: Grandfathered | None
     # Those that are paid for, on a plan that is sold by the seat.
     seats: int | None
     # For every meter.
     quotas: Mapping[str, int | None]
-    # The plan's own, before overrides, add-ons and exemptions.
+    # The plan's, grandfathered or not, before overrides, add-ons and exemptions.
     plan_quotas: Mapping[str, int | None]
     caps: Mapping[CapKind, int]
     limits: Mapping[str, int | None]
@@ -60,7 +66,10 @@ def terms_of(account: "Account", catalog: Catalog, at: datetime) -> Terms:
 
 def stored_terms(account: "Account", catalog: Catalog) -> Terms:
     """An account's terms as its row stands, which last until `next_change`."""
-    return _shared_terms(_Key(account.basis, id(catalog), catalog))
+    basis = account.basis
+    if old := grandfathered_terms(account, catalog):
+        basis = basis._replace(grandfathered=old.before)
+    return _shared_terms(_Key(basis, id(catalog), catalog))
 
 
 def plan_terms(catalog: Catalog, plan: str | None) -> Terms:
@@ -68,9 +77,24 @@ def plan_terms(catalog: Catalog, plan: str | None) -> Terms:
     return _shared_terms(_Key(Basis(plan), id(catalog), catalog))
 
 
-def next_change(account: "Account") -> datetime | None:
+def grandfathered_terms(account: "Account", catalog: Catalog) -> Grandfathered | None:
+    """The grandfathered terms that an account has as its row stands."""
+    plan = catalog.plans.get(account.plan or "")
+    if not (plan and plan.grandfathered and (since := account.plan_since)):
+        return None
+    old, ended = plan.grandfathered_since(since), account.grandfathering_ended_at
+    return None if old and old.until and ended and old.until <= ended else old
+
+
+def next_change(account: "Account", catalog: Catalog) -> datetime | None:
     """When time alone ends the stored terms, if ever. `Account.as_of` applies that change."""
-    return account.trial_ends_at if account.on_own_trial else None
+    ends = account.trial_ends_at if account.on_own_trial else None
+    old = grandfathered_terms(account, catalog)
+    if not (old or account.assigned_until or account.overrides_until):
+        return ends
+    return min(
+        filter(None, (ends, old and old.until, *account.contract_ends.values())), default=None
+    )
 
 
 @dataclass(slots=True, unsafe_hash=True)
@@ -90,20 +114,29 @@ def _shared_terms(key: _Key) -> Terms:
 def _compute_terms(basis: Basis, catalog: Catalog) -> Terms:
     if (plan := catalog.plans.get(basis.plan or "")) is None:
         basis, plan = Basis(None), Plan(quotas=dict.fromkeys(catalog.meters, 0))
+    if old := next((g for g in plan.grandfathered if g.before == basis.grandfathered), None):
+        plan = plan.with_terms(old)
     seats = basis.quantity if plan.per_seat else None
     addons = [(catalog.addons[key], n) for key, n in basis.addons if key in catalog.addons]
 
     # Quotas and limits follow the same rules, under the keys that overrides use.
     figures = {meter: plan.quotas.get(meter) for meter in catalog.meters} | _prefixed(plan.limits)
     sources: dict[str, tuple[Source, ...]] = dict.fromkeys(figures, ("plan",))
+    if old:
+        kept = (old.quotas or {}) | _prefixed(old.limits or {})
+        sources |= dict.fromkeys(kept, ("grandfathered",))
 
     def put(key: str, figure: int | None, *source: Source) -> None:
         figures[key], sources[key] = figure, source
 
     if plan.per_seat and seats is not None:
         put(LIMIT_PREFIX + plan.per_seat, seats, "seats")
+    switched = {}
     for key, figure in basis.overrides:
-        put(key, figure, "override")
+        if key.startswith(FEATURE_PREFIX):
+            switched[key.removeprefix(FEATURE_PREFIX)] = bool(figure)
+        else:
+            put(key, figure, "override")
     for addon, units in addons:
         for key, amount in (addon.quotas | _prefixed(addon.limits)).items():
             if (base := figures.get(key)) is not None:
@@ -117,16 +150,18 @@ def _compute_terms(basis: Basis, catalog: Catalog) -> Terms:
         if key.startswith(LIMIT_PREFIX)
     }
     caps = {cap.kind: cap.limit for cap in plan.caps if cap.meter not in basis.exemptions}
-    added = {name for addon, _ in addons for name in addon.features}
+    added = {name for addon, _ in addons for name in addon.features} | switched.keys()
+    features = (*plan.features, *sorted(added.difference(plan.features)))
     return Terms(
         plan=basis.plan,
+        grandfathered=old,
         seats=seats,
         quotas=MappingProxyType({meter: figures[meter] for meter in catalog.meters}),
         plan_quotas=MappingProxyType(plan.quotas if basis.plan else {}),
         caps=MappingProxyType(caps),
         limits=MappingProxyType(limits),
         rate_limits=MappingProxyType(plan.rate_limits),
-        features=(*plan.features, *sorted(added.difference(plan.features))),
+        features=tuple(name for name in features if switched.get(name, True)),
         retention_months=plan.retention_months,
         sources=MappingProxyType(sources if basis.plan else {}),
     )

@@ -150,10 +150,28 @@ async def write_catalog_tables(db: Connection, catalog: Catalog) -> None:
         "INSERT INTO tallyd.meters VALUES ($1, $2, $3, $4)",
         [(n, m.aggregation, m.grace_percent, catalog.window) for n, m in catalog.meters.items()],
     )
+    variants = [
+        (key, old, plan.with_terms(old) if old else plan)
+        for key, plan in catalog.plans.items()
+        for old in (None, *plan.grandfathered)
+    ]
+    await db.executemany(
+        "INSERT INTO tallyd.grandfathered VALUES ($1, $2, $3, $4, $5, $6, $7)",
+        [
+            (key, old.before, old.until, plan.features, plan.quotas, plan.limits, plan.rate_limits)
+            for key, old, plan in variants
+            if old
+        ],
+    )
     await db.execute("DELETE FROM tallyd.plan_caps")
     await db.executemany(
-        "INSERT INTO tallyd.plan_caps VALUES ($1, $2, $3, $4, $5)",
-        [(key, *cap.kind, cap.limit) for key, plan in catalog.plans.items() for cap in plan.caps],
+        """INSERT INTO tallyd.plan_caps (plan, grandfathered, meter, per, "each", "limit")
+           VALUES ($1, $2, $3, $4, $5, $6)""",
+        [
+            (key, old and old.before, *cap.kind, cap.limit)
+            for key, old, plan in variants
+            for cap in plan.caps
+        ],
     )
 
 

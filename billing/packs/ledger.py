@@ -61,7 +61,7 @@ def quota_period_of(
     account = account.as_of(now, catalog)
     quota = quota_before_packs(account, catalog, meter)
     period = QuotaPeriod(now, catalog.window, account.anchor(catalog), quota, granted)
-    if ends := next_change(account):
+    if ends := next_change(account, catalog):
         after = quota_before_packs(account.as_of(ends, catalog), catalog, meter)
         return replace(period, trial_ends_at=ends, quota_after_trial=after)
     return period

@@ -4,13 +4,14 @@ import asyncio
 import re
 from dataclasses import fields
 from datetime import UTC, datetime, timedelta
+from operator import or_
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from billing.catalog.loader import parse_catalog
-from billing.catalog.model import Catalog
+from billing.catalog.model import Catalog, Grandfathered
 from billing.entitlements.account import Account
 from billing.entitlements.terms import next_change, plan_terms, stored_terms, terms_of
 from billing.operations.catalog_deploy import write_catalog_tables
@@ -38,6 +39,7 @@ CATALOG = parse_catalog(TEXT, {})
 
 def account(**given):
     empty = {"addons": {}, "overrides": {}, "exemptions": [], "status": "active"}
+    empty |= {"plans_since": {}, "overrides_until": {}}
     return Account(**dict.fromkeys(f.name for f in fields(Account)) | empty | given)
 
 
@@ -73,10 +75,10 @@ def test_without_a_plan_nothing_else_gives_anything():
 
 def test_terms_change_at_a_trials_end_without_a_write():
     acme = account(plan="team", status="trialing", trial_ends_at=NOW)
-    assert next_change(acme) == NOW
+    assert next_change(acme, CATALOG) == NOW
     assert terms_of(acme, CATALOG, NOW - timedelta(microseconds=1)) is stored_terms(acme, CATALOG)
     assert terms_of(acme, CATALOG, NOW).quotas == {"events": 10, "exports": None}
-    assert next_change(acme.as_of(NOW, CATALOG)) is None
+    assert next_change(acme.as_of(NOW, CATALOG), CATALOG) is None
 
 
 def test_like_accounts_share_terms_that_nobody_can_change_but_catalogs_do_not():
@@ -108,13 +110,24 @@ caps = record(
     each=st.sampled_from(["account", "workspace", "user"]),
     limit=amounts,
 )
+terms = {
+    "per_seat": st.sampled_from(["seats", None]),
+    "quotas": table(METERS, allowances),
+    "limits": table(LIMITS, allowances),
+    "rate_limits": table(["api"], allowances),
+    "caps": st.lists(
+        caps, max_size=3, unique_by=lambda cap: (cap["meter"], cap["per"], cap["each"])
+    ),
+    "features": features,
+}
+times = st.sampled_from([NOW + timedelta(days=days) for days in (-3, -2, -1, 1, 2)])
+seconds = times.map(lambda at: int(at.timestamp()))
+grandfathered = st.fixed_dictionaries(
+    {"before": times, "until": st.none() | times},
+    optional={name: given for name, given in terms.items() if name in Grandfathered.model_fields},
+)
 plans = record(
-    per_seat=st.sampled_from(["seats", None]),
-    quotas=table(METERS, allowances),
-    limits=table(LIMITS, allowances),
-    rate_limits=table(["api"], allowances),
-    caps=st.lists(caps, max_size=3, unique_by=lambda cap: (cap["meter"], cap["per"], cap["each"])),
-    features=features,
+    **terms, grandfathered=st.lists(grandfathered, max_size=2, unique_by=lambda old: old["before"])
 )
 addons = record(quotas=table(METERS, amounts), limits=table(LIMITS, amounts), features=features)
 catalogs = record(
@@ -123,6 +136,8 @@ catalogs = record(
     plans=record(free=plans, team=plans),
     addons=record(boost=addons, extra=addons),
 ).map(Catalog.model_validate)
+OVERRIDDEN = [*METERS, "withdrawn", *(f"limit:{name}" for name in LIMITS)]
+SWITCHED = ["feature:sso", "feature:Zip"]
 # By column. Some name what the catalog no longer has.
 accounts = record(
     plan=st.sampled_from(["team", "free", "withdrawn", None]),
@@ -131,7 +146,17 @@ accounts = record(
     trial_ends_at=st.sampled_from([NOW - timedelta(days=1), NOW + timedelta(days=1)]),
     quantity=st.none() | st.integers(0, 50),
     addons=table(["boost", "extra", "withdrawn"], st.integers(1, 5)),
-    overrides=table([*METERS, "withdrawn", *(f"limit:{name}" for name in LIMITS)], allowances),
+    overrides=st.builds(or_, table(OVERRIDDEN, allowances), table(SWITCHED, st.integers(0, 1))),
+    overrides_until=table(OVERRIDDEN + SWITCHED, seconds),
+    plans_since=table(["free", "team"], seconds),
+    assigned_until=st.none() | times,
+    after_assignment=st.none()
+    | record(
+        status=st.sampled_from(["active", "trialing"]),
+        plan=st.sampled_from(["team", "free", None]),
+        quantity=st.none() | st.integers(0, 50),
+        subscription_id=st.sampled_from([None, "sub_1"]),
+    ),
     exemptions=st.lists(st.sampled_from([*METERS, "withdrawn"]), unique=True, max_size=2),
 )
 
@@ -146,6 +171,9 @@ async def test_the_sql_views_give_the_same_terms(system):
     loop = asyncio.get_running_loop()
 
     async def compare(catalog, row):
+        if row["after_assignment"]:  # It is noted only while an assigned plan counts.
+            row["status"] = "active"
+            row["plans_since"].setdefault(row["plan"] or "", 0)
         async with system.ctx.because("test", dry_run=True).transaction() as tx:
             await write_catalog_tables(tx.db, catalog)
             columns = ", ".join(f"{name} = ${n}" for n, name in enumerate(row, 1))
