@@ -55,6 +55,25 @@ async def announce_thresholds(
 
     A journal that writes no mail still leaves the thresholds announced.
     """
+    crossings, forget, keep = await _next_states(tx, all_figures)
+    if forget:
+        await tx.db.execute(_DELETE_STATES, *columns(forget, 3))
+    if keep:
+        await tx.db.execute(_UPSERT_STATES, *columns(keep, 7))
+    for crossing in crossings:
+        _notify(tx, journal, crossing)
+    return crossings
+
+
+async def due_crossings(tx: Transaction, all_figures: Iterable[Figures]) -> list[Crossing]:
+    """What `announce_thresholds` would announce. It only reads."""
+    return (await _next_states(tx, all_figures))[0]
+
+
+async def _next_states(
+    tx: Transaction, all_figures: Iterable[Figures]
+) -> tuple[list[Crossing], list[Sequence[object]], list[Sequence[object]]]:
+    """The crossings that are due, and the alert states to delete and to store."""
     catalog = tx.catalog
     watched = [
         (figures, plan, figures.account.window(catalog, tx.now))
@@ -62,7 +81,7 @@ async def announce_thresholds(
         if (plan := figures.account.as_of(tx.now, catalog).plan)
     ]
     if not (watched and catalog.meters and catalog.alerts.thresholds):
-        return []
+        return [], [], []
     states = await _load_states(tx, [(f.account.id, window.start) for f, _, window in watched])
     crossings = []
     forget: list[Sequence[object]] = []
@@ -91,13 +110,7 @@ async def announce_thresholds(
                         quota_email_facts(tx, figures, meter),
                     )
                 )
-    if forget:
-        await tx.db.execute(_DELETE_STATES, *columns(forget, 3))
-    if keep:
-        await tx.db.execute(_UPSERT_STATES, *columns(keep, 7))
-    for crossing in crossings:
-        _notify(tx, journal, crossing)
-    return crossings
+    return crossings, forget, keep
 
 
 async def _load_states(
