@@ -120,7 +120,8 @@ def test_a_run_that_is_killed_leaves_no_process_behind(tmp_path):
 
 
 def test_the_model_and_the_checks_load_none_of_the_product():
-    code = "import sys, chaos.checks, chaos.customers, chaos.usage; print(*sys.modules)"
+    code = "import sys, chaos.checks, chaos.workload.customers, chaos.workload.usage;"
+    code += "print(*sys.modules)"
     loaded = subprocess.check_output([sys.executable, "-c", code], cwd=ROOT, text=True).split()
     packages = {name.partition(".")[0] for name in loaded}
     assert "chaos" in packages

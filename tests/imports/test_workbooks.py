@@ -75,9 +75,9 @@ def test_a_time_between_two_milliseconds_keeps_the_id_that_it_always_had(save):
 CAPPED = """
 import resource, sys
 resource.setrlimit(resource.RLIMIT_AS, (400 << 20, 400 << 20))
-from billing.imports.reader import Reader
-from billing.imports.tables import Options
-print([event.id for event in Reader(open(sys.argv[1], "rb"), Options())])
+from billing.imports.usage import UsageReader
+from billing.imports.files.tables import Options
+print([event.id for event in UsageReader(open(sys.argv[1], "rb"), Options())])
 """
 
 
