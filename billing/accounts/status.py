@@ -12,6 +12,7 @@ from datetime import datetime, timedelta
 
 from billing.catalog.model import Catalog
 from billing.changes import Change
+from billing.context import Transaction
 from billing.entitlements import account_table
 from billing.entitlements.account import Account
 from billing.entitlements.resolution import LIVE_STATUSES, SubscriptionSummary, resolve_status
@@ -31,27 +32,40 @@ _DROP_TRIAL_GRANTS = """
 """
 
 
-async def refresh_status(change: Change, ids: Iterable[str]) -> dict[str, Account]:
-    """Stores and returns the accounts' status, after a change of trial, assignment or subscription."""
-    before = await change.lock(ids)
+async def load_subscription_summaries(
+    tx: Transaction, ids: Sequence[str]
+) -> dict[str, list[SubscriptionSummary]]:
+    """The subscriptions that bear on these accounts' statuses, by account."""
     subscriptions: dict[str, list[SubscriptionSummary]] = defaultdict(list)
-    for account_id, *subscription in await change.db.fetch(
+    for account_id, *subscription in await tx.db.fetch(
         """SELECT account_id, id, CASE WHEN lapsed THEN 'unpaid' ELSE status END,
                   plan, "interval", plan_source, created_at,
                   billing_anchor, counted_at, current_period_end, trial_end, ended_at, quantity, addons
            FROM tallyd.subscriptions
            WHERE account_id = ANY ($1::text[]) AND counted_at IS NOT NULL
              AND status NOT IN ('incomplete', 'incomplete_expired')""",
-        list(before),
+        ids,
     ):
         subscriptions[account_id].append(SubscriptionSummary(*subscription))
+    return subscriptions
+
+
+def next_status(
+    account: Account, subscriptions: Sequence[SubscriptionSummary], catalog: Catalog, now: datetime
+) -> Account:
+    """The account as `refresh_status` stores it, and as the preview of a deploy foresees it."""
+    new = resolve_status(account, subscriptions, catalog, now)
+    return _with_trial_usage_reset(account, new, subscriptions, catalog, now)
+
+
+async def refresh_status(change: Change, ids: Iterable[str]) -> dict[str, Account]:
+    """Stores and returns the accounts' status, after a change of trial, assignment or subscription."""
+    before = await change.lock(ids)
+    subscriptions = await load_subscription_summaries(change, list(before))
     catalog = change.catalog
     after = {
-        id: resolve_status(old, subscriptions[id], catalog, change.now)
-        for id, old in before.items()
+        id: next_status(old, subscriptions[id], catalog, change.now) for id, old in before.items()
     }
-    for id, old in before.items():
-        after[id] = _with_trial_usage_reset(old, after[id], subscriptions[id], catalog, change.now)
     if changed := [new for id, new in after.items() if new != before[id]]:
         await account_table.save_status(change, changed)
     await _alert_on_addons_without_plan(change, before, after, subscriptions)
