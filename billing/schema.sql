@@ -961,6 +961,8 @@ CREATE TABLE tallyd.state (
     conform_after text,
     conform_recounts boolean NOT NULL DEFAULT false,
     conform_subscriptions_after text,
+    instance_name text NOT NULL DEFAULT 'default'::text,
+    former_instance_names text[] NOT NULL DEFAULT '{}'::text[],
     CONSTRAINT state_pkey PRIMARY KEY (only_row),
     CONSTRAINT state_catalog_id_fkey FOREIGN KEY (catalog_id) REFERENCES tallyd.catalogs(id),
     CONSTRAINT state_only_row_check CHECK (only_row)

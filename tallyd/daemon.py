@@ -1,6 +1,7 @@
 """`tallyd up`: migrations, worker, receiver and API in one process, on one port."""
 
 import asyncio
+import secrets
 import socket
 from collections.abc import AsyncIterator, Iterator, Mapping
 from contextlib import ExitStack, asynccontextmanager, contextmanager
@@ -24,6 +25,8 @@ class Deployment:
     settings: Settings
     catalog: Catalog
     listener: socket.socket
+    # The installation's name in Stripe, if its database is new and TALLYD_INSTANCE gives none.
+    first_name: str | None = None
 
 
 def _without_own_urls(variables: Mapping[str, str]) -> dict[str, str]:
@@ -59,7 +62,8 @@ def set_up(variables: Mapping[str, str], *, durable: bool = True) -> Iterator[De
             # Without these, a `migrate` from another shell would deploy a catalog with no prices.
             prices = catalog_file.variables_in(catalog, path, given)
             stack.enter_context(instance.advertising(load_settings(given), prices))
-        yield Deployment(load_settings(given), catalog, listener)
+        first_name = f"local-{secrets.token_hex(4)}" if postgres else None
+        yield Deployment(load_settings(given), catalog, listener, first_name)
 
 
 def combined_app(ctx: Context) -> ASGIApp:
@@ -77,7 +81,9 @@ def combined_app(ctx: Context) -> ASGIApp:
 async def running(deployment: Deployment) -> AsyncIterator[Context]:
     """Runs the worker, the receiver and the API for as long as the block lasts."""
     stop = asyncio.Event()
-    async with start_context(deployment.settings, deployment.catalog, release=True) as ctx:
+    async with start_context(
+        deployment.settings, deployment.catalog, release=True, first_name=deployment.first_name
+    ) as ctx:
         deployment.listener.listen()
         parts = asyncio.gather(work(ctx, stop), serve(combined_app(ctx), deployment.listener, stop))
         try:

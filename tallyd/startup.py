@@ -22,7 +22,7 @@ log = structlog.get_logger()
 
 @asynccontextmanager
 async def start_context(
-    settings: Settings, catalog: Catalog, *, release: bool = False
+    settings: Settings, catalog: Catalog, *, release: bool = False, first_name: str | None = None
 ) -> AsyncIterator[Context]:
     deadline = monotonic() + (0 if release else WAIT_SECONDS)
     while True:
@@ -30,7 +30,9 @@ async def start_context(
             try:
                 ctx = await stack.enter_async_context(open_context(settings))
                 try:
-                    await prepare(ctx, catalog, release=release, keep_newer=True)
+                    await prepare(
+                        ctx, catalog, release=release, keep_newer=True, first_name=first_name
+                    )
                 except NewerVersion as newer:
                     # The gate's routes and the receiver need no catalog, so the process starts.
                     log_wait("waiting", newer)

@@ -12,6 +12,7 @@ from billing.plumbing.installation import claim_redis, claim_redis_at_startup
 from billing.plumbing.postgres import close_pool, open_pool
 from billing.plumbing.redis import open_redis
 from billing.plumbing.settings import Settings
+from billing.stripe.instance_name import store_instance_name
 
 log = structlog.get_logger()
 
@@ -29,12 +30,17 @@ async def take_over_redis(settings: Settings) -> list[str]:
 
 
 async def prepare(
-    ctx: Context, catalog: Catalog, *, release: bool, keep_newer: bool = False
+    ctx: Context,
+    catalog: Catalog,
+    *,
+    release: bool,
+    keep_newer: bool = False,
+    first_name: str | None = None,
 ) -> list[str]:
     """Migrates, activates the catalog and fills the cache. Returns the migrations applied.
 
     Only a release can go back to an earlier catalog. With `keep_newer`, even a release raises
-    `NewerVersion` for a catalog that it cannot read.
+    `NewerVersion` for a catalog that it cannot read. `first_name` names a new installation.
     """
     if applied := await migrate(ctx.pool):
         log.info("schema migrated", count=len(applied), latest=applied[-1])
@@ -45,6 +51,7 @@ async def prepare(
         raise ConfigError(
             "This database's test clock has been moved: it cannot be used with a live Stripe key."
         )
+    await store_instance_name(ctx, first_name)
     if not await activate_catalog(
         ctx, catalog, even_if_replaced=release, even_if_newer=release and not keep_newer
     ):

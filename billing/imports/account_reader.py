@@ -84,6 +84,8 @@ class AccountReader:
         self._strict, self._account_key = options.strict, account_key
         self._chosen = {normalise_title(title): name for title, name in options.columns.items()}
         self._export: Export | None = None
+        # This installation's name. With it, an export's rows that carry another are refused.
+        self.instance: str | None = None
         self._id_title = "id"
         self._in_utc: set[str] = set()
         self.table = Table(file, LAYOUT, options, self._layout_of_export)
@@ -118,12 +120,12 @@ class AccountReader:
         }
         return replace(
             LAYOUT,
-            fields=(*LAYOUT.fields, "status"),
+            fields=(*LAYOUT.fields, "status", "instance"),
             titles={
                 **LAYOUT.titles,
                 **{normalise_title(title): name for title, name in fields.items()},
             },
-            dispensable=LAYOUT.dispensable | {"status"},
+            dispensable=LAYOUT.dispensable | {"status", "instance"},
         )
 
     def _with_id_from_metadata(self, export: Export, fields: dict[str, str]) -> dict[str, str]:
@@ -161,6 +163,10 @@ class AccountReader:
             for line, fields in self._rows():
                 if isinstance(fields, str):
                     yield BadLine(line, fields)
+                    continue
+                made_by = str(identifier(fields.get("instance")) or "")
+                if self.instance and made_by not in ("", self.instance):
+                    yield BadLine(line, f"belongs to the installation {made_by[:100]!r}")
                     continue
                 if self.stripe_export == SUBSCRIPTIONS and _is_covered(fields, seen):
                     continue

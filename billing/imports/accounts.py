@@ -33,6 +33,7 @@ from billing.plumbing.tally import Tally
 from billing.quotas.figures import Figures, Quota, load_figures
 from billing.stripe import reads
 from billing.stripe.client import StripeRefusal
+from billing.stripe.instance_name import instance_name
 from billing.subscriptions.sync.subscriptions import save_subscription
 
 # Each customer takes one of the locks that Postgres has 6,400 of by default.
@@ -90,6 +91,8 @@ async def import_accounts(
         encoding=table.encoding, ignored_columns=table.ignored_columns, dry_run=ctx.dry_run
     )
     total.stripe_export = reader.stripe_export
+    if reader.stripe_export:
+        reader.instance = await instance_name(ctx)
     if ctx.settings.stripe_secret_key and "customer" in table.given and not ctx.dry_run:
         legacy = (item.registration.past for item in reader if isinstance(item, AccountRow))
         try:

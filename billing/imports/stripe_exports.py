@@ -11,6 +11,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from billing.imports.files.layouts import IGNORE, Sample, normalise_title
+from billing.stripe.models import INSTANCE_KEY
 
 CUSTOMERS, SUBSCRIPTIONS = "customers", "subscriptions"
 ID_PREFIXES = {"cus_": CUSTOMERS, "sub_": SUBSCRIPTIONS}
@@ -66,6 +67,7 @@ class Export:
     def fields(self, own_titles: Mapping[str, str]) -> dict[str, str]:
         """What each title gives to an account. A column that someone added is read as usual."""
         titles = {**own_titles, **_FIELDS.get(self.kind, _NOT_OURS)}
+        titles[normalise_title(f"{INSTANCE_KEY} (metadata)")] = "instance"
         if self.has_own_ids:
             titles["id"] = "id"
         return {

@@ -18,7 +18,7 @@ from billing.context import Context
 from billing.errors import InvalidInput
 from billing.stripe.models import CustomerRef
 from billing.subscriptions.mirror.customer_lock import lock_customers
-from billing.subscriptions.sync.accounts import sync_customer
+from billing.subscriptions.sync.accounts import require_customer, sync_customer
 from billing.subscriptions.sync.customers import check_customer_id, link_customers
 from billing.usage.quarantine import release_for_workspaces
 
@@ -62,6 +62,7 @@ async def put_account(
     ctx = replace(ctx, no_mail=True)
     # Stripe is read first: if that fails, the call has registered nothing and can be tried again.
     if past.customer and ctx.settings.stripe_secret_key:
+        await require_customer(ctx, past.customer)
         await sync_customer(ctx, past.customer)
     async with changing(ctx) as change:
         await upsert_accounts(change, [wanted], overwrite=False)

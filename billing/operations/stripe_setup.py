@@ -21,6 +21,7 @@ from billing.purchases.provisioned import (
 )
 from billing.stripe.client import Stripe
 from billing.stripe.events import NEEDED_EVENTS
+from billing.stripe.instance_name import former_names, instance_name
 from billing.stripe.provisioning import Provisioner
 from billing.stripe.setup_checks import read_endpoints
 
@@ -53,12 +54,11 @@ async def set_up_stripe(
     stripe, known = ctx.service(Stripe), await provisioned_ids(ctx)
     # The first name stays, so that renaming the app makes nothing twice.
     app = known.get(_APP) or _slug(catalog.name)
-    planner = _Planner(
-        ctx, Provisioner(stripe, app), Setup(bool(ctx.settings.live_mode), ctx.dry_run)
-    )
+    provisioner = Provisioner(stripe, app, await instance_name(ctx))
+    planner = _Planner(ctx, provisioner, Setup(bool(ctx.settings.live_mode), ctx.dry_run))
     for product in products(catalog):
         await planner.product(product)
-    await planner.portal(catalog)
+    await planner.portal(catalog, known.get(PORTAL))
     # Last, so that no later failure keeps its secret from being shown.
     await planner.endpoint(known.get(_ENDPOINT))
     show_plan(planner.setup)
@@ -144,8 +144,8 @@ class _Planner:
         create = partial(self.stripe.create_price, product, lookup_key, price)
         self._add(Step("create", "price", price.place, detail), create, price.key)
 
-    async def portal(self, catalog: Catalog) -> None:
-        id, marked = await self.stripe.portal() or (None, "")
+    async def portal(self, catalog: Catalog, made_before: str | None) -> None:
+        id, marked = await self.stripe.portal(made_before) or (None, "")
         if id:
             self._add(
                 Step("keep", "portal", "settings", "Left as they are in Stripe.", id), key=PORTAL
@@ -188,7 +188,10 @@ class _Planner:
         endpoints, detail = await read_endpoints(self.ctx), f"{len(events)} events."
         here = [each for each in endpoints if each.url == url]
         # One of the same app at another address may be another deployment's, so it is left alone.
-        candidates = here + [each for each in endpoints if each.id == made_before]
+        # So is one under a former name, since this database may be a renamed copy of that one's.
+        names, former = (None, self.stripe.instance), await former_names(self.ctx)
+        candidates = [each for each in here if each.instance in (*names, *former)]
+        candidates += [e for e in endpoints if e.id == made_before and e.instance in names]
         own = next((each for each in candidates if each.app == self.stripe.app), None)
         right = [each for each in here if each.enabled and set(each.events) == events]
         if own and own in right:
@@ -201,7 +204,9 @@ class _Planner:
                 step("skip", detail="An endpoint with these events already exists.", id=right[0].id)
             )
         else:
-            if here:
+            if here and here[0].instance not in names:
+                detail += f" The installation {here[0].instance!r} has one with the same URL."
+            elif here:
                 detail += (
                     f" Once its secret is in use, delete {here[0].id}, which has the same URL."
                 )

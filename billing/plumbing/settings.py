@@ -103,6 +103,12 @@ def _webhook_path(path: str) -> str:
     return path
 
 
+def _instance_name(name: str) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9._-]{0,99}", name):
+        raise ValueError("must be a name such as staging: up to 100 letters, digits, . _ and -")
+    return name
+
+
 def _smtp_url(url: SecretStr) -> SecretStr:
     parse_smtp_url(url.get_secret_value())
     return url
@@ -144,6 +150,7 @@ class Settings(BaseModel):
     webhook_path: Annotated[str, AfterValidator(_webhook_path)] = "/webhooks/stripe"
     stripe_secret_key: SecretStr | None = None
     stripe_api_base: BaseAddress | None = None
+    instance: Annotated[str, AfterValidator(_instance_name)] | None = None
 
     resend_api_key: SecretStr | None = None
     resend_api_url: BaseAddress | None = None

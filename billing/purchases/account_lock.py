@@ -26,6 +26,7 @@ from billing.plumbing.concurrency import background_task
 from billing.plumbing.retry import transient_reason
 from billing.purchases.provisioned import catalog_with_prices
 from billing.stripe.client import Stripe, before_each_write
+from billing.stripe.instance_name import instance_name
 
 LEASE = timedelta(seconds=15)
 # Longer than the lease, so that a caller outwaits a process that was killed.
@@ -51,6 +52,8 @@ class LockedAccount:
     account: Account
     catalog: Catalog
     id: UUID
+    # This installation's name, for the metadata of what the action creates.
+    instance: str
 
     def idempotency_key(self, step: str) -> str:
         return f"tallyd-{self.id}-{step}"
@@ -78,9 +81,8 @@ async def lock_account(ctx: Context, account_id: str) -> AsyncIterator[LockedAcc
     lease = _Lease(ctx, account_id, token)
     try:
         with background_task(lease.keep_renewing()), before_each_write(lease.confirm):
-            yield LockedAccount(
-                ctx, stripe, account, await catalog_with_prices(ctx, tx.catalog), token
-            )
+            catalog = await catalog_with_prices(ctx, tx.catalog)
+            yield LockedAccount(ctx, stripe, account, catalog, token, await instance_name(ctx))
     finally:
         # If this fails the lease runs out, and the action's own outcome matters more.
         with suppress(Exception):

@@ -23,7 +23,7 @@ from billing.purchases.plan_change import (
 )
 from billing.purchases.refunds import finish_refund
 from billing.purchases.validation import check_quantity
-from billing.stripe.models import own_metadata
+from billing.stripe.models import INSTANCE_KEY, own_metadata
 from billing.stripe.subscriptions import Item
 
 
@@ -104,6 +104,7 @@ def _separate_subscription(
 
 async def _start_separate(locked: LockedAccount, key: str, step: SeparateSubscription) -> None:
     tags = own_metadata(locked.catalog, locked.account.id, key, step.interval, step.item.price)
+    tags[INSTANCE_KEY] = locked.instance
     try:
         editor = await step.parent.editor.create_sibling(step.item, tags)
     except PassingFault:

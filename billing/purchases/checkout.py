@@ -39,7 +39,8 @@ from billing.stripe.checkout import (
     open_checkouts,
 )
 from billing.stripe.client import Stripe
-from billing.stripe.models import PACK_KEY, PLAN_KEY
+from billing.stripe.instance_name import is_foreign
+from billing.stripe.models import INSTANCE_KEY, PACK_KEY, PLAN_KEY, CustomerRef
 from billing.stripe.payments import payment_statuses
 from billing.subscriptions.sync.customers import customers_of, link_customer
 from billing.subscriptions.sync.subscriptions import sync_subscription
@@ -74,7 +75,7 @@ async def checkout_url(
         order = CheckoutOptions(
             checked_return_url("success_url", success_url, home),
             checked_return_url("cancel_url", cancel_url, home),
-            with_metadata(choice.tags(catalog, account_id), metadata or {}),
+            with_metadata(choice.tags(catalog, account_id), metadata or {}, locked.instance),
             catalog.stripe.automatic_tax or catalog.stripe.managed_payments,
             catalog.stripe.managed_payments,
             is_one_off=pack is not None,
@@ -127,9 +128,13 @@ async def _create_session(
 
 
 async def usable_customers(locked: LockedAccount) -> list[str]:
-    """The ids of the account's customers that Stripe still has."""
+    """The ids of the account's customers that Stripe still has, and that are not foreign."""
     found = [(id, await reads.customer(locked.ctx, id)) for id in await linked_customers(locked)]
-    return [id for id, known in found if known and not known[1]]
+    return [
+        id
+        for id, known in found
+        if known and not known[1] and not await is_foreign(locked.ctx, known[0])
+    ]
 
 
 async def expire_checkouts(
@@ -143,6 +148,8 @@ async def expire_checkouts(
     for customer in customer_ids:
         for each in await open_checkouts(locked.stripe, customer):
             if not _is_for_account(locked, each.order) or (keep and each.order.is_one_off):
+                continue
+            if await is_foreign(locked.ctx, CustomerRef(customer, metadata=(each.order.metadata,))):
                 continue
             # Stripe expires it by the real clock.
             if not kept and each.order == keep and each.expires_at > time() + _MIN_SECONDS_LEFT:
@@ -204,7 +211,7 @@ def _already_subscribed(locked: LockedAccount) -> Conflict:
 
 async def _find_or_create_customer(locked: LockedAccount) -> str:
     account, pool = locked.account, locked.ctx.pool
-    tags = {locked.catalog.stripe.account_key: account.id}
+    tags = {locked.catalog.stripe.account_key: account.id, INSTANCE_KEY: locked.instance}
 
     async def find() -> str | None:
         found = await find_customers(locked.stripe, account.email, tags) if account.email else []
@@ -245,8 +252,12 @@ async def portal_url(ctx: Context, account_id: str, return_url: str | None = Non
     async with ctx.transaction() as tx:
         await get_account(tx, account_id)
         customers = await customers_of(tx, account_id)
-    if not customers:
+    for customer in customers:
+        known = await reads.customer(ctx, customer)
+        if not (known and await is_foreign(ctx, known[0])):
+            break
+    else:
         message = f"The account {account_id!r} has no Stripe customer yet. Checkout creates one."
         raise Conflict("no_customer", message)
     settings = (await provisioned_ids(ctx)).get(PORTAL)
-    return await create_portal(stripe, f"tallyd-portal-{uuid4()}", customers[0], back, settings)
+    return await create_portal(stripe, f"tallyd-portal-{uuid4()}", customer, back, settings)

@@ -148,7 +148,13 @@ async def _refund_payments(locked: LockedAccount, row: Any) -> tuple[int, str | 
         total = part.refunded_before + part.amount
         try:
             amount += await refund_up_to(
-                locked.stripe, str(row["id"]), part.payment, part.invoice, total, spare_keys
+                locked.stripe,
+                locked.instance,
+                str(row["id"]),
+                part.payment,
+                part.invoice,
+                total,
+                spare_keys,
             )
         except StripeRefusal as error:
             # A key that Stripe turns away says nothing of what an earlier attempt did.

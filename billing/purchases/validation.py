@@ -7,7 +7,7 @@ from urllib.parse import urlsplit
 
 from billing.catalog.model import MAX_PACK, Catalog, Interval, Pack
 from billing.errors import InvalidInput
-from billing.stripe.models import own_metadata, pack_metadata
+from billing.stripe.models import INSTANCE_KEY, own_metadata, pack_metadata
 from tallyd_client.events import storable
 
 # Stripe's limits.
@@ -88,12 +88,12 @@ def choose_pack(catalog: Catalog, key: str, quantity: int | None) -> PackChoice:
     return PackChoice(key, together, pack.prices[0], quantity)
 
 
-def with_metadata(own: dict[str, str], given: Mapping[str, str]) -> dict[str, str]:
+def with_metadata(own: dict[str, str], given: Mapping[str, str], instance: str) -> dict[str, str]:
     """tallyd's metadata plus the caller's, validated. Empty values are left out, as Stripe does."""
     if len(given) > (room := MAX_KEYS - len(own)):
         raise InvalidInput("invalid_metadata", f"metadata has {len(given)} keys; {room} fit.")
     for key, value in given.items():
-        if key in own:
+        if key in own or key == INSTANCE_KEY:
             fault = "is set by tallyd"
         elif not SNAKE_CASE.fullmatch(key):
             fault = "is not snake_case"
@@ -106,7 +106,9 @@ def with_metadata(own: dict[str, str], given: Mapping[str, str]) -> dict[str, st
         else:
             continue
         raise InvalidInput("invalid_metadata", f"The metadata key {key[:80]!r} {fault}.")
-    return {key: value for key, value in given.items() if value} | own
+    tags = {key: value for key, value in given.items() if value} | own
+    # The caller may use all the room. The customer's metadata then names the installation.
+    return tags | {INSTANCE_KEY: instance} if len(tags) < MAX_KEYS else tags
 
 
 def checked_return_url(field: str, given: str | None, default: str | None) -> str | None:

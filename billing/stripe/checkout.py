@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from billing.errors import PassingFault
 from billing.stripe.client import Stripe, StripeRefusal, create_once, idempotent
 from billing.stripe.fields import metadata, part
+from billing.stripe.models import INSTANCE_KEY
 
 if TYPE_CHECKING:
     from stripe import RequestOptions
@@ -19,7 +20,13 @@ if TYPE_CHECKING:
 async def find_customers(stripe: Stripe, email: str, tags: dict[str, str]) -> list[str]:
     """The matching customers, oldest first. Unlike Stripe's search, its list has new ones at once."""
     page = await stripe.call(lambda v1: v1.customers.list_async({"email": email, "limit": 100}))
-    return [c.id for c in reversed(page.data) if tags.items() <= metadata(c.to_dict()).items()]
+    # One that carries no installation's name may be anyone's.
+    unnamed = {INSTANCE_KEY: tags[INSTANCE_KEY]}
+    return [
+        c.id
+        for c in reversed(page.data)
+        if tags.items() <= (unnamed | metadata(c.to_dict())).items()
+    ]
 
 
 async def create_customer(

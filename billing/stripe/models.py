@@ -28,7 +28,9 @@ PACK_KEY = "pack_key"
 PRICE_ID = "price_id"
 # On a refund: its row in `tallyd.refunds`.
 REFUND_ID = "tallyd_refund_id"
-METADATA_KEYS = (PLAN_KEY, PRICE_ID, REFUND_ID)
+# The name of the installation that made the object.
+INSTANCE_KEY = "tallyd_instance"
+METADATA_KEYS = (PLAN_KEY, PRICE_ID, REFUND_ID, INSTANCE_KEY)
 
 # Stripe's statuses, in the direction that a subscription's life usually takes.
 ENDED = ("incomplete_expired", "canceled")
@@ -120,6 +122,11 @@ class CustomerRef:
     def account(self, catalog: Catalog) -> str | None:
         key = catalog.stripe.account_key
         return next((found[key] for found in self.metadata if key in found), self.reference)
+
+    @property
+    def instance(self) -> str | None:
+        """The name of the installation that made the object, or else its customer."""
+        return next((found[INSTANCE_KEY] for found in self.metadata if INSTANCE_KEY in found), None)
 
 
 @dataclass(frozen=True)

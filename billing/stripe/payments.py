@@ -11,7 +11,7 @@ from billing.catalog.windows import Window
 from billing.stripe import payment_models
 from billing.stripe.client import Stripe, StripeRefusal, create_once
 from billing.stripe.fields import Json, entries, id_of, integer, part
-from billing.stripe.models import REFUND_ID
+from billing.stripe.models import INSTANCE_KEY, REFUND_ID
 from billing.stripe.payment_models import (
     SUBSCRIPTION_UPDATE,
     is_proration,
@@ -242,7 +242,13 @@ def _only_adds(lines: list[Json]) -> bool:
 
 
 async def refund_up_to(
-    stripe: Stripe, refund_id: str, payment: str, invoice: str | None, total: int, spare_keys: int
+    stripe: Stripe,
+    instance: str,
+    refund_id: str,
+    payment: str,
+    invoice: str | None,
+    total: int,
+    spare_keys: int,
 ) -> int:
     """Brings what has gone back of the payment up to `total`, once.
 
@@ -250,7 +256,7 @@ async def refund_up_to(
     """
     params: Any = _payment_param(payment) | {
         "reason": "requested_by_customer",
-        "metadata": {REFUND_ID: refund_id},
+        "metadata": {REFUND_ID: refund_id, INSTANCE_KEY: instance},
     }
 
     async def find() -> int | None:

@@ -8,6 +8,8 @@ from uuid import uuid4
 from billing.catalog.products import CatalogPrice
 from billing.stripe.client import Stripe, StripeRefusal, idempotent
 from billing.stripe.fields import Json, entries, metadata, part
+from billing.stripe.instance_name import DEFAULT_NAME
+from billing.stripe.models import INSTANCE_KEY
 
 if TYPE_CHECKING:
     from stripe import RequestOptions
@@ -48,10 +50,18 @@ class FoundPrice:
 
 @dataclass(frozen=True)
 class Provisioner:
-    """Creates objects in Stripe, each with its app's name in the metadata."""
+    """Creates objects in Stripe, each with its app's name in the metadata.
+
+    An app's installations share its products and prices. Each has a portal and an endpoint of its own.
+    """
 
     stripe: Stripe
     app: str
+    instance: str
+
+    @property
+    def _own_tags(self) -> dict[str, str]:
+        return {APP_KEY: self.app, INSTANCE_KEY: self.instance}
 
     async def _read(self, request: Callable[["V1Services"], Awaitable[Any]]) -> Json:
         return part((await self.stripe.call(request)).to_dict(for_json=True))
@@ -117,8 +127,8 @@ class Provisioner:
             params["recurring"] = {"interval": "month", "interval_count": price.months}
         return str((await self._write(lambda v1, key: v1.prices.create_async(params, key)))["id"])
 
-    async def portal(self) -> tuple[str, str] | None:
-        """The app's portal configuration: its id, and the mark that `offer_seats` left on it."""
+    async def portal(self, made_before: str | None) -> tuple[str, str] | None:
+        """This installation's portal configuration: its id, and the mark that `offer_seats` left on it."""
         after: dict[str, Any] = {}
         while True:
             page = await self._read(
@@ -127,7 +137,9 @@ class Provisioner:
                 )
             )
             for each in (rows := entries(page)):
-                if metadata(each).get(APP_KEY) == self.app:
+                # One from before installations had names is its maker's, and the default name's.
+                unnamed = self.instance if each["id"] == made_before else DEFAULT_NAME
+                if self._own_tags.items() <= ({INSTANCE_KEY: unnamed} | metadata(each)).items():
                     return str(each["id"]), metadata(each).get(_SEATS, "")
             if not rows or not page.get("has_more"):
                 return None
@@ -136,7 +148,7 @@ class Provisioner:
     async def create_portal(self) -> str:
         made = await self._write(
             lambda v1, key: v1.billing_portal.configurations.create_async(
-                {"features": _PORTAL_FEATURES, "metadata": {APP_KEY: self.app}}, key
+                {"features": _PORTAL_FEATURES, "metadata": self._own_tags}, key
             )
         )
         return str(made["id"])
@@ -178,7 +190,7 @@ class Provisioner:
             # The account's own version may be older than any that tallyd reads.
             "api_version": cast(Any, api_version),
             "description": "tallyd",
-            "metadata": {APP_KEY: self.app},
+            "metadata": self._own_tags,
         }
         made = await self._write(lambda v1, key: v1.webhook_endpoints.create_async(params, key))
         return made["id"], made["secret"]

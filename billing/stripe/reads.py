@@ -13,6 +13,7 @@ from billing.stripe import models, payment_models
 from billing.stripe.client import Stripe, StripeRefusal
 from billing.stripe.events import NEEDED_EVENTS, Event, read_event
 from billing.stripe.fields import Json, entries, id_of, part, timestamp
+from billing.stripe.instance_name import is_foreign
 from billing.stripe.payment_models import Invoice, Payment, PaymentActivity
 
 if TYPE_CHECKING:
@@ -148,14 +149,23 @@ async def subscriptions(
 
 
 async def invoice(ctx: Context, id: str) -> Invoice | None:
+    """An invoice, unless it is another installation's."""
     found = await retrieve(ctx, "invoices", id)
-    return payment_models.invoice(found[1]) if found else None
+    return next(iter(await _own_invoices(ctx, [found[1]] if found else [])), None)
+
+
+async def _own_invoices(ctx: Context, rows: list[Json]) -> list[Invoice]:
+    return [
+        payment_models.invoice(row)
+        for row in rows
+        if not await is_foreign(ctx, models.customer_ref("invoice", row))
+    ]
 
 
 async def invoices(ctx: Context, **of: str) -> AsyncIterator[list[Invoice]]:
-    """Pages of the invoices of a `customer` or a `subscription`, newest first."""
+    """Pages of the invoices of a `customer` or a `subscription`, newest first, but no foreign one."""
     async for _, rows in list_pages(ctx, "invoices", of):
-        yield [payment_models.invoice(row) for row in rows]
+        yield await _own_invoices(ctx, rows)
 
 
 async def invoices_since_last_paid(ctx: Context, subscription: str) -> list[Invoice]:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 from billing.context import Context
 from billing.stripe.client import Stripe, StripeRefusal
 from billing.stripe.fields import Json, id_of, metadata, part
-from billing.stripe.models import PLAN_KEY
+from billing.stripe.models import INSTANCE_KEY, PLAN_KEY
 from billing.stripe.provisioning import APP_KEY
 
 if TYPE_CHECKING:
@@ -43,8 +43,9 @@ class Endpoint:
     url: str
     enabled: bool
     events: list[str]
-    # The app for which `tallyd stripe setup` made it.
+    # The app and the installation for which `tallyd stripe setup` made it.
     app: str | None
+    instance: str | None
 
 
 async def read_price(ctx: Context, id: str) -> Price | None:
@@ -71,6 +72,7 @@ async def read_endpoints(ctx: Context) -> list[Endpoint]:
             e.status == "enabled",
             list(e.enabled_events),
             metadata(e.to_dict()).get(APP_KEY),
+            metadata(e.to_dict()).get(INSTANCE_KEY),
         )
         for e in page.data
     ]

@@ -16,6 +16,7 @@ from billing.plumbing.tally import Tally
 from billing.stripe import reads
 from billing.stripe.client import StripeRefusal
 from billing.stripe.events import Event, read_event
+from billing.stripe.instance_name import ForeignObject
 from billing.stripe.payment_models import PaymentActivity
 from billing.stripe.reads import redis_micros
 from billing.subscriptions.mirror.rows import Difference
@@ -91,6 +92,8 @@ async def reconcile(ctx: Context) -> Reconciled:
     async def correct(id: str, work: Awaitable[list[Difference]]) -> None:
         try:
             differences = await work
+        except ForeignObject:
+            return
         except Exception as error:
             if transient_reason(error):
                 raise

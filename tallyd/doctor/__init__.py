@@ -23,6 +23,7 @@ _CHECKS: dict[str, Callable[[Context], AsyncIterator[Finding]]] = {
     "prices": stripe.check_prices,
     "checkout": stripe.check_checkout,
     "webhooks": stripe.check_webhooks,
+    "instance": stripe.check_instance,
     "mail": config.check_mail,
     "app webhook": config.check_app_webhook,
 }

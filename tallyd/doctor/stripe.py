@@ -9,6 +9,7 @@ from billing.plumbing.formatting import format_money
 from billing.purchases.provisioned import catalog_with_prices
 from billing.stripe import setup_checks
 from billing.stripe.events import NEEDED_EVENTS
+from billing.stripe.instance_name import instance_name
 from billing.stripe.setup_checks import Price, read_endpoints, read_price
 from tallyd.doctor.findings import Finding
 
@@ -117,6 +118,29 @@ async def check_webhooks(ctx: Context) -> AsyncIterator[Finding]:
             "down Stripe delays renewals by up to 72 hours."
         )
         yield Finding("webhooks", "warning", message, "Send it only the events that tallyd needs.")
+
+
+async def check_instance(ctx: Context) -> AsyncIterator[Finding]:
+    settings, name = ctx.settings, await instance_name(ctx)
+    if settings.instance not in (None, name):
+        message = f"TALLYD_INSTANCE is {settings.instance!r}, but the database still has {name!r}."
+        yield Finding("instance", "warning", message, "Run `tallyd migrate`.")
+    if not settings.stripe_secret_key:
+        return
+    url = settings.outside_url + settings.webhook_path
+    endpoints = [each for each in await read_endpoints(ctx) if each.enabled and each.instance]
+    if twins := [e.url for e in endpoints if e.instance == name and e.url.partition("?")[0] != url]:
+        yield Finding(
+            "instance",
+            "warning",
+            f"The Stripe endpoint at {twins[0]} was also made under the name {name!r}. "
+            "Installations with one name adopt each other's subscriptions.",
+            "Give each its own TALLYD_INSTANCE. If this one has moved, run `tallyd stripe setup`.",
+        )
+        return
+    others = ", ".join(sorted({str(each.instance) for each in endpoints} - {name}))
+    shared = f" It shares the Stripe account with: {others}." if others else ""
+    yield Finding("instance", "ok", f"This installation's name in Stripe is {name!r}.{shared}")
 
 
 async def check_checkout(ctx: Context) -> AsyncIterator[Finding]:

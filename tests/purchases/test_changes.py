@@ -44,7 +44,7 @@ async def test_a_downgrade_keeps_discounts_quantity_other_items_and_metadata(sho
     assert [item["quantity"] for item in after["items"]["data"]] == [3, 2]
     assert after["discounts"] == [discount["id"]]
     ours = {"user_id": "acme", "plan_key": "starter", "price_id": "price_starter"}
-    assert after["metadata"] == ours | {"utm_source": "ad"}
+    assert after["metadata"] == ours | {"utm_source": "ad", "tallyd_instance": "default"}
     account = await shop.post("cancel")
     assert (account["plan"], account["pending_change"]) == ("starter", None)
     assert account["subscription"]["cancel_at"] == "2027-03-01T00:00:00Z"

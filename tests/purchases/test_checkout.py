@@ -28,6 +28,7 @@ async def test_checkout_leads_to_the_plan_and_then_points_to_change_plan(start):
     assert session["allow_promotion_codes"] and session["automatic_tax"]["enabled"]
     subscription = shop.stripe.get(shop.stripe.complete_checkout(session)["subscription"])
     expected = {"user_id": "acme", "plan_key": "growth_annual", "price_id": "price_growth_annual"}
+    expected["tallyd_instance"] = "default"
     assert session["metadata"] == subscription["metadata"] == expected | {"ga4_client_id": "1.2"}
 
     assert "change-plan" in (await shop.post("checkout", 409, plan="pro"))["message"]

@@ -149,6 +149,17 @@ async def remap_customers(
     return await remap_subscriptions(change, [CustomerRef(*row) for row in rows], moving=moving)
 
 
+async def disown(change: Change, locked: LockedCustomer, why: str) -> None:
+    """Takes a subscription from its account. With no versions left, no remapping brings it back."""
+    id = str(locked.ref.subscription)
+    if old := (await load_subscription_rows(change, [id])).get(id):
+        row = old._replace(account_id=None, versions=[], addons={}, **PlanColumns()._asdict())
+        await write_subscription_rows(change, [row])
+        await clear_alerts(change, *subscription_alert_keys(id))
+        if old.account_id:
+            change.journal.audit(old.account_id, "subscription_left", why, {"subscription": id})
+
+
 async def _upsert(change: Change, entries: Sequence[_Entry]) -> Upserted:
     exists = {id: True for entry in entries for id in entry.locked.accounts}
     names = {

@@ -9,6 +9,7 @@ from billing.entitlements.account import get_account
 from billing.errors import NotFound
 from billing.stripe import reads
 from billing.stripe.client import Stripe, StripeRefusal
+from billing.stripe.instance_name import refuse_foreign
 from billing.subscriptions.mirror.customer_lock import lock_customer
 from billing.subscriptions.mirror.rows import Difference
 from billing.subscriptions.sync.customers import (
@@ -57,12 +58,19 @@ def _unknown_customer(customer: str) -> NotFound:
     return NotFound("unknown_customer", f"Stripe has no customer {customer} for this key.")
 
 
+async def require_customer(ctx: Context, customer: str) -> None:
+    """Refuses a customer that Stripe does not have, or that another installation made."""
+    if (known := await reads.customer(ctx, customer)) is None:
+        raise _unknown_customer(customer)
+    await refuse_foreign(ctx, customer, known[0])
+
+
 async def link_account(ctx: Context, account_id: str, customer: str, *, move: bool = False) -> None:
     """Links a customer, whose subscriptions take effect: those that waited and, with a key, all."""
     check_customer_id(customer)
     has_key = ctx.settings.stripe_secret_key is not None
-    if has_key and await reads.customer(ctx, customer) is None:
-        raise _unknown_customer(customer)
+    if has_key:
+        await require_customer(ctx, customer)
     ctx = replace(ctx, no_mail=True)
     async with changing(ctx) as change:
         await link_customer(change, customer, account_id, move=move)

@@ -10,6 +10,7 @@ from billing.plumbing.tally import Tally
 from billing.stripe import reads
 from billing.stripe.checkout import set_email
 from billing.stripe.client import Stripe, StripeRefusal
+from billing.stripe.instance_name import is_foreign
 from billing.stripe.models import ENDED, CustomerRef
 from billing.subscriptions.invoices.dunning import recompute_billing_status
 from billing.subscriptions.mirror import links
@@ -186,6 +187,8 @@ async def _push_email(ctx: Context, customer: str, former: list[str], email: str
         return False
     theirs = known[0].email
     if theirs == email or (theirs and theirs.lower() not in map(str.lower, former)):
+        return False
+    if await is_foreign(ctx, known[0]):
         return False
     if not ctx.dry_run:
         await set_email(ctx.service(Stripe), f"tallyd-email-{uuid4()}", customer, email)

@@ -14,6 +14,7 @@ from billing.plumbing.redis import Lease, write
 from billing.stripe import reads
 from billing.stripe.client import Stripe
 from billing.stripe.fields import UnusablePayload
+from billing.stripe.instance_name import ForeignObject, is_foreign
 from billing.stripe.models import ENDED, CustomerRef, dunning_status
 from billing.stripe.payment_models import Invoice, Reversal
 from billing.stripe.reads import FetchedSubscription, redis_micros
@@ -23,7 +24,7 @@ from billing.subscriptions.invoices.reversals import record_reversal, update_inv
 from billing.subscriptions.mirror.customer_lock import LockedCustomer, lock_customer, lock_customers
 from billing.subscriptions.mirror.plan_mapping import matching_plans
 from billing.subscriptions.mirror.rows import Difference, compare
-from billing.subscriptions.mirror.upsert import remap_subscriptions, upsert_from_fetch
+from billing.subscriptions.mirror.upsert import disown, remap_subscriptions, upsert_from_fetch
 from billing.subscriptions.sync.customers import mark_customer_deleted
 from tallyd_client.keys import PREFIX
 
@@ -42,6 +43,7 @@ async def sync_subscription(
     """Fetches and saves a subscription, unless a fetch that began since `arrived` has done so.
 
     Afterwards the mirror is at least as new as `arrived` (on Redis's clock), or as this call.
+    Raises `ForeignObject` for another installation's.
     """
     ctx.service(Stripe)
     if ctx.dry_run:
@@ -68,15 +70,32 @@ async def sync_subscription(
 
 
 async def _fetch_subscription(ctx: Context, id: str) -> FetchedSubscription:
-    if fetched := await reads.subscription(ctx, id):
-        return fetched
-    raise NotFound("unknown_subscription", f"Stripe has no subscription {id} for this key.")
+    if (fetched := await reads.subscription(ctx, id)) is None:
+        raise NotFound("unknown_subscription", f"Stripe has no subscription {id} for this key.")
+    if await is_foreign(ctx, fetched.ref()):
+        await _drop_foreign(ctx, fetched)
+        raise ForeignObject(id, fetched.ref())
+    return fetched
+
+
+async def _drop_foreign(ctx: Context, fetched: FetchedSubscription) -> list[Difference]:
+    """Gives up another installation's subscription, which an earlier version may have adopted."""
+    query = "SELECT true FROM tallyd.subscriptions WHERE id = $1 AND plan_source IS NOT NULL"
+    if not await ctx.pool.fetchval(query, fetched.id):
+        return []
+    async with changing(ctx) as change:
+        locked = await lock_customer(change, fetched.ref())
+        before = await change.lock(locked.accounts)
+        await disown(change, locked, ForeignObject(fetched.id, locked.ref).message)
+        return _account_differences(before, await recompute_billing_status(change, before))
 
 
 async def save_subscription(
     ctx: Context, fetched: FetchedSubscription, *, moving: bool = False
 ) -> list[Difference]:
     """Writes a fetched subscription and its invoices. `moving`: ops are moving its customer."""
+    if await is_foreign(ctx, fetched.ref()):
+        return await _drop_foreign(ctx, fetched)
     try:
         latest = fetched.latest_invoice()
         invoices = [latest] if latest else []
@@ -114,7 +133,10 @@ async def sync_invoice(ctx: Context, id: str) -> list[Difference]:
         return []
     query = "SELECT true FROM tallyd.subscriptions WHERE id = $1"
     if invoice.subscription and not await ctx.pool.fetchval(query, invoice.subscription):
-        await sync_subscription(ctx, invoice.subscription)
+        try:
+            await sync_subscription(ctx, invoice.subscription)
+        except ForeignObject:
+            return []
     return await save_invoices(ctx, [invoice])
 
 

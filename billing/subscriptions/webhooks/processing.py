@@ -21,6 +21,8 @@ from billing.plumbing.retry import TimedOut, is_confirmed_outage, transient_reas
 from billing.stripe import reads
 from billing.stripe.events import PAYMENT_TOPICS, Event
 from billing.stripe.fields import UnusablePayload
+from billing.stripe.instance_name import ForeignObject, instance_name, is_foreign, refuse_foreign
+from billing.stripe.models import CustomerRef
 from billing.stripe.payment_models import PaymentActivity, payment_activity
 from billing.subscriptions.mirror.customer_lock import lock_customer, lock_customers
 from billing.subscriptions.sync.payments import sync_payment
@@ -76,15 +78,20 @@ async def process_events(ctx: Context, deliveries: Sequence[Delivery]) -> list[O
     """Returns each event's outcome, in no order. Only an outage raises; other faults are outcomes."""
     known = await processed_event_ids(ctx, [each.once for each in deliveries if each.once])
     outcomes, ready = [], []
+    own = await instance_name(ctx) if any(each.event.ref.instance for each in deliveries) else None
     for delivery in deliveries:
         if delivery.once in known:
             outcomes.append(Outcome(delivery.event.id, delivery.event.type, "repeat"))
         elif reason := _reason_to_ignore(ctx, delivery.event):
             envelope = replace(delivery.event, payload=delivery.event.envelope)
             outcomes.append(await _store_unapplied(ctx, envelope, UnusablePayload(reason)))
+        elif (ref := delivery.event.ref).instance != own and await is_foreign(ctx, ref):
+            outcomes.append(await _store_foreign(ctx, delivery.event, ForeignObject("It", ref)))
         else:
             try:
                 ready.append(await _sync_to_mirror(ctx.because(_cause(delivery.event)), delivery))
+            except ForeignObject as foreign:
+                outcomes.append(await _store_foreign(ctx, delivery.event, foreign))
             except Exception as error:
                 outcomes.append(await _store_unapplied(ctx, delivery.event, error))
     for batch in _batches(ready):
@@ -125,6 +132,8 @@ async def _sync_to_mirror(ctx: Context, delivery: Delivery) -> Delivery:
         activity = payment_activity(str(event.topic), event.subject)
         ref, _ = await sync_payment(ctx, activity, event.created_at)
         customer = ref.customer or event.ref.customer or await _find_customer(ctx, event, activity)
+        if event.topic == "refund" and refund_has_failed(event):
+            await _refuse_foreign_customer(ctx, event, customer)
         return replace(delivery, event=replace(event, ref=replace(ref, customer=customer)))
     subscription = event.ref.subscription
     if ctx.settings.stripe_secret_key and subscription and event.type != "invoice.finalized":
@@ -135,7 +144,26 @@ async def _sync_to_mirror(ctx: Context, delivery: Delivery) -> Delivery:
             async with changing(ctx) as change:
                 change.journal.alert_ops("unknown_subscription", f"{error.message} {hint}")
             raise UnusablePayload(error.message) from None
+    elif event.topic in ("checkout", "invoice"):
+        await _refuse_foreign_customer(ctx, event, event.ref.customer)
     return delivery
+
+
+async def _refuse_foreign_customer(ctx: Context, event: Event, customer: str | None) -> None:
+    """An object that names no installation goes by its customer, whom its payload gives by id only."""
+    if not (ctx.settings.stripe_secret_key and customer) or event.ref.instance:
+        return
+    query = "SELECT true FROM tallyd.subscriptions WHERE id = $1 AND plan_source IS NOT NULL"
+    if await ctx.pool.fetchval(query, event.ref.subscription):
+        return
+    if known := await reads.customer(ctx, customer):
+        await refuse_foreign(ctx, customer, known[0])
+
+
+async def _store_foreign(ctx: Context, event: Event, foreign: ForeignObject) -> Outcome:
+    """Stores the envelope of another installation's event, under no customer or account of ours."""
+    envelope = replace(event, payload=event.envelope, ref=CustomerRef())
+    return await _store_unapplied(ctx, envelope, UnusablePayload(foreign.message))
 
 
 async def _find_customer(ctx: Context, event: Event, activity: PaymentActivity) -> str | None:
