@@ -122,7 +122,8 @@ def _explain(fault: ErrorDetails) -> str:
 
 def _inconsistencies(catalog: Catalog) -> list[str]:
     """Where the parts of a catalog do not fit together. The model checks each part alone."""
-    return [*_reference_faults(catalog), *_cost_faults(catalog), *_cap_faults(catalog)]
+    checks = _reference_faults, _cost_faults, _cap_faults, _credit_faults
+    return [fault for check in checks for fault in check(catalog)]
 
 
 def _written_terms(catalog: Catalog) -> Iterator[tuple[str, Plan | Grandfathered]]:
@@ -206,6 +207,21 @@ def _cost_faults(catalog: Catalog) -> Iterator[str]:
                 yield f"{place}: {paid_in!r} has costs itself, and costs cannot be chained"
             elif catalog.meters[paid_in].source:
                 yield f"{place}: {paid_in!r} has a source, which would overwrite these units"
+
+
+def _credit_faults(catalog: Catalog) -> Iterator[str]:
+    for place, terms in _written_terms(catalog):
+        for meter in terms.rollover or ():
+            if fault := _not_a_sum(catalog, meter):
+                yield f"{place}.rollover.{meter}: {fault}"
+        for n, key in enumerate(gives := terms.gives or []):
+            if key not in catalog.packs:
+                yield f"{place}.gives: there is no pack {key!r}. {suggestion(key, catalog.packs)}"
+            elif key in gives[:n]:
+                yield f"{place}.gives: {key!r} is listed twice, and a pack is given only once"
+    for key, pack in catalog.packs.items():
+        if pack.expires_days and pack.expires_months:
+            yield f"packs.{key}: give either expires_days or expires_months, not both"
 
 
 def _cap_faults(catalog: Catalog) -> Iterator[str]:

@@ -140,6 +140,14 @@ class Cap(Section):
         return CapKind(self.meter, self.per, self.each)
 
 
+class Rollover(Section):
+    """What becomes of a meter's unused quota at a window's end."""
+
+    # The most rolled-over units that an account has at once.
+    max: Allowance = None
+    windows: Annotated[int, Field(ge=1, le=120)] = 1
+
+
 class Offer(Section):
     amount: Amount | None = None
     # The first is sold; the rest are still recognised.
@@ -168,6 +176,8 @@ class Grandfathered(Section):
     limits: dict[Name, Allowance] | None = None
     rate_limits: dict[Name, Allowance] | None = None
     caps: list[Cap] | None = None
+    rollover: dict[str, Rollover] | None = None
+    gives: list[str] | None = None
     features: list[Name] | None = None
     retention_months: Annotated[int, Field(ge=1, le=1200)] | None = None
 
@@ -180,6 +190,9 @@ class Plan(Recurring):
     limits: dict[Name, Allowance] = {}
     rate_limits: dict[Name, Allowance] = {}
     caps: list[Cap] = []
+    rollover: dict[str, Rollover] = {}
+    # Packs, of which an account gets each once.
+    gives: list[str] = []
     features: list[Name] = []
     retention_months: Annotated[int, Field(ge=1, le=1200)] | None = None
     grandfathered: list[Grandfathered] = []
@@ -213,12 +226,19 @@ class Addon(Recurring):
 
 
 class Pack(Offer):
-    """Units of a meter that are paid for once, and outlast the window."""
+    """Units of a meter that are bought once or given, and outlast the window."""
 
     name: Text | None = None
     meter: str
     quantity: Annotated[int, Field(ge=1, le=MAX_PACK)]
     expires_months: Annotated[int, Field(ge=1, le=1200)] | None = None
+    expires_days: Annotated[Days, Field(ge=1)] | None = None
+    # Before the plan's quota, or after it.
+    spend: Literal["first", "last"] = "last"
+
+    @property
+    def is_sold(self) -> bool:
+        return bool(self.prices) or self.amount is not None
 
 
 def interval_key(key: str, interval: Interval) -> str:
@@ -301,6 +321,10 @@ class Catalog(Section):
     def cap_kinds(self) -> list[CapKind]:
         """The kinds of cap in all plans. Usage counts towards each, whatever the account's plan."""
         return sorted({cap.kind for plan in self.plan_variants for cap in plan.caps})
+
+    @cached_property
+    def rollover_meters(self) -> list[str]:
+        return sorted({meter for plan in self.plan_variants for meter in plan.rollover})
 
     def has_other_bounds(self, plan: str | None, meter: str) -> bool:
         """Whether a cap, or the quota of a meter that it costs, limits the meter on this plan."""

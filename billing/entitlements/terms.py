@@ -11,7 +11,7 @@ from functools import lru_cache
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from billing.catalog.model import CapKind, Catalog, Grandfathered, Plan
+from billing.catalog.model import CapKind, Catalog, Grandfathered, Plan, Rollover
 from tallyd_client.events import MAX_QUANTITY
 
 if TYPE_CHECKING:
@@ -51,6 +51,9 @@ class Terms:
     # The plan's, grandfathered or not, before overrides, add-ons and exemptions.
     plan_quotas: Mapping[str, int | None]
     caps: Mapping[CapKind, int]
+    rollover: Mapping[str, Rollover]
+    # The packs that an account is given when it comes to the plan.
+    gives: tuple[str, ...]
     limits: Mapping[str, int | None]
     rate_limits: Mapping[str, int | None]
     features: tuple[str, ...]
@@ -159,6 +162,8 @@ def _compute_terms(basis: Basis, catalog: Catalog) -> Terms:
         quotas=MappingProxyType({meter: figures[meter] for meter in catalog.meters}),
         plan_quotas=MappingProxyType(plan.quotas if basis.plan else {}),
         caps=MappingProxyType(caps),
+        rollover=MappingProxyType(plan.rollover),
+        gives=tuple(plan.gives),
         limits=MappingProxyType(limits),
         rate_limits=MappingProxyType(plan.rate_limits),
         features=tuple(name for name in features if switched.get(name, True)),
