@@ -3,10 +3,9 @@
 from .clock import Clock
 from .portal import Portal
 from .previews import Previews
-from .prices import Prices
 from .refunds import Refunds
 from .webhook_endpoints import WebhookEndpoints
 
 
-class Account(Clock, Previews, Refunds, Prices, Portal, WebhookEndpoints):
+class Account(Clock, Previews, Refunds, Portal, WebhookEndpoints):
     pass

@@ -15,6 +15,8 @@ from .store import action
 from .times import DAY
 from .wire import ApiError, integer, merged, required
 
+_NOT_WITH_MANAGED_PAYMENTS = {"automatic_tax", "customer_update", "invoice_creation"}
+
 
 class Checkout(Customers, Dunning):
     # On for some new accounts: github.com/TryGhost/Ghost/issues/29715.
@@ -44,6 +46,31 @@ class Checkout(Customers, Dunning):
             "url": None,
         }
         self._emit("checkout.session.completed", session)
+        return session
+
+    @action
+    def localize_checkout(self, session: Ref, currency: str) -> Json:
+        """Checkout picks the visitor's currency from the price's `currency_options` by itself.
+
+        Source: docs.stripe.com/payments/checkout/localize-prices/manual-currency-prices.
+        """
+        session = self._open_session(session)
+        order = self.state.checkout_subscriptions[session["id"]]
+        amount = self._unit_amount(self._by_id[order["price"]], currency) * order["quantity"]
+        order["currency"] = currency
+        session |= {"currency": currency, "amount_total": amount}
+        return session
+
+    @action
+    def discount_payment(self, session: Ref, percent_off: int) -> Json:
+        """The buyer of one payment enters a code whose coupon has no `applies_to`.
+
+        At 100% nothing is paid: docs.stripe.com/payments/checkout/no-cost-orders.
+        """
+        session = self._open_session(session)
+        if session["mode"] != "payment" or not session["allow_promotion_codes"]:
+            raise ApiError("This Checkout Session takes no promotion code for a payment.")
+        session["amount_total"] -= round(session["amount_total"] * percent_off / 100)
         return session
 
     @action
@@ -94,12 +121,17 @@ class Checkout(Customers, Dunning):
         managed = params.get("managed_payments", {}).get("enabled")
         managed = managed == "true" if managed else self.managed_payments_by_default
         # docs.stripe.com/payments/managed-payments/update-checkout
-        if managed and (extra := params.keys() & {"automatic_tax", "customer_update"}):
+        if managed and (extra := params.keys() & _NOT_WITH_MANAGED_PAYMENTS):
             raise ApiError(f"Managed Payments does not support {min(extra)}.", param=min(extra))
+        currency = params.get("currency", price["currency"])
+        self._check_billable(price, currency, taxed["enabled"])
+        if "invoice_creation" in params and mode != "payment":
+            raise ApiError("`invoice_creation` is only for `payment` mode.")
         taxed["enabled"] |= managed
         order = {
             "automatic_tax": taxed,
             "billing_mode": data.get("billing_mode", {"type": "flexible"}),
+            "currency": currency,
             "metadata": merged({}, data.get("metadata")),
             "price": price["id"],
             "quantity": integer(required(line, "quantity"), "quantity"),
@@ -108,10 +140,10 @@ class Checkout(Customers, Dunning):
         echoed = ("cancel_url", "client_reference_id", "customer", "customer_email", "success_url")
         session = shapes.checkout_session(
             allow_promotion_codes=params.get("allow_promotion_codes") == "true",
-            amount_total=price["unit_amount"] * order["quantity"],
+            amount_total=self._unit_amount(price, currency) * order["quantity"],
             automatic_tax=taxed,
             created=self.now,
-            currency=price["currency"],
+            currency=currency,
             expires_at=integer(params.get("expires_at", self.now + DAY), "expires_at"),
             managed_payments={"enabled": managed},
             metadata=merged({}, params.get("metadata")),
@@ -123,6 +155,10 @@ class Checkout(Customers, Dunning):
         )
         session["url"] = f"https://checkout.stripe.test/{session['id']}"
         self.state.checkout_subscriptions[session["id"]] = order
+        invoicing = params.get("invoice_creation", {})
+        if mode == "payment" and (managed or invoicing.get("enabled") == "true"):
+            tags = invoicing.get("invoice_data", {}).get("metadata")
+            self.state.checkout_invoices[session["id"]] = merged({}, tags)
         return self._add(session)
 
     def _expire_session(self, session: Json) -> Json:
@@ -147,6 +183,8 @@ class Checkout(Customers, Dunning):
             )["id"]
             if paid:
                 self._collect_once(session)
+        else:
+            self._invoice_once(session)
         self._emit("checkout.session.completed", session)
         return session
 
@@ -170,3 +208,29 @@ class Checkout(Customers, Dunning):
             payment_intent=intent["id"],
             refunded=False,
         )["id"]
+        self._invoice_once(session)
+
+    def _invoice_once(self, session: Json) -> None:
+        """The paid invoice that follows the payment: docs.stripe.com/payments/checkout/receipts."""
+        if (tags := self.state.checkout_invoices.pop(session["id"], None)) is None:
+            return
+        order, amount = self.state.checkout_subscriptions[session["id"]], session["amount_total"]
+        price = self._by_id[order["price"]]
+        item = shapes.subscription_item("", price, self.now, self.now, order["quantity"])
+        line = shapes.invoice_line(item, amount, self.now, self.now)
+        line |= {"currency": session["currency"], "parent": {"type": "invoice_item_details"}}
+        invoice = shapes.invoice(
+            None,
+            session["customer"],
+            None,
+            amount=amount,
+            lines=[line],
+            created=self.now,
+            currency=session["currency"],
+            metadata=tags,
+        )
+        self.state.invoice_lines[invoice["id"]] = [line]
+        session["invoice"] = self._add(invoice, "invoice.finalized")["id"]
+        if amount:
+            self._record_payment(invoice, session["payment_intent"])
+        self._emit("invoice.paid", invoice)

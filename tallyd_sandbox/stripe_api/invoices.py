@@ -8,20 +8,17 @@ from . import shapes
 from .discounts import Discounts
 from .objects import Json, Ref, id_of, listing
 from .payment_methods import PaymentMethods
+from .prices import Prices
 from .store import action
 from .times import DAY
 from .wire import integer
-
-
-def cost(item: Json) -> int:
-    return int(item["price"]["unit_amount"] * item["quantity"])
 
 
 def is_flexible(sub: Json) -> bool:
     return bool(sub["billing_mode"]["type"] == "flexible")
 
 
-class Invoices(PaymentMethods, Discounts):
+class Invoices(PaymentMethods, Discounts, Prices):
     @action
     def refuse_finalizing(self, customer: Ref) -> None:
         """As when automatic tax lacks the customer's address."""
@@ -35,11 +32,14 @@ class Invoices(PaymentMethods, Discounts):
         self._collect(invoice)
         return invoice
 
+    def _cost(self, sub: Json, item: Json) -> int:
+        return int(self._unit_amount(item["price"], sub["currency"]) * item["quantity"])
+
     def _period_lines(self, sub: Json) -> list[Json]:
         return [
             shapes.invoice_line(
                 item,
-                0 if sub["status"] == "trialing" else cost(item),
+                0 if sub["status"] == "trialing" else self._cost(sub, item),
                 item["current_period_start"],
                 item["current_period_end"],
             )
@@ -57,7 +57,7 @@ class Invoices(PaymentMethods, Discounts):
             kept *= 1 - (self._by_id[self._by_id[id]["source"]["coupon"]]["percent_off"] or 0) / 100
         for item in sub["items"]["data"] if sub["status"] != "trialing" else []:
             start, end = item["current_period_start"], item["current_period_end"]
-            amount = sign * round(cost(item) * kept * max(end - at, 0) / (end - start))
+            amount = sign * round(self._cost(sub, item) * kept * max(end - at, 0) / (end - start))
             lines.append(shapes.invoice_line(item, amount, at, end, proration=True))
         return lines
 
@@ -81,8 +81,9 @@ class Invoices(PaymentMethods, Discounts):
         self, sub: Json, reason: str, lines: list[Json], at: int, id: str | None = None
     ) -> Json:
         customer = self._by_id[sub["customer"]]
+        lines = [line | {"currency": sub["currency"]} for line in lines]
         total = subtotal = sum(line["amount"] for line in lines)
-        prorations = (x for x in lines if x["parent"]["subscription_item_details"]["proration"])
+        prorations = filter(shapes.is_proration, lines)
         taken, fixed = [], sum(line["amount"] for line in prorations)
         total -= fixed
         for discount in [self._by_id[id] for id in sub["discounts"]]:
@@ -149,6 +150,10 @@ class Invoices(PaymentMethods, Discounts):
             return True
         if invoice["amount_due"] and invoice["customer"] in self.state.declining:
             self._fail(invoice)
+        elif invoice["amount_due"] and invoice["customer"] in self.state.authenticating:
+            # docs.stripe.com/billing/subscriptions/overview, "Requires action".
+            self._fail(invoice, last=True)
+            self._emit("invoice.payment_action_required", invoice)
         else:
             self._pay(invoice)
         return bool(invoice["status"] == "paid")
@@ -202,18 +207,21 @@ class Invoices(PaymentMethods, Discounts):
                 payment_intent=intent["id"],
                 refunded=False,
             )["id"]
-            self._new(
-                "invoice_payment",
-                "inpay",
-                "invoice_payment.paid",
-                amount_paid=amount,
-                amount_requested=amount,
-                currency=invoice["currency"],
-                invoice=invoice["id"],
-                is_default=True,
-                payment={"type": "payment_intent", "payment_intent": intent["id"]},
-                status="paid",
-                status_transitions={"canceled_at": None, "paid_at": self.now},
-            )
+            self._record_payment(invoice, intent["id"])
         self._emit("invoice.paid", invoice)
         self._emit("invoice.payment_succeeded", invoice)
+
+    def _record_payment(self, invoice: Json, intent: str) -> None:
+        self._new(
+            "invoice_payment",
+            "inpay",
+            "invoice_payment.paid",
+            amount_paid=invoice["amount_paid"],
+            amount_requested=invoice["amount_paid"],
+            currency=invoice["currency"],
+            invoice=invoice["id"],
+            is_default=True,
+            payment={"type": "payment_intent", "payment_intent": intent},
+            status="paid",
+            status_transitions={"canceled_at": None, "paid_at": self.now},
+        )

@@ -5,6 +5,7 @@ docs.stripe.com/billing/subscriptions/pending-updates, "Before you begin", lists
 
 from .objects import Json, Ref, id_of
 from .store import Store, action
+from .wire import ApiError
 
 DEBITS = ("us_bank_account", "sepa_debit", "bacs_debit")
 
@@ -14,6 +15,25 @@ class PaymentMethods(Store):
     def decline(self, customer: Ref, declining: bool = True) -> None:
         """Make the customer's card fail on renewals and upgrades, or work again."""
         (self.state.declining.add if declining else self.state.declining.discard)(id_of(customer))
+
+    @action
+    def require_authentication(self, customer: Ref, required: bool = True) -> None:
+        """As `pm_card_authenticationRequired`: a charge fails until `pay_invoice` confirms it."""
+        customers = self.state.authenticating
+        (customers.add if required else customers.discard)(id_of(customer))
+
+    def _card_error(self, customer: str) -> ApiError | None:
+        """What `error_if_incomplete` answers, if the card cannot be charged without its owner.
+
+        It leaves nothing to confirm: docs.stripe.com/api/subscriptions/update, `payment_behavior`.
+        """
+        if customer in self.state.declining:
+            return ApiError("Your card was declined.", 402, "card_error", code="card_declined")
+        if customer in self.state.authenticating:
+            message = "Payment for this subscription requires additional user action."
+            code = "subscription_payment_intent_requires_action"
+            return ApiError(message, 402, "card_error", code=code)
+        return None
 
     @action
     def pay_by(self, customer: Ref, type: str) -> Json:

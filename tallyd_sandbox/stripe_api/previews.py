@@ -15,6 +15,10 @@ from .wire import ApiError, integer, required
 class Previews(Schedules):
     def _preview(self, params: Json) -> Json:
         details = params.get("subscription_details", {})
+        schedule = None
+        if "schedule" in params:
+            schedule = self._find("subscription_schedule", params["schedule"], "schedule")
+            params = params | {"subscription": self._managed(schedule)["id"]}
         if "subscription" not in params:
             [item] = required(details, "items")
             sub = shapes.subscription(
@@ -23,6 +27,8 @@ class Previews(Schedules):
                 quantity=integer(item.get("quantity", 1), "quantity"),
                 period_start=self.now,
             )
+            sub["currency"] = params.get("currency", sub["currency"])
+            self._check_one_currency(sub["customer"], sub["currency"])
             return self._previewed(sub, self._period_lines(sub), self.now)
         sub = self._running(params["subscription"])
         if "proration_date" in details and "items" not in details:
@@ -45,7 +51,9 @@ class Previews(Schedules):
             raise ApiError("There is no upcoming invoice.", 404, code="invoice_upcoming_none")
         end = first_item(draft)["current_period_end"]
         phases = self._by_id[sub["schedule"]]["phases"] if sub["schedule"] else []
-        for phase in (each for each in phases if each["start_date"] == end):
+        if schedule and "phases" in params.get("schedule_details", {}):
+            phases = self._phases(schedule, params["schedule_details"])
+        for phase in (each for each in phases if self.now < each["start_date"] <= end):
             draft["items"]["data"] = self._phase_items(draft, phase)
         self._set_period(draft, end, step(end, first_item(draft)["price"]["recurring"]))
         draft["status"] = "active"

@@ -16,6 +16,7 @@ class Prices(Store):
     def add_price(
         self, id: str, unit_amount: int = 2900, interval: str = "month", **fields: Any
     ) -> Json:
+        self.state.currency_options[id] = fields.pop("currency_options", {})
         price = shapes.price(id, unit_amount, interval, created=self.now, **fields)
         if price["product"] not in self._by_id:
             self._add(
@@ -53,8 +54,46 @@ class Prices(Store):
             currency=required(params, "currency"),
             lookup_key=key,
             product=product["id"],
+            tax_behavior=params.get("tax_behavior", "unspecified"),
         )
+        self.state.currency_options[price["id"]] = {
+            currency: {"unit_amount": integer(required(option, "unit_amount"), "unit_amount")}
+            for currency, option in params.get("currency_options", {}).items()
+        }
         price["recurring"]["interval_count"] = int(recurring.get("interval_count", 1))
         if not recurring:
             price |= {"recurring": None, "type": "one_time"}
         return self._add(price)
+
+    def _set_tax_behavior(self, price: Json, params: Json) -> None:
+        """docs.stripe.com/api/prices/update: once inclusive or exclusive, it cannot be changed."""
+        wanted = params.get("tax_behavior", price["tax_behavior"])
+        if price["tax_behavior"] not in ("unspecified", wanted):
+            raise ApiError("A price's tax_behavior cannot be changed.", param="tax_behavior")
+        price["tax_behavior"] = wanted
+
+    def _update_price(self, price: Json, params: Json) -> Json:
+        self._set_tax_behavior(price, params)
+        price["active"] = params.get("active", str(price["active"]).lower()) == "true"
+        price["metadata"] = merged(price["metadata"], params.get("metadata"))
+        return price
+
+    def _unit_amount(self, price: Json, currency: str) -> int:
+        """docs.stripe.com/products-prices/pricing-models, "Multi-currency prices"."""
+        options = self.state.currency_options.get(price["id"], {}) | {price["currency"]: price}
+        if currency not in options:
+            raise ApiError(
+                f"The price specified only supports `{'`, `'.join(options)}`. "
+                f"This doesn't match the expected currency: `{currency}`."
+            )
+        return int(options[currency]["unit_amount"])
+
+    def _check_billable(self, price: Json, currency: str, automatic_tax: bool) -> None:
+        """For tax, see docs.stripe.com/tax/products-prices-tax-codes-tax-behavior."""
+        self._unit_amount(price, currency)
+        default = self.settings["tax/settings"].get("defaults", {}).get("tax_behavior")
+        if automatic_tax and price["tax_behavior"] == "unspecified" and not default:
+            raise ApiError(
+                f"The price `{price['id']}` does not have a tax behavior set, which is required "
+                "for automatic tax computation."
+            )

@@ -45,6 +45,7 @@ def _profile(params: Json) -> Json:
 WRITES: dict[tuple[str, str | None], Callable[[Account, Json, Json], Json]] = {
     ("billing_portal.configuration", "Create"): lambda s, _, p: s._create_portal_configuration(p),
     ("price", "Create"): lambda s, _, p: s._create_price(p),
+    ("price", "Update"): lambda s, obj, p: s._update_price(obj, p),
     ("product", "Create"): lambda s, _, p: s._create_product(p),
     ("product", "Update"): lambda s, obj, p: s._update_product(obj, p),
     ("webhook_endpoint", "Create"): lambda s, _, p: s._create_endpoint(p),
@@ -132,7 +133,10 @@ def _test(kind: str, name: str, value: Any) -> Callable[[Json], bool]:
         case "subscription", "price", _:
             return lambda row: any(i["price"]["id"] == value for i in row["items"]["data"])
         case "invoice", "subscription", _:
-            return lambda row: row["parent"]["subscription_details"]["subscription"] == value
+            return lambda row: (
+                bool(row["parent"])
+                and row["parent"]["subscription_details"]["subscription"] == value
+            )
         case "invoice_payment", "payment", _:
             return lambda row: row["payment"] == value
         case "checkout.session", "subscription", _:

@@ -3,17 +3,13 @@
 from . import shapes
 from .invoices import is_flexible
 from .objects import Json, copy
-from .subscriptions import Subscriptions, first_item
+from .subscriptions import Subscriptions, first_item, priced_items
 from .times import step
 from .wire import ApiError, integer, merged, required
 
 
 def _span(phase: Json) -> Json:
     return {name: phase[name] for name in ("start_date", "end_date")}
-
-
-def _items(sub: Json) -> list[Json]:
-    return [{"price": i["price"]["id"], "quantity": i["quantity"]} for i in sub["items"]["data"]]
 
 
 class Schedules(Subscriptions):
@@ -37,7 +33,7 @@ class Schedules(Subscriptions):
             "discounts": [
                 {"coupon": None, "discount": id, "promotion_code": None} for id in sub["discounts"]
             ],
-            "items": _items(sub),
+            "items": priced_items(sub),
             "metadata": {},
             "proration_behavior": "create_prorations",
             "trial_end": sub["trial_end"] if sub["status"] == "trialing" else None,
@@ -102,7 +98,7 @@ class Schedules(Subscriptions):
                 "end_date": end,
                 "automatic_tax": {"enabled": given.get("automatic_tax") == {"enabled": "true"}},
                 "billing_cycle_anchor": given.get("billing_cycle_anchor"),
-                "currency": prices[0]["currency"],
+                "currency": given.get("currency", prices[0]["currency"]),
                 "discounts": given.get("discounts") or [],
                 "items": [
                     {"price": i["price"], "quantity": integer(i.get("quantity", 1), "quantity")}
@@ -112,8 +108,26 @@ class Schedules(Subscriptions):
                 "proration_behavior": given.get("proration_behavior", "create_prorations"),
                 "trial_end": self._date(given["trial_end"]) if "trial_end" in given else None,
             }
+            self._check_phase(self._managed(schedule), phase, items)
             phases.append(phase)
         return phases
+
+    def _check_phase(self, sub: Json, phase: Json, items: list[Json]) -> None:
+        """A phase without `currency` has its price's: docs.stripe.com/api/subscription_schedules.
+
+        The rule for discounts is not in the reference. Users report it from sandboxes.
+        """
+        if phase["currency"] != sub["currency"]:
+            raise ApiError("A phase must be in its subscription's currency.", param="phases")
+        for item in items:
+            taxed = phase["automatic_tax"]["enabled"]
+            self._check_billable(self._by_id[item["price"]], phase["currency"], taxed)
+        for named in (each for holder in (phase, *items) for each in holder.get("discounts") or ()):
+            if id := named.get("discount"):
+                end = self._find("discount", id, "phases")["end"]
+                if end and end <= phase["start_date"]:
+                    message = f"The discount `{id}` ends before its phase starts."
+                    raise ApiError(message, param="phases")
 
     def _date(self, value: str | int) -> int:
         return self.now if value == "now" else integer(value, "phases")
@@ -166,7 +180,7 @@ class Schedules(Subscriptions):
         sub["discounts"] = [
             id for id in sub["discounts"] if {id, self._by_id[id]["source"]["coupon"]} & kept
         ]
-        if phase["items"] == _items(sub):
+        if phase["items"] == priced_items(sub):
             return
         old = first_item(sub)
         sub["items"]["data"] = self._phase_items(sub, phase)

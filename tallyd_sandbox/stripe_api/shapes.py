@@ -146,6 +146,10 @@ def invoice_line(item: Json, amount: int, start: int, end: int, proration: bool 
     }
 
 
+def is_proration(line: Json) -> bool:
+    return bool(line["parent"]["subscription_item_details"]["proration"])
+
+
 def invoice(
     id: str | None = None,
     customer: Ref = "cus_standin",

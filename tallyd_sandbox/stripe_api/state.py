@@ -12,7 +12,11 @@ from .objects import Json
 def _settings() -> dict[str, Json]:
     return {
         "account": {"object": "account", "charges_enabled": True},
-        "tax/settings": {"object": "tax.settings", "status": "active"},
+        "tax/settings": {
+            "object": "tax.settings",
+            "status": "active",
+            "defaults": {"tax_behavior": None},
+        },
     }
 
 
@@ -32,6 +36,12 @@ class State:
     undelivered: set[str] = field(default_factory=set)
     # Customers whose card is declined.
     declining: set[str] = field(default_factory=set)
+    # Customers whose card needs 3-D Secure for every payment.
+    authenticating: set[str] = field(default_factory=set)
+    # By price: its `currency_options`, which Stripe shows only when they are expanded.
+    currency_options: dict[str, Json] = field(default_factory=dict)
+    # By Checkout Session for one payment: the metadata of the invoice that it is to get.
+    checkout_invoices: dict[str, Json] = field(default_factory=dict)
     # Customers whose invoices cannot be finalized.
     unfinalizable: set[str] = field(default_factory=set)
     # Subscriptions that have had their `trial_will_end` event.

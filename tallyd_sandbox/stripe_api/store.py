@@ -196,6 +196,10 @@ class Store:
                 self._expand(each, names, path)
         elif isinstance(node, dict) and not node.get("deleted"):
             name, *rest = names
+            if (node.get("object"), name) == ("price", "currency_options"):
+                own = {node["currency"]: {"unit_amount": node["unit_amount"]}}
+                node[name] = own | self.state.currency_options.get(node["id"], {})
+                return
             if (node.get("object"), name) == ("invoice", "payments") and name not in node:
                 payments = self.state.objects["invoice_payment"].values()
                 mine = [p for p in payments if p["invoice"] == node["id"]]

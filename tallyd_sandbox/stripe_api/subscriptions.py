@@ -30,6 +30,10 @@ def first_item(sub: Json) -> Json:
     return item
 
 
+def priced_items(sub: Json) -> list[Json]:
+    return [{"price": i["price"]["id"], "quantity": i["quantity"]} for i in sub["items"]["data"]]
+
+
 class Subscriptions(Invoices):
     @action
     def subscribe(
@@ -94,6 +98,17 @@ class Subscriptions(Invoices):
         return self._update(self._running(subscription), params)
 
     @action
+    def change_seats_in_portal(self, subscription: Ref, quantity: int) -> Json:
+        """Billed at once. Its limits are from docs.stripe.com/customer-management."""
+        sub = self._running(subscription)
+        if len(sub["items"]["data"]) > 1 or sub["collection_method"] == "send_invoice":
+            raise ApiError(
+                "The portal cannot update a subscription that has several products, "
+                "or that is paid by sent invoice."
+            )
+        return self.change_items(sub, {"id": first_item(sub)["id"], "quantity": quantity})
+
+    @action
     def cancel_in_portal(self, subscription: Ref) -> Json:
         """Sets `cancel_at`, and leaves `cancel_at_period_end` false."""
         sub = self._running(subscription)
@@ -125,21 +140,40 @@ class Subscriptions(Invoices):
         return sub
 
     def _create_subscription(self, params: Json) -> Json:
-        """docs.stripe.com/api/subscriptions/create, with one item and `error_if_incomplete`."""
-        if (
-            len(params.get("items", [])) != 1
-            or params.get("payment_behavior") != "error_if_incomplete"
-        ):
-            raise ApiError(
-                "The sandbox starts a subscription with one item and error_if_incomplete."
-            )
-        [item] = params["items"]
-        if params["customer"] in self.state.declining:
-            raise ApiError("Your card was declined.", 402, "card_error", code="card_declined")
-        quantity = integer(item["quantity"], "quantity")
-        return self.subscribe(
-            params["customer"], item["price"], metadata=params.get("metadata"), quantity=quantity
+        """docs.stripe.com/api/subscriptions/create, with one item."""
+        behavior = params.get("payment_behavior", "allow_incomplete")
+        if len(params.get("items", [])) != 1 or behavior == "default_incomplete":
+            raise ApiError("The sandbox starts a subscription with one item, and charges it.")
+        [item], customer = params["items"], params["customer"]
+        price = self._find("price", item["price"], "items")
+        currency = params.get("currency", price["currency"])
+        taxed = params.get("automatic_tax", {}).get("enabled") == "true"
+        self._check_billable(price, currency, taxed)
+        self._check_one_currency(customer, currency)
+        error = self._card_error(customer)
+        if error and behavior == "error_if_incomplete":
+            raise error
+        made = self.subscribe(
+            customer,
+            price,
+            metadata=params.get("metadata"),
+            status="incomplete" if error else None,
+            quantity=integer(item.get("quantity", 1), "quantity"),
+            currency=currency,
+            automatic_tax={"enabled": taxed},
         )
+        if error:
+            self._collect(self._by_id[made["latest_invoice"]])
+        return made
+
+    def _check_one_currency(self, customer: str, currency: str) -> None:
+        """docs.stripe.com/invoicing/multi-currency-customers"""
+        for sub in self.state.objects["subscription"].values():
+            if sub["customer"] == customer and not sub["ended_at"] and sub["currency"] != currency:
+                raise ApiError(
+                    "You cannot combine currencies on a single customer. This customer has an "
+                    f"active subscription with currency {sub['currency']}."
+                )
 
     def _update(self, sub: Json, params: Json) -> Json:
         if sub["ended_at"] and set(params) - {"metadata", "cancellation_details", "expand"}:
@@ -164,11 +198,15 @@ class Subscriptions(Invoices):
         if "pause_collection" in params:
             draft["pause_collection"] = params["pause_collection"] or None
         changes = {name: value for name, value in draft.items() if value != sub[name]}
-        declined = sub["customer"] in self.state.declining and sum(x["amount"] for x in lines) > 0
-        if bill_now and declined and behavior == "error_if_incomplete":
-            raise ApiError("Your card was declined.", 402, "card_error", code="card_declined")
+        error = self._card_error(sub["customer"]) if sum(x["amount"] for x in lines) > 0 else None
+        if bill_now and error and behavior == "error_if_incomplete":
+            raise error
 
-        with_unbilled = not (is_flexible(sub) and behavior == "pending_if_incomplete")
+        # docs.stripe.com/billing/subscriptions/billing-mode/compare, on pending invoice items.
+        if is_flexible(sub):
+            with_unbilled = behavior != "pending_if_incomplete"
+        else:
+            with_unbilled = not all(map(shapes.is_proration, lines))
         with self._changing(sub):
             if sub["pending_update"] and "items" in params:
                 self._drop_pending_update(sub)
@@ -202,6 +240,8 @@ class Subscriptions(Invoices):
                 items.append(item := shapes.subscription_item(sub["id"], None, *period))
             if "price" in change or item["price"] is None:
                 item["price"] = copy(self._find("price", change.get("price"), "items"))
+                taxed = sub["automatic_tax"]["enabled"]
+                self._check_billable(item["price"], sub["currency"], taxed)
             item["quantity"] = integer(change.get("quantity", item["quantity"]), "quantity")
             if change.get("deleted") == "true":
                 items.remove(item)
@@ -219,6 +259,12 @@ class Subscriptions(Invoices):
         if anchored or (new_interval and not is_flexible(sub)):
             draft["billing_cycle_anchor"] = self.now
             self._set_period(draft, self.now, step(self.now, recurring))
+            # docs.stripe.com/billing/subscriptions/billing-mode/compare: in flexible mode, a new
+            # anchor alone bills no period, and only prorates the time that it adds.
+            if is_flexible(sub) and priced_items(draft) == priced_items(sub):
+                if proration == "none":
+                    return [], False
+                return credit + self._prorations(draft, 1), True
             return credit + self._period_lines(draft), True
         if new_interval:  # flexible mode never moves the anchor by itself
             end = period_end(sub["billing_cycle_anchor"], recurring, self.now)

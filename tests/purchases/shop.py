@@ -24,13 +24,14 @@ class Shop:
         for plan, amount in AMOUNTS.items():
             stripe.add_price(f"price_{plan}", amount)
             stripe.add_price(f"price_{plan}_annual", amount * 10, "year")
+        shop.catalog = catalog
         await shop.system.create("acme")
         return shop
 
     @classmethod
-    async def with_seats(cls, start, keyed=True, proration="always_invoice"):
+    async def with_seats(cls, start, keyed=True, proration="always_invoice", text=None):
         """examples/seats.toml, with each of its prices as price_KEY or price_KEY_INTERVAL."""
-        text = catalog_text("seats").replace('"always_invoice"', f'"{proration}"')
+        text = (text or catalog_text("seats")).replace('"always_invoice"', f'"{proration}"')
         text = re.sub(r"\$\{STRIPE_(\w+)\}", lambda found: found[1].lower(), text)
         shop = await cls.open(start, text, keyed)
         for tariff in catalog_prices(await shop.system.ctx.catalog()):
