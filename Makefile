@@ -11,7 +11,7 @@ OLDEST_REDIS := build/redis-6.2
 .PHONY: run demo test test-long test-browser test-install test-openapi test-clickhouse test-servers test-redis-6.2 test-matrix types schema saved-state lint chaos chaos-short bench
 
 run: .venv/installed
-	$(BIN)/tallyd up
+	$(BIN)/tallyd up --sandbox-if-new
 
 demo: .venv/installed
 	$(BIN)/tallyd demo

@@ -11,6 +11,7 @@ from billing.errors import ConfigError
 from billing.plumbing.installation import claim_redis_at_startup
 from billing.plumbing.postgres import Connection, Pool, close_pool, open_pool
 from billing.plumbing.redis import Redis, open_redis
+from billing.plumbing.sandbox import require_same_kind
 from billing.plumbing.settings import Settings
 
 
@@ -102,6 +103,7 @@ async def open_context(settings: Settings, cause: str = "tallyd") -> AsyncIterat
     pool = await open_pool(database_url, settings.postgres_connections)
     ctx = Context(settings, pool, redis, cause)
     try:
+        await require_same_kind(pool, settings)
         await claim_redis_at_startup(pool, redis)
         yield ctx
     finally:

@@ -4,7 +4,7 @@ import asyncio
 import secrets
 import socket
 from collections.abc import AsyncIterator, Iterator, Mapping
-from contextlib import ExitStack, asynccontextmanager, contextmanager
+from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 
 from starlette.types import ASGIApp, Receive, Scope, Send
@@ -16,6 +16,7 @@ from tallyd import catalog_file, embedded, instance
 from tallyd.api import create_api
 from tallyd.http_server import bind, serve
 from tallyd.receiver import Receiver
+from tallyd.sandbox import variables as sandbox_variables
 from tallyd.startup import start_context
 from worker.main import work
 
@@ -27,6 +28,8 @@ class Deployment:
     listener: socket.socket
     # The installation's name in Stripe, if its database is new and TALLYD_INSTANCE gives none.
     first_name: str | None = None
+    # Where the local Stripe listens, with TALLYD_SANDBOX.
+    sandbox_listener: socket.socket | None = None
 
 
 def _without_own_urls(variables: Mapping[str, str]) -> dict[str, str]:
@@ -43,7 +46,8 @@ def set_up(variables: Mapping[str, str], *, durable: bool = True) -> Iterator[De
     settings = load_settings(given)
     postgres, redis = settings.database_url is None, settings.redis_url is None
     path = catalog_file.catalog_path(settings)
-    if postgres or redis:
+    has_folder = postgres or redis or settings.sandbox
+    if has_folder:
         if settings.catalog is None and not path.exists():
             path = catalog_file.EXAMPLE
         given["TALLYD_CATALOG"] = str(path.absolute())
@@ -51,19 +55,27 @@ def set_up(variables: Mapping[str, str], *, durable: bool = True) -> Iterator[De
     with ExitStack() as stack:
         listener = stack.enter_context(bind(settings))
         given["PORT"] = str(listener.getsockname()[1])
+        data_dir, sandbox_listener = settings.data_dir, None
+        if settings.sandbox:
+            sandbox_listener, own = stack.enter_context(
+                sandbox_variables.set_up(load_settings(given))
+            )
+            given |= own
         if postgres or redis:
-            data_dir = settings.data_dir
             given |= stack.enter_context(
                 embedded.servers(
                     data_dir, postgres=postgres, redis=redis, durable=durable, prefer_installed=True
                 )
             )
+        if has_folder:
             given = instance.load_or_create_keys(data_dir) | given
             # Without these, a `migrate` from another shell would deploy a catalog with no prices.
-            prices = catalog_file.variables_in(catalog, path, given)
-            stack.enter_context(instance.advertising(load_settings(given), prices))
+            shared = catalog_file.variables_in(catalog, path, given)
+            if settings.sandbox:
+                shared |= own
+            stack.enter_context(instance.advertising(load_settings(given), shared))
         first_name = f"local-{secrets.token_hex(4)}" if postgres else None
-        yield Deployment(load_settings(given), catalog, listener, first_name)
+        yield Deployment(load_settings(given), catalog, listener, first_name, sandbox_listener)
 
 
 def combined_app(ctx: Context) -> ASGIApp:
@@ -81,9 +93,19 @@ def combined_app(ctx: Context) -> ASGIApp:
 async def running(deployment: Deployment) -> AsyncIterator[Context]:
     """Runs the worker, the receiver and the API for as long as the block lasts."""
     stop = asyncio.Event()
-    async with start_context(
-        deployment.settings, deployment.catalog, release=True, first_name=deployment.first_name
-    ) as ctx:
+    async with AsyncExitStack() as stack:
+        ctx = await stack.enter_async_context(
+            start_context(
+                deployment.settings,
+                deployment.catalog,
+                release=True,
+                first_name=deployment.first_name,
+            )
+        )
+        if deployment.sandbox_listener:
+            from tallyd.sandbox.host import running_sandbox
+
+            await stack.enter_async_context(running_sandbox(ctx, deployment.sandbox_listener))
         deployment.listener.listen()
         parts = asyncio.gather(work(ctx, stop), serve(combined_app(ctx), deployment.listener, stop))
         try:

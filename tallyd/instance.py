@@ -9,9 +9,10 @@ from pathlib import Path
 
 from billing.plumbing.settings import Settings, environment, load_settings, variable
 from tallyd.embedded.folders import write_private
+from tallyd.sandbox import variables as sandbox_variables
 
 # What an app or a command needs in order to reach the instance. Stripe's and Resend's secrets are
-# not among them: tallyd writes those nowhere.
+# not among them: tallyd writes those nowhere, except a sandbox's own.
 _SHARED = (
     "database_url",
     "redis_url",
@@ -27,11 +28,12 @@ _SHARED = (
     "rate_limits",
     "max_backlog_mb",
 )
+_SANDBOX = ("sandbox", "stripe_api_base", "stripe_secret_key", "stripe_webhook_secret")
 
 
 def shared_variables(settings: Settings) -> dict[str, str]:
     variables = {}
-    for field in _SHARED:
+    for field in _SHARED + (_SANDBOX if settings.sandbox else ()):
         if (value := getattr(settings, field)) is not None:
             text = value.get_secret_value() if hasattr(value, "get_secret_value") else str(value)
             variables[variable(field)] = text.lower() if isinstance(value, bool) else text
@@ -86,6 +88,10 @@ def current_variables(*, own_address: bool = False) -> dict[str, str]:
     if any(given[name] != found.get(name) for name in given.keys() & {"DATABASE_URL", "REDIS_URL"}):
         return given
     address = {name: found.pop(name) for name in ("PORT", "TALLYD_HOST") if name in found}
+    if "TALLYD_SANDBOX" in found:
+        # A real key is left to be refused.
+        load_settings(found | given)
+        given |= {name: found[name] for name in sandbox_variables.OWN}
     return found | given | ({} if own_address else address)
 
 

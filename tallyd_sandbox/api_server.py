@@ -17,10 +17,8 @@ from .stripe_api.wire import ApiError, decode_form, sign
 
 
 class StripeServer(LoopbackServer, Account):
-    def __init__(
-        self, api_key: str, webhook_secret: str, state: State | None = None, port: int = 0
-    ) -> None:
-        LoopbackServer.__init__(self, port)
+    def __init__(self, api_key: str, webhook_secret: str, state: State | None = None) -> None:
+        LoopbackServer.__init__(self)
         Account.__init__(self, state)
         self.api_key = api_key
         self.webhook_secret = webhook_secret

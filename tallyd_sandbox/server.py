@@ -43,11 +43,10 @@ class Reply:
 
 
 class LoopbackServer(ABC):
-    """A context manager, which listens at `url` while it is open. Port 0 is any free one."""
+    """A context manager, which listens at `url` while it is open."""
 
-    def __init__(self, port: int = 0) -> None:
+    def __init__(self) -> None:
         self.lock = threading.Condition()
-        self._port = port
         self._connections: set[socket.socket] = set()
         self._stopping = threading.Event()
 
@@ -68,8 +67,11 @@ class LoopbackServer(ABC):
                 log.exception("The sandbox could not answer %s %s", request.method, request.path)
                 return self.failure(500, request)
 
+    def _listen(self) -> socket.socket:
+        return socket.create_server(("127.0.0.1", 0), backlog=512)
+
     def __enter__(self) -> Self:
-        self._listener = socket.create_server(("127.0.0.1", self._port), backlog=512)
+        self._listener = self._listen()
         self.url = f"http://127.0.0.1:{self._listener.getsockname()[1]}"
         self._acceptor = threading.Thread(target=self._accept, daemon=True)
         self._acceptor.start()

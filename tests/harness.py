@@ -209,8 +209,8 @@ class System:
 class Daemon:
     """A long-running `tallyd` command as a real process."""
 
-    def __init__(self, command, variables, folder):
-        self.command, self.folder = command, folder
+    def __init__(self, command, variables, folder, flags=()):
+        self.command, self.folder, self.flags = command, folder, flags
         self.variables = {"PORT": str(free_port())} | variables
         self.url = f"http://127.0.0.1:{self.variables['PORT']}"
         self.log_file = folder / f"{command}-{self.variables['PORT']}.log"
@@ -221,7 +221,7 @@ class Daemon:
         seen = len(self.log) if self.log_file.exists() else 0
         self.log_file.touch()
         self.process = forking.Forked(
-            [self.command],
+            [self.command, *self.flags],
             process_environment(self.variables),
             self.folder,
             [os.devnull, self.log_file, self.log_file],

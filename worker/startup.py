@@ -11,6 +11,7 @@ from billing.operations.catalog_deploy import activate_catalog, apply_catalog_to
 from billing.plumbing.installation import claim_redis, claim_redis_at_startup
 from billing.plumbing.postgres import close_pool, open_pool
 from billing.plumbing.redis import open_redis
+from billing.plumbing.sandbox import mark_if_sandbox, require_same_kind
 from billing.plumbing.settings import Settings
 from billing.stripe.instance_name import store_instance_name
 
@@ -22,6 +23,7 @@ async def take_over_redis(settings: Settings) -> list[str]:
     async with open_redis(settings.required("redis_url")) as redis:
         pool = await open_pool(settings.required("database_url"), 1)
         try:
+            await require_same_kind(pool, settings)
             applied = await migrate(pool)
             await claim_redis(pool, redis, take_over=True)
         finally:
@@ -45,6 +47,7 @@ async def prepare(
     if applied := await migrate(ctx.pool):
         log.info("schema migrated", count=len(applied), latest=applied[-1])
     await claim_redis_at_startup(ctx.pool, ctx.redis)
+    await mark_if_sandbox(ctx.pool, ctx.settings)
     if ctx.settings.live_mode and await ctx.pool.fetchval(
         "SELECT clock_offset_micros <> 0 FROM tallyd.state"
     ):

@@ -11,6 +11,7 @@ from billing.context import Context
 from billing.errors import BillingError
 from billing.plumbing.queue import depth
 from billing.plumbing.streams import USAGE
+from billing.stripe.sandbox import sync_sandbox
 from jobs import find_job, job_names
 from schedules.cron import cron_lines, next_due
 from schedules.due import find_due_work
@@ -65,10 +66,12 @@ async def recent_runs(ctx: Context, job: str, limit: int) -> list[Run]:
 
 async def outstanding(ctx: Context) -> list[str]:
     """What is queued, due, in flight or waiting for a retry. Redis first: work leaves it last."""
+    unsent = await sync_sandbox(ctx)
     entries, _ = await USAGE.backlog(ctx.redis)
     jobs, _ = await depth(ctx.redis)
     due = await find_due_work(ctx)
     parts = {
+        f"{unsent} webhook(s) from the sandbox": unsent,
         f"{entries} usage batch(es)": entries,
         f"{max(jobs, due.open_runs)} job(s)": jobs or due.open_runs,
         f"schedules due: {', '.join(due.schedules)}": due.schedules,

@@ -5,6 +5,7 @@ from datetime import UTC, datetime, timedelta
 from billing.context import Context
 from billing.errors import Conflict, InvalidInput, NotConfigured
 from billing.plumbing.redis import write
+from billing.stripe.sandbox import sync_sandbox
 from tallyd_client import keys
 
 # Lua represents microseconds exactly until the year 2255.
@@ -39,4 +40,5 @@ async def move_clock(ctx: Context, to: datetime | timedelta) -> datetime:
             step // timedelta(microseconds=1),
         )
     await write(ctx.redis, "HSET", keys.META, "offset", offset)
+    await sync_sandbox(ctx)
     return now + step

@@ -22,6 +22,7 @@ from billing.plumbing.redis_owner import (
     Installation,
     Ownership,
 )
+from billing.plumbing.sandbox import WrongKind, require_same_kind
 from billing.plumbing.settings import Settings
 from tallyd_client import keys
 
@@ -112,8 +113,9 @@ async def claim_redis_if_known(settings: Settings, redis: Redis) -> None:
     try:
         async with asyncio.timeout(POSTGRES_SECONDS):
             db = await connect(settings.required("database_url"))
+            await require_same_kind(db, settings)
             await claim_redis(db, redis)
-    except ForeignRedis as error:
+    except (ForeignRedis, WrongKind) as error:
         raise ConfigError(str(error)) from None
     except Exception:  # Not even a refused password may keep webhooks out.
         pass

@@ -27,6 +27,7 @@ from billing.plumbing.config_files import text_encoding
 
 _PORTS = {"smtp": 587, "smtps": 465}
 THIS_MACHINE = ("localhost", "127.0.0.1", "::1")
+SANDBOX_KEY_PREFIX = "sk_test_tallyd_sandbox_"
 
 _UNPREFIXED = frozenset(
     {
@@ -165,12 +166,23 @@ class Settings(BaseModel):
     rate_limits: bool = True
     max_backlog_mb: int = Field(128, ge=1)
     test_clock: bool = False
+    sandbox: bool = False
     log_level: Literal["debug", "info", "warning", "error"] = "info"
 
     @field_validator("log_level", mode="before")
     @classmethod
     def _any_case(cls, level: str) -> str:
         return level.lower()
+
+    @model_validator(mode="after")
+    def _no_sandbox_with_a_real_key(self) -> Self:
+        key = self.stripe_secret_key
+        if self.sandbox and key and not key.get_secret_value().startswith(SANDBOX_KEY_PREFIX):
+            raise ValueError(
+                "The sandbox cannot run beside a real Stripe key. Unset STRIPE_SECRET_KEY, also in "
+                ".env. Or, to use that key, run plain `tallyd up` with another TALLYD_DATA_DIR."
+            )
+        return self
 
     @model_validator(mode="after")
     def _no_test_clock_with_real_money(self) -> Self:

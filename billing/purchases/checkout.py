@@ -96,7 +96,7 @@ async def checkout_url(
         if same and same.url:
             return same.url
         if not usable:
-            usable = [await _find_or_create_customer(locked)]
+            usable = [await ensure_customer(locked)]
             # One that was found may have a subscription of which no event has come yet.
             await _refuse_or_end_existing(locked)
         url = await _create_session(locked, usable[0], choice, order)
@@ -109,9 +109,7 @@ async def _pack_checkout_url(
     locked: LockedAccount, choice: PackChoice, order: CheckoutOptions
 ) -> str:
     """A pack's Checkout leaves subscriptions and other Checkouts alone: each is paid for apart."""
-    customer = next(iter(await usable_customers(locked)), None) or await _find_or_create_customer(
-        locked
-    )
+    customer = next(iter(await usable_customers(locked)), None) or await ensure_customer(locked)
     url = await _create_session(locked, customer, choice, order)
     data = {"pack": choice.key, "quantity": choice.quantity}
     await locked.audit("checkout_started", f"Checkout for the pack {choice.key} started.", data)
@@ -209,7 +207,7 @@ def _already_subscribed(locked: LockedAccount) -> Conflict:
     return Conflict("already_subscribed", message)
 
 
-async def _find_or_create_customer(locked: LockedAccount) -> str:
+async def ensure_customer(locked: LockedAccount) -> str:
     account, pool = locked.account, locked.ctx.pool
     tags = {locked.catalog.stripe.account_key: account.id, INSTANCE_KEY: locked.instance}
 

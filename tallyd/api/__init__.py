@@ -17,6 +17,7 @@ from tallyd.api.routes import (
     jobs,
     metrics,
     plans,
+    sandbox,
     subscriptions,
     support,
     usage,
@@ -51,6 +52,8 @@ def create_api(ctx: Context) -> FastAPI:
     api.state.ctx = ctx.because("api")
     # `include_router` would build every route again, during the first request.
     api.routes.extend(route for module in ROUTERS for route in module.router.routes)
+    if ctx.settings.sandbox:
+        api.routes.extend(sandbox.router.routes)
     handle_errors(api)
     api.add_middleware(AuthMiddleware, settings=ctx.settings, direct=gate.router.routes)
     return api

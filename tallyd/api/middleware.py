@@ -34,6 +34,7 @@ class AuthMiddleware:
 
     def __init__(self, app: ASGIApp, settings: Settings, direct: Iterable[BaseRoute]) -> None:
         self._app, self._keys = app, ApiKeys(settings)
+        self._protected = (*_PROTECTED, "/sandbox/") if settings.sandbox else _PROTECTED
         self._direct: dict[tuple[str, str, bytes], Callable[[Request], Awaitable[Response]]] = {
             (method, route.path, b""): route.endpoint
             for route in direct
@@ -45,7 +46,7 @@ class AuthMiddleware:
     async def __call__(self, scope: Scope, receive: Receive, send: Send) -> None:
         request, response = _BufferedRequest(scope, receive), None
         try:
-            if keyed := scope["path"].startswith(_PROTECTED):
+            if keyed := scope["path"].startswith(self._protected):
                 scope["tallyd.role"] = self._keys.require(request)
                 keep_escaped(scope)
             request.content = await read_body(request, MAX_BODY_BYTES)

@@ -39,6 +39,7 @@ COMMANDS = {
     "failed": ("jobs", "failed_app", "List, retry or drop parked (dead-letter) jobs and emails."),
     "alerts": ("jobs", "alerts_app", "List or dismiss alerts: problems that need a person."),
     "wait": ("jobs", "wait", "Wait until all queued and due work has finished."),
+    "sandbox": ("sandbox", "app", "Pay or be declined, as a customer of `up --sandbox`."),
     "clock": ("clock", "app", "Show or move the test clock."),
 }
 

@@ -1,8 +1,10 @@
 """`tallyd up`."""
 
 import sys
+from typing import Annotated
 
 import structlog
+import typer
 import uvloop
 
 from billing.plumbing.settings import Settings, environment
@@ -10,6 +12,7 @@ from tallyd import catalog_file, daemon
 from tallyd.cli.output import say, table
 from tallyd.cli.processes import TakeOverRedis, configure_process
 from tallyd.http_server import stop_on_signal
+from tallyd.sandbox.variables import is_sandbox_by_default
 from worker.startup import take_over_redis
 
 log = structlog.get_logger()
@@ -31,6 +34,8 @@ def _print_banner(settings: Settings) -> None:
         if settings.mail_service
         else "kept in `tallyd emails` until you set RESEND_API_KEY or SMTP_URL",
     }
+    if settings.sandbox:
+        facts["stripe"] = "a local sandbox, where no money moves; see `tallyd sandbox`"
     if sys.stderr.isatty():
         say("\ntallyd is up. Ctrl-C stops it.\n")
         table(None, ((name.replace("_", " "), fact) for name, fact in facts.items()))
@@ -41,7 +46,25 @@ def _print_banner(settings: Settings) -> None:
         log.info("tallyd is up", **facts)
 
 
-def up(take_over: TakeOverRedis = False) -> None:
+def up(
+    take_over: TakeOverRedis = False,
+    sandbox: Annotated[
+        bool,
+        typer.Option(
+            "--sandbox",
+            help="Rehearse payments with a local Stripe and a test clock. The data folder or "
+            "database is then a sandbox's for good.",
+        ),
+    ] = False,
+    sandbox_if_new: Annotated[
+        bool,
+        typer.Option(
+            "--sandbox-if-new",
+            help="As --sandbox, if the data folder is a sandbox's, or is new while no STRIPE_ "
+            "variable is set.",
+        ),
+    ] = False,
+) -> None:
     """Run all of tallyd in one process, on one port.
 
     This applies migrations, then runs the worker, the receiver and the API. If DATABASE_URL or
@@ -57,6 +80,9 @@ def up(take_over: TakeOverRedis = False) -> None:
             _print_banner(deployment.settings)
             await stop.wait()
 
-    with daemon.set_up(environment()) as deployment:
+    variables = environment()
+    if sandbox or (sandbox_if_new and is_sandbox_by_default(variables)):
+        variables["TALLYD_SANDBOX"] = "true"
+    with daemon.set_up(variables) as deployment:
         configure_process(deployment.settings)
         uvloop.run(main(deployment))

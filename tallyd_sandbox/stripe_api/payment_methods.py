@@ -35,6 +35,16 @@ class PaymentMethods(Store):
             return ApiError(message, 402, "card_error", code=code)
         return None
 
+    def card_of(self, customer: str) -> str:
+        """How the customer's card behaves: `working`, `declined` or `authentication`."""
+        if customer in self.state.declining:
+            return "declined"
+        return "authentication" if customer in self.state.authenticating else "working"
+
+    def set_card(self, customer: str, behavior: str) -> None:
+        self.decline(customer, behavior == "declined")
+        self.require_authentication(customer, behavior == "authentication")
+
     @action
     def pay_by(self, customer: Ref, type: str) -> Json:
         """Makes a payment method of this type the customer's default."""

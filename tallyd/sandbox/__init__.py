@@ -1,0 +1,1 @@
+"""Running `tallyd_sandbox` inside `tallyd up --sandbox`. Only `host` imports it."""
