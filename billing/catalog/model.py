@@ -92,6 +92,10 @@ class Alerts(Section):
 class StripeOptions(Section):
     account_key: Annotated[str, StringConstraints(pattern=_SNAKE_CASE)] = "user_id"
     automatic_tax: bool = False
+    # Of the prices that `tallyd stripe setup` makes. None leaves it to Stripe's tax settings.
+    tax_behavior: Literal["exclusive", "inclusive"] | None = None
+    pack_invoices: bool = False
+    pack_promotion_codes: bool = True
     upgrade_proration: Literal["create_prorations", "always_invoice"] = "create_prorations"
     managed_payments: bool = False
     # Ids of prices or products.
