@@ -240,7 +240,7 @@ async def _handle_failure(
         wait = max(wait, QUOTA_WAIT_SECONDS)
         journal = Journal(ctx.cause)
         journal.alert_ops(
-            "resend_quota", f"Emails are delayed because Resend's quota is used up. {why}"
+            "resend_quota", f"Emails are delayed because the mail service's quota is used up. {why}"
         )
         await journal.write(tx)
     return [Outcome(notice, "pending", why, wait) for notice in notices]

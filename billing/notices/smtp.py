@@ -132,6 +132,9 @@ class Smtp:
         advice = " (Check SMTP_URL and TALLYD_EMAIL_FROM.)" if refused is Fault.DENIED else ""
         if isinstance(error, aiosmtplib.SMTPResponseException) and 400 <= error.code < 600:
             answer = f"The SMTP server answered {error.code}: {said}"
+            # Gmail's daily limit, which passes though its code says otherwise.
+            if error.message.startswith("5.4.5"):
+                return Failure(Fault.QUOTA, answer)
             return (
                 Failure(refused, answer + advice)
                 if error.code >= 500

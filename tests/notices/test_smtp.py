@@ -104,6 +104,20 @@ async def test_passing_faults_are_retried_and_a_refusal_parks_one_mail(start, li
     assert [mail["To"] for mail in box.mails] == ["c@example.com", "b@example.com"]
 
 
+async def test_gmails_daily_limit_is_waited_out(start, listen, box, write):
+    system = await start(SMTP_URL=f"smtp://127.0.0.1:{(port := free_port())}", **FROM)
+    await write(system, "a")
+    listen(port)
+    # support.google.com/a/answer/3726730
+    box.refusals = {"a@example.com": "550 5.4.5 Daily user sending limit exceeded."}
+    assert (await send(system))["a"][0] == "pending"
+    assert "5.4.5" in await system.db.fetchval("SELECT message FROM tallyd.ops_alerts")
+    box.refusals = {}
+    await system.advance("1d")
+    await send(system)
+    assert [mail["To"] for mail in box.mails] == ["a@example.com"]
+
+
 @pytest.mark.parametrize("scheme", ["smtp", "smtps"])
 @pytest.mark.parametrize("fault", [None, "certificate", "535"])
 async def test_tls_and_the_login(start, listen, box, write, tmp_path, monkeypatch, scheme, fault):
