@@ -134,6 +134,7 @@ async def test_a_new_interval_is_billed_as_it_takes_effect_in_both_billing_modes
 
 async def test_a_schedule_left_by_one_downgrade_takes_the_next_and_tax_stays_on(start):
     shop = await Shop.open(start, catalog_text("pooled") + "[stripe]\nautomatic_tax = true\n")
+    shop.stripe.settings["tax/settings"]["defaults"]["tax_behavior"] = "exclusive"
     await shop.buy("pro")
     for plan in ("growth", "starter"):
         await shop.post("change-plan", plan=plan)

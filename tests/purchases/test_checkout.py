@@ -20,6 +20,7 @@ def test_our_own_metadata_keys_are_snake_case():
 
 async def test_checkout_leads_to_the_plan_and_then_points_to_change_plan(start):
     shop = await Shop.open(start, catalog_text("pooled") + "[stripe]\nautomatic_tax = true\n")
+    shop.stripe.settings["tax/settings"]["defaults"]["tax_behavior"] = "exclusive"
     assert (await shop.post("portal", 409))["error"] == "no_customer"
     link = await shop.post("checkout", plan="GROWTH_ANNUAL", metadata={"ga4_client_id": "1.2"})
     [session] = shop.stripe.all("checkout.session")
