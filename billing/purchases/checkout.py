@@ -79,6 +79,8 @@ async def checkout_url(
             catalog.stripe.automatic_tax or catalog.stripe.managed_payments,
             catalog.stripe.managed_payments,
             is_one_off=pack is not None,
+            promotion_codes=pack is None or catalog.stripe.pack_promotion_codes,
+            invoice=pack is not None and catalog.stripe.pack_invoices,
         )
         if order.success_url is None:
             raise InvalidInput("invalid_url", "Give a success_url, or set APP_URL.")

@@ -62,6 +62,9 @@ class CheckoutOptions:
     managed_payments: bool
     # A pack, and no subscription.
     is_one_off: bool
+    promotion_codes: bool = True
+    # Whether to ask for an invoice of a one-off payment.
+    invoice: bool = False
 
 
 @dataclass(frozen=True)
@@ -118,7 +121,7 @@ async def create_checkout(
         "mode": "payment" if order.is_one_off else "subscription",
         "customer": customer,
         "line_items": [{"price": price, "quantity": quantity}],
-        "allow_promotion_codes": True,
+        "allow_promotion_codes": order.promotion_codes,
         # Some accounts have it on by default.
         "managed_payments": {"enabled": order.managed_payments},
         "metadata": order.metadata,
@@ -137,6 +140,9 @@ async def create_checkout(
     # Managed Payments sees to tax itself, and refuses these.
     if not order.managed_payments:
         params["automatic_tax"] = {"enabled": order.automatic_tax}
+    # It also invoices by itself.
+    if order.invoice and not order.managed_payments:
+        params["invoice_creation"] = {"enabled": True, "invoice_data": {"metadata": order.metadata}}
     if order.automatic_tax and not order.managed_payments:
         # Tax needs an address, which a customer that tallyd made does not have.
         params["customer_update"] = {"address": "auto"}

@@ -58,7 +58,7 @@ async def _notify_invoice(change: Change, record: InvoiceRow) -> dict[str, Any]:
             f"A credit note for {format_money(abs(more), invoice.currency)} of invoice {invoice.id}"
         )
         audit("invoice_credited", more, f"{what} was {'issued' if more > 0 else 'voided'}.")
-    for each in record.disputes:
+    for each in () if await _is_dispute_over_pack(change, record) else record.disputes:
         notify_dispute(
             change,
             record.account_id,
@@ -73,6 +73,15 @@ async def _notify_invoice(change: Change, record: InvoiceRow) -> dict[str, Any]:
         "credited": record.amount_credited,
         "disputes": {dispute["id"]: dispute["status"] for dispute in record.disputes},
     }
+
+
+async def _is_dispute_over_pack(change: Change, record: InvoiceRow) -> bool:
+    """Whether the invoice is a disputed pack's. That dispute is notified with the pack."""
+    if record.invoice.subscription or not record.disputes:
+        return False
+    query = """SELECT true FROM tallyd.payments p JOIN tallyd.pack_lots l ON l.payment_id = p.id
+               WHERE p.invoice_id = $1"""
+    return bool(await change.db.fetchval(query, record.invoice.id))
 
 
 async def _is_own_refund(change: Change, record: InvoiceRow) -> bool:
