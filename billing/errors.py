@@ -42,6 +42,15 @@ class ConfigError(BillingError):
         super().__init__("bad_configuration", message)
 
 
+class HarmfulDeploy(BillingError):
+    """`protect_customers` has refused a catalog."""
+
+    exit_code = 2
+
+    def __init__(self, message: str) -> None:
+        super().__init__("harmful_deploy", message)
+
+
 class PassingFault(BillingError):
     """An outside service failed in a way that passes: a job is retried with backoff."""
 

@@ -30,17 +30,31 @@ _ADD = """
 log = structlog.get_logger()
 
 
+class Overtaken(Exception):
+    """Another process has deployed a catalog since the one that was to be replaced."""
+
+
 async def activate_catalog(
-    ctx: Context, catalog: Catalog, *, even_if_replaced: bool, even_if_newer: bool = False
+    ctx: Context,
+    catalog: Catalog,
+    *,
+    even_if_replaced: bool,
+    even_if_newer: bool = False,
+    replacing: str | None = None,
 ) -> bool:
-    """Makes this the active catalog. False if it was active before, was replaced, and is left so."""
+    """Makes this the active catalog. False if it was active before, was replaced, and is left so.
+
+    With `replacing`, raises `Overtaken` unless that is the active catalog's body.
+    """
     body = catalog.to_store()
     async with ctx.pool.acquire() as db, db.transaction():
-        if await _active_body(db) == body:
+        if await active_body(db) == body:
             return True
         await db.execute("SELECT pg_advisory_xact_lock($1)", CATALOG_LOCK)
-        if (active := await _active_body(db)) == body:
+        if (active := await active_body(db)) == body:
             return True
+        if replacing not in (None, active):
+            raise Overtaken
         former = None
         try:
             former = Catalog.stored(active) if active else None
@@ -51,7 +65,7 @@ async def activate_catalog(
         catalog_id = await db.fetchval("SELECT id FROM tallyd.catalogs WHERE body = $1", body)
         if catalog_id and not even_if_replaced:
             return False
-        await _refuse_lost_plans(db, catalog)
+        await refuse_lost_plans(db, catalog)
         catalog_id = catalog_id or await db.fetchval(_ADD, body)
         await db.execute(
             """UPDATE tallyd.state
@@ -71,7 +85,8 @@ async def activate_catalog(
     return True
 
 
-async def _active_body(db: Connection) -> str | None:
+async def active_body(db: Connection) -> str | None:
+    """The deployed catalog as it is stored, if there is one."""
     body: str | None = await db.fetchval(
         "SELECT body FROM tallyd.catalogs c JOIN tallyd.state s ON s.catalog_id = c.id"
     )
@@ -87,7 +102,7 @@ def _counting_rules(catalog: Catalog) -> object:
     return catalog.window, kinds, catalog.cap_kinds
 
 
-async def _refuse_lost_plans(db: Connection, catalog: Catalog) -> None:
+async def refuse_lost_plans(db: Connection, catalog: Catalog) -> None:
     """Refuses to drop a plan in use. It may become an add-on, since its subscriptions then follow."""
     lost = await db.fetch(
         """SELECT plan, count(DISTINCT id) AS accounts, min(id) AS example FROM (
@@ -190,6 +205,9 @@ async def apply_catalog_to_accounts(ctx: Context) -> None:
                     "UPDATE tallyd.state SET conform_subscriptions_after = $1",
                     await apply_catalog_to_subscriptions(change, after),
                 )
+                if state["conform_recounts"]:
+                    # Their thresholds are checked as this commits, and must not see old counters.
+                    await recount_windows(change, [*(await change.lock(change.updates)).values()])
                 continue
             ids = await change.db.fetchval(
                 "SELECT ARRAY(SELECT id FROM tallyd.accounts WHERE id > $1 ORDER BY id LIMIT $2)",

@@ -6,6 +6,7 @@ from datetime import timedelta
 from billing.context import Context
 from billing.errors import ConfigError
 from billing.journal import list_alerts
+from billing.operations.deploy_preview import preview_deploy
 from tallyd.catalog_file import read_catalog
 from tallyd.doctor.findings import Finding
 from worker.heartbeat import live_workers
@@ -32,12 +33,21 @@ async def check_catalog(ctx: Context) -> AsyncIterator[Finding]:
         yield Finding(
             "catalog", "ok", f"The catalog is deployed, with {len(deployed.plans)} plan(s)."
         )
+        return
+    fix = "Run `tallyd migrate` to deploy it."
+    try:
+        preview = await preview_deploy(ctx, written)
+    except ConfigError as error:
+        lines, fix = error.message.splitlines(), "Fix the catalog. It cannot be deployed as it is."
     else:
-        message = (
-            "The catalog file, with the current environment variables, differs from the "
-            "deployed catalog."
-        )
-        yield Finding("catalog", "warning", message, "Run `tallyd migrate` to deploy it.")
+        lines = preview.lines()
+        if preview.is_refused(written):
+            fix = "protect_customers refuses it. Fix the catalog, or run `tallyd migrate --force`."
+    differs = (
+        "The catalog file, with the current environment variables, differs from the "
+        "deployed catalog. If it is deployed:"
+    )
+    yield Finding("catalog", "warning", "\n".join([differs, *lines]), fix)
 
 
 async def check_workers(ctx: Context) -> AsyncIterator[Finding]:

@@ -1,0 +1,272 @@
+"""What a proposed catalog would do to a page of accounts: who is blocked, mailed or stranded."""
+
+from collections import Counter, defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import fields
+from typing import Literal, NamedTuple
+
+from billing.catalog.diff import Path
+from billing.catalog.model import CapKind, Catalog
+from billing.catalog.windows import period_of
+from billing.context import Transaction
+from billing.entitlements.terms import LIMIT_PREFIX, Terms, terms_of
+from billing.operations.projection import Page, Projected
+from billing.plumbing.postgres import columns
+from billing.quotas.alerts import due_crossings
+from billing.quotas.figures import Figures
+from billing.quotas.thresholds import hard_limit_of, highest_crossed
+from billing.usage.caps import CAPS_FROM_EVENTS
+
+Kind = Literal["blocked", "unlimited", "stranded", "feature_lost", "plan_changed", "overruled"]
+
+_STORED_CAPS = """
+    SELECT p.*, c.who, c.used
+    FROM unnest($1::text[], $2::text[], $3::text[], $4::text[], $5::timestamptz[], $6::timestamptz[])
+        AS p (account, meter, per, "each", since, until), LATERAL (
+        SELECT who, used FROM tallyd.cap_counters k
+        WHERE (k.account_id, k.meter, k.per, k."each", k.starts_at)
+            = (p.account, p.meter, p.per, p."each", p.since) OFFSET 0) c
+"""
+
+
+class Consequence(NamedTuple):
+    kind: Kind
+    # A sentence without its full stop, which the number of accounts follows.
+    message: str
+    # Whether `protect_customers` refuses it.
+    harmful: bool = False
+
+
+class Refusal(NamedTuple):
+    """A `check` that the gate refuses."""
+
+    # None for a check that names no meter, and so asks about all.
+    meter: str | None
+    # For whom: the whole account, or one workspace or user. An empty `who` is each of them.
+    each: str = "account"
+    who: str = ""
+
+
+# By kind of cap, the usage of each workspace or user that is near it.
+CapUsage = dict[CapKind, dict[str, int]]
+
+
+def differing_terms(old: Terms, new: Terms) -> set[Path]:
+    """The terms that differ, such as ("features",), or ("quotas",) and ("quotas", "events")."""
+    found: set[Path] = set()
+    for name in (field.name for field in fields(Terms)):
+        before, after = getattr(old, name), getattr(new, name)
+        if before != after:
+            found.add((name,))
+            if isinstance(before, Mapping):
+                found |= {(name, k) for k in {*before, *after} if before.get(k) != after.get(k)}
+    return found
+
+
+def _weights(catalog: Catalog, meter: str) -> dict[str, int]:
+    """How much one unit of the meter counts towards itself, and towards those that it costs."""
+    return {meter: 1} | {name: n for name, n in catalog.meters[meter].costs.items() if n}
+
+
+def _is_bounded(catalog: Catalog, terms: Terms, meter: str) -> bool:
+    charged = _weights(catalog, meter)
+    return any(terms.quotas[name] is not None for name in charged) or any(
+        kind.meter in charged and limit is not None for kind, limit in terms.caps.items()
+    )
+
+
+def consequences_of_terms(
+    deployed: Catalog, old: Terms, proposed: Catalog, new: Terms
+) -> Iterator[Consequence]:
+    """What follows from an account's terms alone, whatever it has used."""
+    if old.plan != new.plan:
+        was, then = (f"the plan {t.plan}" if t.plan else "no plan" for t in (old, new))
+        yield Consequence("plan_changed", f"Moved from {was} to {then}")
+    if new.plan is None:
+        return
+    on = f"on the plan {new.plan}"
+    for meter in proposed.meters:
+        is_bounded = _is_bounded(proposed, new, meter)
+        if meter not in deployed.meters or old.plan is None:
+            if not is_bounded:
+                yield Consequence("unlimited", f"The meter {meter} starts out unlimited {on}")
+        elif not is_bounded and _is_bounded(deployed, old, meter):
+            yield Consequence("unlimited", f"The meter {meter} becomes unlimited {on}", True)
+        elif old.quotas[meter] is not None and new.quotas[meter] is None:
+            message = f"The quota of {meter} becomes unlimited {on}, which leaves its caps or costs"
+            yield Consequence("unlimited", message, True)
+    for what, before, after in (
+        ("limit", old.limits, new.limits),
+        ("rate limit", old.rate_limits, new.rate_limits),
+    ):
+        for name, figure in before.items():
+            if figure is not None and after.get(name) is None:
+                yield Consequence("unlimited", f"The {what} {name} no longer applies {on}")
+    for feature in old.features:
+        if feature not in new.features:
+            yield Consequence("feature_lost", f"The feature {feature} is lost {on}")
+
+
+def stranded(page: Page) -> Iterator[tuple[str, Consequence]]:
+    """What accounts have of a meter or a limit that the proposed catalog cannot apply."""
+    deployed, proposed, now = page.before.catalog, page.after.catalog, page.before.now
+    gone = [name for name in deployed.meters if name not in proposed.meters]
+    not_sums = [name for name in deployed.meters_of("sum") if name not in proposed.meters_of("sum")]
+    limits = [name for name in deployed.limit_names() if name not in proposed.limit_names()]
+
+    def of_account(figures: Figures) -> Iterator[str]:
+        account = figures.account
+        for meter in gone:
+            window = account.window(deployed, now)
+            if figures.used(deployed, meter, window):
+                yield f"Usage of the removed meter {meter}"
+            if meter in account.overrides or meter in account.exemptions:
+                yield f"An override or exemption of the removed meter {meter}"
+            if figures.granted(meter, window):
+                yield f"A grant of the removed meter {meter}"
+        for meter in not_sums:
+            if meter in figures.packs and figures.packs[meter].left(now):
+                yield f"A pack of {meter}, which is no longer a `sum` meter,"
+        for name in limits:
+            if LIMIT_PREFIX + name in account.overrides:
+                yield f"An override of the removed limit {name}"
+
+    for each in page.accounts if gone or not_sums or limits else ():
+        for what in of_account(each.before):
+            yield each.before.account.id, Consequence("stranded", f"{what} is stranded", True)
+
+
+async def emails_due(page: Page) -> Counter[str]:
+    """The emails that the deploy would queue, by kind."""
+    catalog, now = page.after.catalog, page.after.now
+    emails: Counter[str] = Counter()
+    near = []
+    for before, after, _ in page.accounts:
+        if before.account.on_own_trial and after.account.status == "expired":
+            emails["trial_expired"] += 1
+        if (after.counters or after.gauges) and any(
+            quota.limit is not None
+            and highest_crossed(quota.used, quota.limit, catalog.alerts.thresholds)
+            for quota in after.quotas(catalog, now).values()
+        ):
+            near.append(after)
+    for crossing in await due_crossings(page.after, near):
+        emails["quota_warning" if crossing.threshold < 100 else "quota_exceeded"] += 1
+    return emails
+
+
+async def newly_blocked(page: Page, accounts: Sequence[Projected]) -> dict[str, list[Consequence]]:
+    """The accounts for which a check of one more unit is allowed now, and would be refused."""
+    deployed, proposed = page.before.catalog, page.after.catalog
+    new_kinds = set(proposed.cap_kinds) - set(deployed.cap_kinds)
+    moved = {each.after.account.id for each in accounts if each.recounted}
+    after = await _refusals(page.after, [each.after for each in accounts], moved, new_kinds)
+    refused = [each.before for each in accounts if each.before.account.id in after]
+    before = await _refusals(page.before, refused, set(), set())
+    blocked = {}
+    for id, refusals in after.items():
+        had = before.get(id, set())
+        meters = {
+            refusal.meter
+            for refusal in refusals
+            if (refusal.meter is None or refusal.meter in deployed.meters)
+            and not {refusal, refusal._replace(who=""), Refusal(refusal.meter)} & had
+        }
+        if meters:
+            messages = [f"Blocked at once on {meter}" for meter in sorted(filter(None, meters))]
+            blocked[id] = [
+                Consequence("blocked", message, True)
+                for message in messages or ["Blocked at once in a check that names no meter"]
+            ]
+    return blocked
+
+
+async def _refusals(
+    tx: Transaction, page: Sequence[Figures], moved: set[str], new_kinds: set[CapKind]
+) -> dict[str, set[Refusal]]:
+    """What the gate refuses, by account. This repeats `bounds.lua`, less holds and units in flight."""
+    catalog, found = tx.catalog, {}
+    weights = {meter: _weights(catalog, meter) for meter in catalog.meters}
+    usage = await _cap_usage(tx, page, moved, new_kinds) if catalog.cap_kinds else {}
+    for figures in page:
+        id, terms = figures.account.id, terms_of(figures.account, catalog, tx.now)
+        if terms.plan is None:
+            found[id] = {Refusal(meter) for meter in (None, *catalog.meters)}
+            continue
+        # (meter, each, who, units that still fit)
+        rooms: list[tuple[str, str, str, int]] = [
+            (
+                name,
+                "account",
+                "",
+                hard_limit_of(q.limit, catalog.meters[name].grace_percent) - q.used,
+            )
+            for name, q in figures.quotas(catalog, tx.now).items()
+            if q.limit is not None
+        ]
+        for kind, limit in terms.caps.items():
+            if limit is not None:
+                users = {"": 0} | usage.get(id, {}).get(kind, {})
+                rooms += [(kind.meter, kind.each, who, limit - used) for who, used in users.items()]
+        refusals = set()
+        for name, each, who, room in rooms:
+            if room < 1:
+                refusals.add(Refusal(None, each, who))
+            for meter, charged in weights.items():
+                if name in charged and room < charged[name]:
+                    refusals.add(Refusal(meter, each, who))
+        if refusals:
+            found[id] = refusals
+    await _join_workspaces(tx, found)
+    return found
+
+
+async def _join_workspaces(tx: Transaction, found: dict[str, set[Refusal]]) -> None:
+    """What every workspace of an account is refused, the account is."""
+    if not (ids := [id for id, own in found.items() if any(r.each == "workspace" for r in own)]):
+        return
+    for id, workspaces in await tx.db.fetch(
+        """SELECT account_id, array_agg(id) FROM tallyd.workspaces
+           WHERE account_id = ANY ($1::text[]) GROUP BY 1""",
+        ids,
+    ):
+        own, names = found[id], {"", *workspaces}
+        own -= {r for r in own if r.each == "workspace" and r.who not in names}
+        for meter in {r.meter for r in own}:
+            is_refused = (Refusal(meter, "workspace", who) in own for who in workspaces)
+            if Refusal(meter, "workspace") in own or all(is_refused):
+                own.add(Refusal(meter))
+
+
+async def _cap_usage(
+    tx: Transaction, page: Sequence[Figures], moved: set[str], new_kinds: set[CapKind]
+) -> dict[str, CapUsage]:
+    """The usage of the open periods. Where the deploy would recount it, it comes from raw events."""
+    catalog, now = tx.catalog, tx.now
+    heaviest = max(n for meter in catalog.meters for n in _weights(catalog, meter).values())
+    periods: dict[str, list[Sequence[object]]] = defaultdict(list)
+    limits = set()
+    for figures in page:
+        account = figures.account
+        for kind, limit in terms_of(account, catalog, now).caps.items():
+            if limit is None:
+                continue
+            is_moved = account.id in moved
+            if kind in new_kinds and not is_moved and not account.fresh_starts:
+                # Raw events are slow to read, and most accounts have not used this much in all.
+                total = sum(n for (meter, _), n in figures.counters.items() if meter == kind.meter)
+                if total + heaviest <= limit:
+                    continue
+            span = (
+                account.window(catalog, now) if kind.per == "window" else period_of(kind.per, now)
+            )
+            query = CAPS_FROM_EVENTS if is_moved or kind in new_kinds else _STORED_CAPS
+            periods[query].append((account.id, *kind, *span))
+            limits.add(limit)
+    usage: dict[str, CapUsage] = defaultdict(lambda: defaultdict(dict))
+    for query, rows in periods.items():
+        for id, meter, per, each, _, _, who, used in await tx.db.fetch(
+            f"SELECT * FROM ({query}) c WHERE used > $7", *columns(rows, 6), min(limits) - heaviest
+        ):
+            usage[id][CapKind(meter, per, each)][who] = int(used)
+    return usage

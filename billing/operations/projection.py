@@ -1,0 +1,204 @@
+"""Every account as a deploy of a proposed catalog would leave it, worked out without a write.
+
+It takes the steps of `apply_catalog_to_accounts`, with the same rules: subscriptions are mapped to
+plans, arrears judged, statuses resolved and windows recounted. Each page of accounts has a short
+transaction of its own, which locks no row.
+"""
+
+from collections import defaultdict
+from collections.abc import Awaitable, Callable, Sequence
+from dataclasses import dataclass, replace
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+from billing.accounts.status import load_subscription_summaries, next_status
+from billing.catalog.diff import diff_catalogs
+from billing.catalog.model import Catalog
+from billing.context import Context, Transaction
+from billing.entitlements.resolution import SubscriptionSummary
+from billing.plumbing.concurrency import task_group
+from billing.quotas.figures import Figures, load_figures
+from billing.stripe.models import UNRECORDED
+from billing.subscriptions.invoices.arrears import find_arrears
+from billing.subscriptions.invoices.records import InvoiceRow, load_invoice_rows
+from billing.subscriptions.mirror.ordering import VERSIONS, latest_version
+from billing.subscriptions.mirror.plan_mapping import addons_in, choose_plan, plan_price
+from billing.subscriptions.mirror.rows import SubscriptionRow, load_subscription_rows
+from billing.usage.counters import LAST_READINGS, Span, find_drift
+from billing.usage.sweeps import AccountPager
+
+CHUNK = 1000
+# Pages in progress at once, so that Postgres does not wait while Python does its part.
+CONCURRENCY = 2
+# Edits that move no account to another plan. After any other, every status is resolved again.
+_KEEP_STATUSES = (
+    *(f"*.{key}*" for key in ("quotas", "limits", "rate_limits", "caps", "features")),
+    *("*.name", "*.amount", "meters.*", "packs.*", "alerts.*", "schedules.*"),
+    *("name", "locale", "window", "protect_customers"),
+)
+# Subscriptions of no account, each with the account that its customer is linked to, or else names.
+_UNOWNED = """
+    SELECT s.id, coalesce(
+        (SELECT account_id FROM tallyd.customers WHERE id = s.customer_id),
+        (SELECT named FROM tallyd.claims WHERE subject IN (s.id, s.customer_id)
+         ORDER BY subject = s.customer_id LIMIT 1))
+    FROM tallyd.subscriptions s
+    WHERE account_id IS NULL AND id > $1 AND status NOT LIKE 'incomplete%' ORDER BY id LIMIT $2
+"""
+_OWN_READINGS = f"""
+    SELECT account_id, meter, workspace, (extract(epoch FROM last_at) * 1000000)::bigint, last_value
+    FROM ({LAST_READINGS}) r
+    WHERE (SELECT account_id FROM tallyd.workspaces WHERE id = r.workspace) = r.account_id
+"""
+
+Subscriptions = dict[str, list[SubscriptionSummary]]
+
+
+class Projected(NamedTuple):
+    before: Figures
+    after: Figures
+    # Its windows or meters change, so that the stored counters no longer apply.
+    recounted: bool
+
+
+@dataclass(frozen=True)
+class Page:
+    # One transaction, under the deployed catalog and under the proposed one.
+    before: Transaction
+    after: Transaction
+    accounts: list[Projected]
+
+
+async def project_accounts(
+    ctx: Context, deployed: Catalog, proposed: Catalog, visit: Callable[[Page], Awaitable[None]]
+) -> None:
+    """Calls `visit` with each page of accounts, in no order."""
+    # What an earlier deploy has left undone, this one would finish.
+    [(is_unfinished, owes_recount)] = await ctx.pool.fetch(
+        "SELECT conform_after IS NOT NULL, conform_recounts FROM tallyd.state"
+    )
+    resolves_all = is_unfinished or not all(
+        any(fnmatchcase(".".join(edit.path), pattern) for pattern in _KEEP_STATUSES)
+        for edit in diff_catalogs(deployed, proposed)
+    )
+    kinds = {name: meter.aggregation for name, meter in deployed.meters.items()}
+    recounts_all = (
+        owes_recount
+        or deployed.window != proposed.window
+        or any(kinds.get(name) != meter.aggregation for name, meter in proposed.meters.items())
+    )
+    adopted = await _adopted_subscriptions(ctx, proposed) if resolves_all else {}
+    pager = AccountPager(CHUNK)
+
+    async def visit_pages() -> None:
+        while True:
+            async with ctx.transaction(by_key=True) as tx:
+                if not (ids := [id for id, *_ in await pager.next_page(tx.db, deployed.window)]):
+                    return
+                before, after = replace(tx, catalog=deployed), replace(tx, catalog=proposed)
+                old = await load_figures(before, ids)
+                new = await _with_statuses(after, old, adopted, resolves_all)
+                accounts = [
+                    _recountable(each, then, proposed, recounts_all)
+                    for each, then in zip(old, new, strict=True)
+                ]
+                await _recount(after, [each.after for each in accounts if each.recounted])
+                await visit(Page(before, after, accounts))
+
+    async with task_group() as tasks:
+        for _ in range(CONCURRENCY):
+            tasks.create_task(visit_pages())
+
+
+def _remapped(row: SubscriptionRow, catalog: Catalog) -> tuple[SubscriptionRow, str | None]:
+    """A subscription's row under the catalog, and the account that its own metadata names."""
+    if not row.versions:
+        return row, None
+    versions = VERSIONS.validate_python(row.versions)
+    state = latest_version(versions).state
+    plans, _ = choose_plan(versions, row.status, row.plans, catalog)
+    price, addons = plan_price(state.terms, catalog), addons_in(state.terms, catalog)
+    quantity = None if state.account == UNRECORDED else price.quantity if price else 1
+    named = None if state.account in (UNRECORDED, row.overruled) else state.account
+    return row._replace(**plans._asdict(), quantity=quantity, addons=addons), named
+
+
+def _summary(row: SubscriptionRow) -> SubscriptionSummary:
+    return SubscriptionSummary(*[getattr(row, name) for name in SubscriptionSummary._fields])
+
+
+async def _adopted_subscriptions(ctx: Context, catalog: Catalog) -> Subscriptions:
+    """By account, the subscriptions that are ignored now and that this catalog recognises."""
+    adopted: Subscriptions = defaultdict(list)
+    after = ""
+    while True:
+        async with ctx.transaction(by_key=True) as tx:
+            fallbacks = {row[0]: row[1] for row in await tx.db.fetch(_UNOWNED, after, CHUNK)}
+            if not (ids := list(fallbacks)):
+                return adopted
+            after = ids[-1]
+            for stored in (await load_subscription_rows(tx, ids)).values():
+                row, named = _remapped(stored, catalog)
+                if row.plan_source and (owner := named or fallbacks[row.id]):
+                    adopted[owner].append(_summary(row._replace(counted_at=tx.now)))
+
+
+async def _with_statuses(
+    tx: Transaction, page: Sequence[Figures], adopted: Subscriptions, resolves_all: bool
+) -> list[Figures]:
+    """The figures with their accounts resolved anew: all, or those that time may have changed."""
+    catalog, now = tx.catalog, tx.now
+    accounts = {
+        account.id: account
+        for account in (figures.account for figures in page)
+        if resolves_all or account.payment_failed or account.as_of(now, catalog) is not account
+    }
+    if not accounts:
+        return list(page)
+    stored = await load_subscription_summaries(tx, list(accounts))
+    rows = await load_subscription_rows(tx, [s.id for own in stored.values() for s in own])
+    invoices: dict[str | None, list[InvoiceRow]] = defaultdict(list)
+    for record in await load_invoice_rows(tx, list(stored)):
+        invoices[record.invoice.subscription].append(record)
+
+    def judged(summary: SubscriptionSummary) -> SubscriptionSummary:
+        if (row := rows.get(summary.id)) is None:
+            return summary
+        row, status = _remapped(row, catalog)[0], summary.status
+        if row.id in invoices:
+            arrears = find_arrears(row, invoices[row.id], catalog, now)
+            status = "unpaid" if arrears and arrears.has_lapsed(now) else row.status
+        return _summary(row)._replace(status=status)
+
+    def resolved(figures: Figures) -> Figures:
+        if (old := accounts.get(figures.account.id)) is None:
+            return figures
+        subscriptions = [*map(judged, stored.get(old.id, ())), *adopted.get(old.id, ())]
+        new = next_status(old, subscriptions, catalog, now)
+        return figures if new == old else replace(figures, account=new)
+
+    return [resolved(figures) for figures in page]
+
+
+def _recountable(before: Figures, after: Figures, catalog: Catalog, always: bool) -> Projected:
+    old, new = before.account, after.account
+    if always or old.anchor(catalog) != new.anchor(catalog):
+        return Projected(before, replace(after, counters=dict(after.counters), gauges=[]), True)
+    return Projected(before, after, False)
+
+
+async def _recount(tx: Transaction, page: Sequence[Figures]) -> None:
+    """Gives the figures the open window's usage, and the gauges, as the summaries have them."""
+    if not page:
+        return
+    by_id = {figures.account.id: figures for figures in page}
+    spans: list[Span] = [(id, *f.account.window(tx.catalog, tx.now)) for id, f in by_id.items()]
+    for drift in await find_drift(tx, spans):
+        by_id[drift.account].counters[drift.meter, int(drift.window_start.timestamp())] = (
+            drift.truth
+        )
+    if gauges := tx.catalog.meters_of("latest"):
+        for id, meter, workspace, at, value in await tx.db.fetch(
+            _OWN_READINGS, list(by_id), gauges
+        ):
+            by_id[id].gauges.append((meter, workspace, at, value))
