@@ -22,6 +22,7 @@ NAMES = (
         "holds",
         "large_accounts",
         "migration",
+        "previews",
         "account_import",
         "clickhouse",
         "flood",

@@ -3,7 +3,7 @@
 import asyncio
 import secrets
 import socket
-from collections.abc import AsyncIterator, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager, contextmanager
 from dataclasses import dataclass
 
@@ -11,6 +11,7 @@ from starlette.types import ASGIApp, Receive, Scope, Send
 
 from billing.catalog.model import Catalog
 from billing.context import Context
+from billing.operations.deploy_preview import Preview
 from billing.plumbing.settings import Settings, load_settings
 from tallyd import catalog_file, embedded, instance
 from tallyd.api import create_api
@@ -90,7 +91,9 @@ def combined_app(ctx: Context) -> ASGIApp:
 
 
 @asynccontextmanager
-async def running(deployment: Deployment) -> AsyncIterator[Context]:
+async def running(
+    deployment: Deployment, *, force: bool = False, show: Callable[[Preview], object] | None = None
+) -> AsyncIterator[Context]:
     """Runs the worker, the receiver and the API for as long as the block lasts."""
     stop = asyncio.Event()
     async with AsyncExitStack() as stack:
@@ -100,6 +103,8 @@ async def running(deployment: Deployment) -> AsyncIterator[Context]:
                 deployment.catalog,
                 release=True,
                 first_name=deployment.first_name,
+                force=force,
+                show=show,
             )
         )
         if deployment.sandbox_listener:

@@ -123,7 +123,7 @@ class System:
 
     async def deploy(self, catalog, release=True):
         (self.folder / "tallyd.toml").write_text(text := catalog_text(catalog))
-        await prepare(self.ctx, parse_catalog(text, self.variables), release=release)
+        await prepare(self.ctx, parse_catalog(text, self.variables), release=release, force=True)
 
     async def run(self, job, dry_run=False, **arguments):
         found = find_job(job)

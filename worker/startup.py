@@ -1,13 +1,16 @@
 """Making the servers fit for work. Any number of processes may do it at once."""
 
+from collections.abc import Callable
+
 import structlog
 
 from billing.cache.upkeep import publish_gate_settings, rebuild_if_lost
 from billing.catalog.model import Catalog
 from billing.context import Context
-from billing.errors import ConfigError
+from billing.errors import ConfigError, HarmfulDeploy
 from billing.migrations import migrate
-from billing.operations.catalog_deploy import activate_catalog, apply_catalog_to_accounts
+from billing.operations.catalog_deploy import apply_catalog_to_accounts
+from billing.operations.deploy_preview import Preview, activate_if_safe
 from billing.plumbing.installation import claim_redis, claim_redis_at_startup
 from billing.plumbing.postgres import close_pool, open_pool
 from billing.plumbing.redis import open_redis
@@ -37,12 +40,17 @@ async def prepare(
     *,
     release: bool,
     keep_newer: bool = False,
+    force: bool = False,
+    show: Callable[[Preview], object] | None = None,
     first_name: str | None = None,
 ) -> list[str]:
     """Migrates, activates the catalog and fills the cache. Returns the migrations applied.
 
     Only a release can go back to an earlier catalog. With `keep_newer`, even a release raises
     `NewerVersion` for a catalog that it cannot read. `first_name` names a new installation.
+
+    Where `protect_customers` refuses the catalog, a release raises `HarmfulDeploy`, and any other
+    process goes on with the deployed one.
     """
     if applied := await migrate(ctx.pool):
         log.info("schema migrated", count=len(applied), latest=applied[-1])
@@ -55,12 +63,27 @@ async def prepare(
             "This database's test clock has been moved: it cannot be used with a live Stripe key."
         )
     await store_instance_name(ctx, first_name)
-    if not await activate_catalog(
-        ctx, catalog, even_if_replaced=release, even_if_newer=release and not keep_newer
-    ):
-        log.warning(
-            "A newer catalog has been deployed, and this process will use it. To go "
-            "back to this file's catalog, run `tallyd migrate`."
+    try:
+        if not await activate_if_safe(
+            ctx,
+            catalog,
+            even_if_replaced=release,
+            even_if_newer=release and not keep_newer,
+            force=force,
+            show=show,
+        ):
+            log.warning(
+                "A newer catalog has been deployed, and this process will use it. To go "
+                "back to this file's catalog, run `tallyd migrate`."
+            )
+    except HarmfulDeploy as refusal:
+        if release:
+            raise
+        # A worker that exited would stop all billing for the sake of a file that is not in use.
+        log.error(
+            "This process will use the deployed catalog. To deploy its file, run "
+            "`tallyd migrate --force`.",
+            reason=refusal.message,
         )
     await publish_gate_settings(ctx)
     await apply_catalog_to_accounts(ctx)

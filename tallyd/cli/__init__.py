@@ -33,7 +33,7 @@ COMMANDS = {
     "views": ("views", "app", "Manage views: saved SQL queries with cached results."),
     "emails": ("emails", "app", "List and preview customer emails."),
     "revenue": ("revenue", "revenue", "Show monthly recurring revenue and churn."),
-    "plans": ("setup", "plans", "Show the plans of the deployed catalog."),
+    "plans": ("plans", "app", "Show the deployed plans, or try out and make changes to them."),
     "run": ("jobs", "run", "Run a job now, and print its result."),
     "jobs": ("jobs", "jobs", "Show each job's schedule, last run and next run."),
     "failed": ("jobs", "failed_app", "List, retry or drop parked (dead-letter) jobs and emails."),

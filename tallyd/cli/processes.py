@@ -3,15 +3,17 @@
 import asyncio
 import logging
 import math
+import sys
 from typing import Annotated
 
 import structlog
 import typer
 import uvloop
 
+from billing.errors import HarmfulDeploy
 from billing.plumbing.concurrency import background_task
 from billing.plumbing.settings import Settings, environment, misspelt
-from tallyd.cli.output import AsJson, report_text
+from tallyd.cli.output import AsJson, report, report_text, say
 from tallyd.http_server import bind, serve, stop_on_signal, tune_gc
 from tallyd.instance import current_settings
 from tallyd.logs import configure_logs
@@ -23,6 +25,9 @@ TakeOverRedis = Annotated[
         help="Claim a Redis that belongs to another installation. Its cache is replaced, and the "
         "work that waits in it becomes this installation's.",
     ),
+]
+Force = Annotated[
+    bool, typer.Option("--force", help="Deploy a catalog that protect_customers would refuse.")
 ]
 
 log = structlog.get_logger()
@@ -104,18 +109,63 @@ def api() -> None:
     uvloop.run(main(_init_process()))
 
 
-def migrate(as_json: AsJson = False, take_over: TakeOverRedis = False) -> None:
-    from billing.context import open_context
+def migrate(
+    dry_run: Annotated[
+        bool, typer.Option("--dry-run", help="Show what the deploy would do, and change nothing.")
+    ] = False,
+    force: Force = False,
+    as_json: AsJson = False,
+    take_over: TakeOverRedis = False,
+) -> None:
+    """Apply database migrations and deploy the catalog.
+
+    It first shows each change of the catalog, who would be blocked, and how many emails would go.
+    """
+    from billing.context import Context, open_context
+    from billing.operations.deploy_preview import Preview, preview_deploy
+    from billing.plumbing.postgres import close_pool, open_pool
+    from billing.plumbing.redis import open_redis
     from tallyd.catalog_file import catalog_path, read_catalog
     from worker.startup import prepare, take_over_redis
 
-    async def main(settings: Settings) -> list[str]:
-        catalog = read_catalog(settings)
+    settings = _init_process("warning")
+    catalog, preview = read_catalog(settings), Preview()
+
+    def show(found: Preview) -> None:
+        nonlocal preview
+        preview = found
+        if not as_json:
+            say("\n".join(found.lines()))
+            sys.stdout.flush()
+
+    def finish(applied: list[str], text: str) -> None:
+        facts = {"dry_run": dry_run, "refused": preview.is_refused(catalog, force)}
+        report_text({"applied": applied} | vars(preview) | facts, as_json, text)
+
+    async def only_preview() -> None:
+        # Not `open_context`, which claims an empty Redis.
+        async with open_redis(settings.required("redis_url")) as redis:
+            pool = await open_pool(settings.required("database_url"), settings.postgres_connections)
+            try:
+                show(await preview_deploy(Context(settings, pool, redis, dry_run=True), catalog))
+            finally:
+                await close_pool(pool)
+
+    async def deploy() -> list[str]:
         applied = await take_over_redis(settings) if take_over else []
         async with open_context(settings) as ctx:
-            return applied + await prepare(ctx, catalog, release=True)
+            return applied + await prepare(ctx, catalog, release=True, force=force, show=show)
 
-    settings = _init_process("warning")
-    applied = uvloop.run(main(settings))
+    if dry_run:
+        uvloop.run(only_preview())
+        verdict = "protect_customers would refuse this deploy without --force.\n"
+        text = "This was a dry run. Nothing was changed."
+        return finish([], verdict * preview.is_refused(catalog, force) + text)
+    try:
+        applied = uvloop.run(deploy())
+    except HarmfulDeploy:
+        if as_json:
+            report(vars(preview) | {"dry_run": False, "refused": True}, as_json)
+        raise
     text = f"Applied {len(applied)} migration(s), and deployed {catalog_path(settings)}."
-    report_text({"applied": applied}, as_json, text)
+    return finish(applied, text)

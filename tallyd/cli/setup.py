@@ -1,4 +1,4 @@
-"""Commands that set up and check a deployment: `init`, `env`, `plans`, `stripe` and `doctor`."""
+"""Commands that set up and check a deployment: `init`, `env`, `stripe` and `doctor`."""
 
 import shlex
 import sys
@@ -9,15 +9,13 @@ from typing import Annotated
 import typer
 import uvloop
 
-from billing.catalog.price_list import price_list
 from billing.errors import Conflict
 from billing.operations.stripe_setup import Setup, set_up_stripe
 from billing.plumbing.settings import environment, load_settings
-from billing.purchases.provisioned import catalog_with_prices
 from tallyd import catalog_file
 from tallyd.catalog_file import read_catalog
 from tallyd.cli.context import call, with_dry_run
-from tallyd.cli.output import AsJson, report, report_table, report_text, say, spell_unlimited, table
+from tallyd.cli.output import AsJson, report, report_table, report_text, say, table
 from tallyd.instance import current_settings, shared_variables
 from tallyd.logs import configure_logs
 
@@ -52,41 +50,6 @@ def env(as_json: AsJson = False) -> None:
         del variables["TALLYD_TEST_CLOCK"]
     lines = (f"export {name}={shlex.quote(value)}" for name, value in variables.items())
     report(variables, as_json, lambda _: print("\n".join(lines)))
-
-
-def plans(as_json: AsJson = False) -> None:
-    listed = price_list(call(catalog_with_prices))
-    rows = (
-        (
-            p.key,
-            p.name,
-            spell_unlimited(p.quotas),
-            spell_unlimited(p.limits) | ({p.per_seat: "as bought"} if p.per_seat else {}),
-            spell_unlimited(p.rate_limits),
-            p.features,
-        )
-        for p in listed.plans
-    )
-    extras = [
-        (a.key, f"{a.name} (add-on)", a.quotas, a.limits, None, a.features) for a in listed.addons
-    ]
-    headers = ("plan", "name", "quotas", "limits", "per minute", "features")
-    report_table(listed, as_json, headers, [*rows, *extras])
-    further: dict[tuple[str, ...], list[tuple[object, ...]]] = {
-        ("meter", "each unit also counts as"): [
-            (name, meter.costs) for name, meter in listed.meters.items() if meter.costs
-        ],
-        ("plan", "meter", "cap", "per", "for each"): [
-            (p.key, c.meter, c.limit, c.per, c.each) for p in listed.plans for c in p.caps
-        ],
-        ("pack", "name", "meter", "quantity", "months to expiry"): [
-            (p.key, p.name, p.meter, p.quantity, p.expires_months) for p in listed.packs
-        ],
-    }
-    for columns, lines in further.items():
-        if lines and not as_json:
-            say("")
-            table(columns, lines)
 
 
 @stripe_app.command()
@@ -135,7 +98,8 @@ def doctor(as_json: AsJson = False) -> None:
     ]
     rows: list[tuple[str, str, str]] = []
     for finding in found:
-        rows.append((finding.level, finding.check, finding.message))
+        first, *more = finding.message.split("\n")
+        rows += [(finding.level, finding.check, first), *(("", "", line) for line in more)]
         if finding.fix:
             rows.append(("", "", f"Fix: {finding.fix}"))
     report_table(found, as_json, None, rows)

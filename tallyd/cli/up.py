@@ -7,15 +7,23 @@ import structlog
 import typer
 import uvloop
 
+from billing.operations.deploy_preview import Preview
 from billing.plumbing.settings import Settings, environment
 from tallyd import catalog_file, daemon
 from tallyd.cli.output import say, table
-from tallyd.cli.processes import TakeOverRedis, configure_process
+from tallyd.cli.processes import Force, TakeOverRedis, configure_process
 from tallyd.http_server import stop_on_signal
 from tallyd.sandbox.variables import is_sandbox_by_default
 from worker.startup import take_over_redis
 
 log = structlog.get_logger()
+
+
+def _print_preview(preview: Preview) -> None:
+    if preview.changes and sys.stderr.isatty():
+        say("\n".join(preview.lines()))
+    elif preview.changes:
+        log.info("the catalog differs from the deployed one", preview=preview.lines())
 
 
 def _print_banner(settings: Settings) -> None:
@@ -64,6 +72,7 @@ def up(
             "variable is set.",
         ),
     ] = False,
+    force: Force = False,
 ) -> None:
     """Run all of tallyd in one process, on one port.
 
@@ -76,7 +85,7 @@ def up(
         stop = stop_on_signal()
         if take_over:
             await take_over_redis(deployment.settings)
-        async with daemon.running(deployment):
+        async with daemon.running(deployment, force=force, show=_print_preview):
             _print_banner(deployment.settings)
             await stop.wait()
 

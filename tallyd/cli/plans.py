@@ -1,0 +1,89 @@
+"""`tallyd plans`: the deployed plans, and changing them."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from billing.catalog.loader import load_catalog
+from billing.catalog.price_list import price_list
+from billing.operations.plan_simulation import Simulation, simulate_plans
+from billing.plumbing.formatting import format_money
+from billing.purchases.provisioned import catalog_with_prices
+from tallyd.cli.context import call
+from tallyd.cli.output import AsJson, report, report_table, say, spell_unlimited, table
+from tallyd.instance import current_variables
+
+app = typer.Typer()
+
+
+@app.callback(invoke_without_command=True)
+def plans(called: typer.Context, as_json: AsJson = False) -> None:
+    if called.invoked_subcommand:
+        return
+    listed = price_list(call(catalog_with_prices))
+    rows = (
+        (
+            p.key,
+            p.name,
+            spell_unlimited(p.quotas),
+            spell_unlimited(p.limits) | ({p.per_seat: "as bought"} if p.per_seat else {}),
+            spell_unlimited(p.rate_limits),
+            p.features,
+        )
+        for p in listed.plans
+    )
+    extras = [
+        (a.key, f"{a.name} (add-on)", a.quotas, a.limits, None, a.features) for a in listed.addons
+    ]
+    headers = ("plan", "name", "quotas", "limits", "per minute", "features")
+    report_table(listed, as_json, headers, [*rows, *extras])
+    further: dict[tuple[str, ...], list[tuple[object, ...]]] = {
+        ("meter", "each unit also counts as"): [
+            (name, meter.costs) for name, meter in listed.meters.items() if meter.costs
+        ],
+        ("plan", "meter", "cap", "per", "for each"): [
+            (p.key, c.meter, c.limit, c.per, c.each) for p in listed.plans for c in p.caps
+        ],
+        ("pack", "name", "meter", "quantity", "months to expiry"): [
+            (p.key, p.name, p.meter, p.quantity, p.expires_months) for p in listed.packs
+        ],
+    }
+    for columns, lines in further.items():
+        if lines and not as_json:
+            say("")
+            table(columns, lines)
+
+
+@app.command()
+def simulate(
+    file: Annotated[Path, typer.Argument(help="The proposed catalog.")],
+    windows: Annotated[
+        int, typer.Option(help="How many of each account's last windows, with the open one.")
+    ] = 3,
+    as_json: AsJson = False,
+) -> None:
+    """Run past usage against a proposed catalog, to choose its quotas. Nothing is changed."""
+    found = call(simulate_plans, load_catalog(file, current_variables()), windows)
+    report(found, as_json, _print_simulation)
+
+
+def _print_simulation(found: Simulation) -> None:
+    rows = []
+    for p in found.plans:
+        amounts = {found.currency: p.mrr_at_risk} | p.other_mrr_at_risk
+        mrr = " + ".join(format_money(amount, currency) for currency, amount in amounts.items())
+        rows.append((p.plan, p.accounts, p.hit_quota, p.would_hit_quota, mrr))
+    table(("plan", "accounts", "hit a quota", "would have", "their MRR"), rows)
+    say(f"\nUsage in each account's busiest window, of its last {found.windows}:")
+    table(
+        ("plan", "meter", "new quota", "would have hit it", "median", "90%", "99%", "most"),
+        (
+            (p.plan, m.meter, quota, m.would_hit_quota, m.p50, m.p90, m.p99, m.max)
+            for p in found.plans
+            for m in p.meters
+            for quota in ["unlimited" if m.quota is None else m.quota]
+        ),
+        "There is none.",
+    )
+    say(f"\n{found.caveat}")
