@@ -14,6 +14,7 @@ from billing.cache.snapshots import CacheUpdate
 from billing.context import Context, Transaction
 from billing.entitlements.account import ACCOUNT_COLUMNS, Account, account_from_row, unknown_account
 from billing.journal import Journal
+from billing.packs.repository import add_missed_periods
 from billing.plumbing.retry import log_wait, transient_reason
 from billing.quotas.alerts import announce_thresholds
 from billing.quotas.figures import update_pack_ledgers
@@ -31,7 +32,11 @@ class Change(Transaction):
                 ORDER BY id FOR NO KEY UPDATE""",
             list(ids),
         )
-        return {row["id"]: account_from_row(row) for row in rows}
+        accounts = {row["id"]: account_from_row(row) for row in rows}
+        for account in accounts.values():
+            if account.review_at and account.review_at <= self.now and account.pack_meters:
+                await add_missed_periods(self, account)
+        return accounts
 
     async def lock_one(self, account_id: str) -> Account:
         if account := (await self.lock([account_id])).get(account_id):

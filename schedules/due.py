@@ -22,6 +22,7 @@ _DUE_WORK = f"""
             WHERE has_held_usage AND account_id IS NOT NULL) IS NOT NULL AS usage_to_adopt,
            (SELECT min(id) FROM tallyd.customers
             WHERE former_emails IS NOT NULL) IS NOT NULL AS addresses_to_pass_on,
+           coalesce((SELECT min(review_at) FROM tallyd.accounts) <= t.now, false) AS contracts_to_end,
            (SELECT min(id) FROM tallyd.cache_updates) IS NOT NULL AS cache_behind,
            s.conform_after IS NOT NULL AS catalog_changing
     FROM tallyd.state s, (SELECT tallyd.now() OFFSET 0) t (now)
@@ -43,6 +44,7 @@ class DueWork:
     abandoned: list[str]
     usage_to_adopt: bool
     addresses_to_pass_on: bool
+    contracts_to_end: bool
     cache_behind: bool
     catalog_changing: bool
 
@@ -72,6 +74,7 @@ async def find_due_work(ctx: Context) -> DueWork:
         abandoned=row["abandoned"],
         usage_to_adopt=row["usage_to_adopt"],
         addresses_to_pass_on=row["addresses_to_pass_on"],
+        contracts_to_end=row["contracts_to_end"],
         cache_behind=row["cache_behind"],
         catalog_changing=row["catalog_changing"],
     )

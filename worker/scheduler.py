@@ -40,6 +40,8 @@ async def tick(ctx: Context, worker: str, parked_at: Mapping[str, float]) -> Non
     work += [("send_notices", f"{c}:{worker}", {"channel": c}) for c in due.abandoned]
     if due.usage_to_adopt:
         work.append(("aggregate_usage", "held", {}))
+    if due.contracts_to_end:
+        work.append(("end_contracts", "all", {}))
     if due.addresses_to_pass_on:
         work.append(("pass_on_addresses", "all", {}))
     for job, key, arguments in work:

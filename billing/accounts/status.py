@@ -10,6 +10,7 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
 
+from billing.accounts.contracts import announce_ends
 from billing.catalog.model import Catalog
 from billing.changes import Change
 from billing.context import Transaction
@@ -40,7 +41,8 @@ async def load_subscription_summaries(
     for account_id, *subscription in await tx.db.fetch(
         """SELECT account_id, id, CASE WHEN lapsed THEN 'unpaid' ELSE status END,
                   plan, "interval", plan_source, created_at,
-                  billing_anchor, counted_at, current_period_end, trial_end, ended_at, quantity, addons
+                  billing_anchor, counted_at, current_period_end, trial_end, ended_at, quantity, addons,
+                  plan_since
            FROM tallyd.subscriptions
            WHERE account_id = ANY ($1::text[]) AND counted_at IS NOT NULL
              AND status NOT IN ('incomplete', 'incomplete_expired')""",
@@ -70,6 +72,7 @@ async def refresh_status(change: Change, ids: Iterable[str]) -> dict[str, Accoun
         await account_table.save_status(change, changed)
     await _alert_on_addons_without_plan(change, before, after, subscriptions)
     for new in changed:
+        announce_ends(change, before[new.id], new)
         _notify_status_change(change, before[new.id], new)
     recounted = []
     for new in changed:

@@ -65,7 +65,11 @@ async def sweep_trials(ctx: Context) -> TrialSweep:
                 return sweep
             after = tuple(due[-1])
             accounts = (await change.lock(row["id"] for row in due)).values()
-            ended = [a.id for a in accounts if a.as_of(change.now, change.catalog) is not a]
+            ended = [
+                a.id
+                for a in accounts
+                if a.as_of(change.now, change.catalog).status == "expired" != a.status
+            ]
             await refresh_status(change, ended)
             sweep.expired.add(ended)
             sweep.reminded.add(await _remind(change, [a.id for a in accounts], notice))

@@ -19,10 +19,11 @@ _TYPES = {
         "text": "id email name locale status plan interval plan_source subscription_id trial_plan "
         "assigned_plan",
         "timestamptz": "created_at trial_granted_at trial_ends_at own_trial_ends_at billing_anchor "
-        "window_anchor window_start window_end delete_after",
+        "window_anchor window_start window_end delete_after assigned_until review_at "
+        "grandfathering_ended_at",
         "boolean": "was_assigned payment_failed",
         "integer": "quantity",
-        "jsonb": "addons",
+        "jsonb": "plans_since after_assignment overrides overrides_until addons",
         "bytea": "imported_row",
     }.items()
     for column in names.split()
@@ -84,12 +85,32 @@ async def delete(tx: Transaction, id: str) -> None:
 
 async def save_status(tx: Transaction, accounts: Iterable[Account]) -> None:
     names = """status plan interval plan_source subscription_id billing_anchor delete_after
-               trial_ends_at own_trial_ends_at window_anchor was_assigned quantity addons"""
+               trial_ends_at own_trial_ends_at window_anchor was_assigned quantity addons
+               plans_since grandfathering_ended_at assigned_plan assigned_until after_assignment
+               overrides overrides_until review_at"""
     await _save(tx, names, accounts)
 
 
 async def save_legacy_state(tx: Transaction, accounts: Iterable[Account]) -> None:
-    await _save(tx, "created_at trial_plan trial_granted_at trial_ends_at assigned_plan", accounts)
+    names = """created_at trial_plan trial_granted_at trial_ends_at assigned_plan assigned_until
+               plans_since"""
+    await _save(tx, names, accounts)
+
+
+async def save_plans_since(tx: Transaction, accounts: Iterable[Account]) -> None:
+    await _save(tx, "plans_since", accounts)
+
+
+async def correct_plan_since(
+    tx: Transaction, id: str, plan: str, wrong: datetime, right: datetime
+) -> None:
+    """Changes since when an account has had a plan, unless its date has another origin than `wrong`."""
+    await tx.db.execute(
+        "UPDATE tallyd.accounts SET plans_since = plans_since || $3 WHERE id = $1 AND plans_since @> $2",
+        id,
+        {plan: int(wrong.timestamp())},
+        {plan: int(right.timestamp())},
+    )
 
 
 async def set_profiles(tx: Transaction, rows: Iterable[Sequence[str | None]]) -> None:
@@ -117,16 +138,14 @@ async def set_trial(tx: Transaction, id: str, plan: str, ends: datetime) -> None
     await _update(tx, names, [(id, plan, tx.now, ends, None)])
 
 
-async def set_assigned_plan(tx: Transaction, id: str, plan: str | None) -> None:
-    await _set(tx, id, "assigned_plan = $2", plan)
+async def set_assigned_plan(
+    tx: Transaction, id: str, plan: str | None, until: datetime | None
+) -> None:
+    await _update(tx, "assigned_plan assigned_until", [(id, plan, until)])
 
 
-async def set_override(tx: Transaction, id: str, key: str, limit: int | None) -> None:
-    await _set(tx, id, "overrides = overrides || $2", {key: limit})
-
-
-async def remove_override(tx: Transaction, id: str, key: str) -> None:
-    await _set(tx, id, "overrides = overrides - $2::text", key)
+async def save_overrides(tx: Transaction, account: Account) -> None:
+    await _save(tx, "overrides overrides_until", [account])
 
 
 async def set_exemptions(tx: Transaction, id: str, meters: list[str]) -> None:

@@ -174,6 +174,21 @@ async def backdate_quota_periods(tx: Transaction, account: Account, since: datet
         await tx.db.execute(_ADD_USAGE, *columns(rows, 4), *columns((), 4))
 
 
+async def add_missed_periods(tx: Transaction, account: Account) -> None:
+    """Stores a period for each end that another has followed, before the account or its usage changes.
+
+    A period notes only the next end ahead, and several may pass while no worker runs.
+    """
+    for key, ledger in (await _load(tx, [account.id])).items():
+        while (
+            ledger.periods and (at := (last := ledger.periods[-1]).trial_ends_at) and at <= tx.now
+        ):
+            period = quota_period_of(account, tx.catalog, key[1], last.as_of(at).granted, at)
+            if not period.trial_ends_at or period.trial_ends_at > tx.now:
+                break
+            await _add_period(tx, key, ledger, period, at)
+
+
 async def _add_period_if_changed(
     tx: Transaction, key: Key, ledger: Ledger, period: QuotaPeriod
 ) -> None:

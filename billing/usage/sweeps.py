@@ -14,7 +14,6 @@ from typing import Any
 from billing.catalog.model import WindowRule
 from billing.changes import changing
 from billing.context import Context
-from billing.entitlements.terms import plan_terms
 from billing.plumbing.postgres import Connection, Pool
 from billing.plumbing.tally import Tally
 from billing.quotas.alerts import announce_thresholds
@@ -57,6 +56,11 @@ _CANDIDATES = """
       AND c.used * 100 >= (p.quotas ->> c.meter)::numeric * $2::int
     UNION
     SELECT id FROM tallyd.accounts WHERE overrides <> '{}'
+    UNION
+    SELECT c.account_id FROM tallyd.grandfathered g
+    JOIN tallyd.accounts a ON a.plan = g.plan JOIN tallyd.counters c ON c.account_id = a.id
+    WHERE c.window_start <= $1 AND c.window_end > $1
+      AND c.used * 100 >= (g.quotas ->> c.meter)::numeric * $2::int
     UNION
     SELECT id FROM tallyd.accounts
     WHERE status = 'trialing' AND subscription_id IS NULL AND trial_ends_at <= $1
@@ -117,7 +121,7 @@ async def _candidates(ctx: Context, among: list[str] | None) -> list[str]:
         catalog = tx.catalog
         if not (lowest := min(catalog.alerts.thresholds, default=0)):
             return []
-        plans = [plan_terms(catalog, key) for key in catalog.plans]
+        plans = catalog.plan_variants
         quotas = [(m, n) for plan in plans for m, n in plan.quotas.items() if n is not None]
         least_used = min((n * lowest // 100 for _, n in quotas), default=None)
         gauges = [meter for meter, _ in quotas if meter in catalog.meters_of("latest")]

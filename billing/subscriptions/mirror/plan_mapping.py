@@ -119,6 +119,14 @@ def plan_ever_matched(version: Version, catalog: Catalog) -> PlanColumns | None:
     )
 
 
+def plan_changed_to(version: Version, catalog: Catalog) -> str | None:
+    """The new plan, if this version's event is a change from one plan to another."""
+    if version.before is None or version.before.terms == version.state.terms:
+        return None
+    old, new = (matching_plans(state.terms, catalog) for state in (version.before, version.state))
+    return new[0].plan if old and new and old[0].plan != new[0].plan else None
+
+
 def _with_pending(plans: PlanColumns, state: Subscription, catalog: Catalog) -> PlanColumns:
     """`plans`, with the change that the subscription's schedule will make."""
     if (items := next_phase_items(state)) is None:

@@ -69,6 +69,9 @@ class SubscriptionRow(NamedTuple):
     end_reason: str | None
     counted_at: datetime | None
     past_due_at: datetime | None
+    # When it changed to its plan, if it began on another; and the latest change that an event showed.
+    plan_since: datetime | None
+    plan_changed_at: datetime | None
     price_ids: list[str]
     # Of each price in turn, and of the plan's own. That is None until a row of 0.1.0 is read again.
     quantities: list[int]

@@ -9,13 +9,14 @@ an account finds subscriptions by that column alone, so it never meets a foreign
 
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass, field
-from datetime import datetime
+from datetime import UTC, datetime
 from typing import Any, NamedTuple
 
 from pydantic_core import to_jsonable_python
 
 from billing.catalog.model import Catalog
 from billing.changes import Change
+from billing.entitlements import account_table
 from billing.entitlements.resolution import LIVE_STATUSES
 from billing.journal import clear_alerts
 from billing.stripe.fields import UnusablePayload
@@ -31,6 +32,7 @@ from billing.subscriptions.mirror.plan_mapping import (
     PlanColumns,
     addons_in,
     choose_plan,
+    plan_changed_to,
     plan_ever_matched,
     plan_price,
 )
@@ -64,6 +66,8 @@ class _Entry:
     read_began: int | None = None
     # Ops are moving its customer.
     moving: bool = False
+    # Of the event that is being handled, which may be too old to be among `versions`.
+    payload: Version | None = None
 
     def __post_init__(self) -> None:
         self.state = latest_version(self.versions).state
@@ -96,7 +100,9 @@ async def upsert_from_payloads(
             [each for each in kept if each.event != version.event] + [version],
             lambda each: bool(plan_ever_matched(each, change.catalog)),
         )
-        entries.append(_Entry(locked, old, versions, past_due_at=version.past_due_at))
+        entries.append(
+            _Entry(locked, old, versions, past_due_at=version.past_due_at, payload=version)
+        )
     return await _upsert(change, entries)
 
 
@@ -116,11 +122,13 @@ async def upsert_from_fetch(
 async def upsert_history(change: Change, locked: LockedCustomer, payload: Version) -> Upserted:
     """Records a past plan or failure that a payload shows, since a fetch shows only the present."""
     had = None if locked.ours else plan_ever_matched(payload, change.catalog)
-    if not (had or payload.past_due_at):
+    if not (had or payload.past_due_at or plan_changed_to(payload, change.catalog)):
         return Upserted()
     old = (await load_subscription_rows(change, [payload.state.id])).get(payload.state.id)
     versions = VERSIONS.validate_python(old.versions) if old else [payload]
-    return await _upsert(change, [_Entry(locked, old, versions, had, payload.past_due_at)])
+    return await _upsert(
+        change, [_Entry(locked, old, versions, had, payload.past_due_at, payload=payload)]
+    )
 
 
 async def remap_subscriptions(
@@ -182,6 +190,8 @@ async def _upsert(change: Change, entries: Sequence[_Entry]) -> Upserted:
         links.alert_account_mismatch(change, locked, None if new.overruled else name)
         written.differences += _audit_change(change, old, new)
         resolved += _raise_plan_alerts(change, old, new, entry.state, plan_alert)
+        if old and old.plan_since != new.plan_since:
+            await _correct_plan_since(change, old, new)
         if new != old:
             rows.append(new)
             written.accounts.update(filter(None, (old and old.account_id, new.account_id)))
@@ -231,6 +241,7 @@ def _build_row(
     if account and not status.startswith("incomplete"):
         counted_at = counted_at or change.now
     price = plan_price(state.terms, catalog)
+    plan_since, plan_changed_at = _plan_times(change, entry, plans.plan)
     new = SubscriptionRow(
         state.id,
         state.customer,
@@ -246,6 +257,8 @@ def _build_row(
         ended_at=state.ended_at,
         end_reason=state.end_reason,
         counted_at=counted_at,
+        plan_since=plan_since,
+        plan_changed_at=plan_changed_at,
         past_due_at=max(filter(None, (entry.past_due_at, old and old.past_due_at)), default=None),
         price_ids=[each.id for each in state.terms.prices],
         quantities=[each.quantity for each in state.terms.prices],
@@ -258,6 +271,41 @@ def _build_row(
         read_began=entry.read_began or (old.read_began if old else 0),
     )
     return new, plan_alert
+
+
+def _plan_times(
+    change: Change, entry: _Entry, plan: str | None
+) -> tuple[datetime | None, datetime | None]:
+    """The row's `plan_since` and `plan_changed_at`.
+
+    A change is dated by its own event. Until that arrives, what first showed the new plan dates it.
+    """
+    old, payload = entry.old, entry.payload
+    since, changed_at = (old.plan_since, old.plan_changed_at) if old else (None, None)
+    if old and old.plan and plan != old.plan:
+        was, latest = map(
+            latest_version,
+            (VERSIONS.validate_python(old.versions) or entry.versions, entry.versions),
+        )
+        # Otherwise it is the catalog that now gives the same items another plan.
+        if was.state.terms != latest.state.terms:
+            since = (
+                change.now if latest.event == "read" else datetime.fromtimestamp(latest.second, UTC)
+            )
+    if payload and (changed_to := plan_changed_to(payload, change.catalog)):
+        at = datetime.fromtimestamp(payload.second, UTC)
+        if changed_at is None or at >= changed_at:
+            since, changed_at = at if changed_to == plan else max(since or at, at), at
+    return since, changed_at
+
+
+async def _correct_plan_since(change: Change, old: SubscriptionRow, new: SubscriptionRow) -> None:
+    """Passes a better date for the same plan on to the account, which otherwise keeps its own."""
+    if new.account_id and new.plan and new.plan == old.plan and new.plan_since:
+        wrong = old.plan_since or old.created_at
+        await account_table.correct_plan_since(
+            change, new.account_id, new.plan, wrong, new.plan_since
+        )
 
 
 def _owner(
