@@ -22,8 +22,8 @@ from billing.purchases.provisioned import (
 from billing.stripe.client import Stripe
 from billing.stripe.events import NEEDED_EVENTS
 from billing.stripe.instance_name import former_names, instance_name
-from billing.stripe.provisioning import Provisioner
-from billing.stripe.setup_checks import read_endpoints
+from billing.stripe.provisioning import PORTAL_PRODUCTS, Provisioner
+from billing.stripe.setup_checks import TAX_BEHAVIOR_FIX, needs_tax_behavior, read_endpoints
 
 _APP, _ENDPOINT = "app", "endpoint"
 Action = Literal["create", "update", "keep", "skip"]
@@ -46,6 +46,8 @@ class Setup:
     steps: list[Step] = field(default_factory=list)
     # Only when this run made the endpoint. It is stored nowhere.
     signing_secret: str | None = None
+    # What will not work as things stand.
+    warnings: list[str] = field(default_factory=list)
 
 
 async def set_up_stripe(
@@ -57,7 +59,12 @@ async def set_up_stripe(
     provisioner = Provisioner(stripe, app, await instance_name(ctx))
     planner = _Planner(ctx, provisioner, Setup(bool(ctx.settings.live_mode), ctx.dry_run))
     for product in products(catalog):
-        await planner.product(product)
+        await planner.product(product, catalog.stripe.tax_behavior)
+    if planner.leaves_tax_open and await needs_tax_behavior(ctx, catalog.stripe):
+        planner.setup.warnings.append(
+            "With stripe.automatic_tax, Checkout will refuse these prices, which have no tax "
+            f"behavior. {TAX_BEHAVIOR_FIX}"
+        )
     await planner.portal(catalog, known.get(PORTAL))
     # Last, so that no later failure keeps its secret from being shown.
     await planner.endpoint(known.get(_ENDPOINT))
@@ -78,6 +85,8 @@ class _Planner:
     ctx: Context
     stripe: Provisioner
     setup: Setup
+    # Whether one of its prices is to have no tax behavior.
+    leaves_tax_open: bool = False
     # Each step with what carries it out, and the key under which its id is remembered.
     _work: list[tuple[Step, Callable[[], Awaitable[str | None]] | None, str | None]] = field(
         default_factory=list
@@ -111,7 +120,7 @@ class _Planner:
             )
             raise Conflict("not_ours", message)
 
-    async def product(self, product: Product) -> None:
+    async def product(self, product: Product, tax: str | None) -> None:
         wanted = [t for t in product.prices if not t.offer.prices and t.offer.amount is not None]
         id, name = self._name(product.place), product.name
         if wanted:
@@ -126,22 +135,30 @@ class _Planner:
                     self._add(step("update"), partial(self.stripe.update_product, id, name))
         for price in product.prices:
             if price in wanted:
-                await self._price(id, price)
+                await self._price(id, price, tax)
             else:
                 why = "The catalog lists its prices." if price.offer.prices else "It has no amount."
                 self._add(Step("skip", "price", price.place, why))
 
-    async def _price(self, product: str, price: CatalogPrice) -> None:
+    async def _price(self, product: str, price: CatalogPrice, tax: str | None) -> None:
         lookup_key, amount = self._name(price.place), price.offer.amount or 0
-        detail = format_money(amount, price.currency)
+        detail = format_money(amount, price.currency) + (f", tax {tax}" if tax else "")
         if found := await self.stripe.price(lookup_key):
             self._require_own(f"a price with the lookup key {lookup_key}", found.app)
-            if found.active and (found.amount, found.currency) == (amount, price.currency):
-                self._add(Step("keep", "price", price.place, detail, found.id), key=price.key)
+            is_same = found.active and (found.amount, found.currency) == (amount, price.currency)
+            step = partial(Step, kind="price", name=price.place, detail=detail, id=found.id)
+            if is_same and tax in (None, found.tax_behavior):
+                self.leaves_tax_open |= not found.tax_behavior
+                self._add(step("keep"), key=price.key)
+                return
+            if is_same and tax and not found.tax_behavior:
+                mend = partial(self.stripe.set_tax_behavior, found.id, tax)
+                self._add(step("update"), mend, price.key)
                 return
             old = format_money(found.amount or 0, found.currency)
             detail += f". Subscribers stay on {found.id}, at {old}."
-        create = partial(self.stripe.create_price, product, lookup_key, price)
+        self.leaves_tax_open |= not tax
+        create = partial(self.stripe.create_price, product, lookup_key, price, tax)
         self._add(Step("create", "price", price.place, detail), create, price.key)
 
     async def portal(self, catalog: Catalog, made_before: str | None) -> None:
@@ -159,9 +176,11 @@ class _Planner:
             )
         offers = {key: plan.offers for key, plan in catalog.plans.items() if plan.per_seat}
         facts = repr((offers, catalog.currency, catalog.stripe.upgrade_proration))
+        facts += catalog.stripe.tax_behavior or ""
         mark = sha256(facts.encode()).hexdigest()[:16] if offers else ""
         if mark != marked:
-            detail = f"Customers may change their seats on: {', '.join(offers) or 'no plan'}."
+            named = ", ".join(list(offers)[:PORTAL_PRODUCTS]) or "no plan"
+            detail = f"Customers may change their seats on: {named}."
             self._add(
                 Step("update", "portal", "seats", detail), partial(self._offer_seats, catalog, mark)
             )
@@ -174,7 +193,12 @@ class _Planner:
         )
         offers = (o for plan in plans.values() if plan.per_seat for o in plan.offers.values())
         prices = [offer.prices[0] for offer in offers if offer.prices]
-        await self.stripe.offer_seats(portal, prices, catalog.stripe.upgrade_proration, mark)
+        proration = catalog.stripe.upgrade_proration
+        if left_out := await self.stripe.offer_seats(portal, prices, proration, mark):
+            self.setup.warnings.append(
+                f"Stripe's portal takes {PORTAL_PRODUCTS} products, with one price for each "
+                f"interval. Seats on {', '.join(left_out)} can be changed only with change-plan."
+            )
         return portal
 
     async def endpoint(self, made_before: str | None) -> None:

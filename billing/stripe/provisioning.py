@@ -23,6 +23,8 @@ APP_KEY = "tallyd_app"
 _GIVEN_NAME = "tallyd_name"
 # Stands for the prices whose quantity the portal may change.
 _SEATS = "tallyd_seats"
+# The most products that a portal configuration takes.
+PORTAL_PRODUCTS = 10
 # Changing plans is left out: the portal would not follow the catalog's rules for timing.
 _PORTAL_FEATURES: "ConfigurationCreateParamsFeatures" = {
     "customer_update": {"enabled": True, "allowed_updates": ["address", "email", "name", "tax_id"]},
@@ -46,6 +48,22 @@ class FoundPrice:
     active: bool
     amount: int | None
     currency: str
+    # None while it is unspecified.
+    tax_behavior: str | None
+
+
+def _for_portal(prices: Sequence[Json], *interval: str) -> dict[str, list[str]]:
+    """Price ids by product, as far as the portal takes them: one for each value of `interval`."""
+    found: dict[str, dict[object, str]] = {}
+    for price in prices:
+        every = tuple(part(price, "recurring").get(name) for name in interval)
+        found.setdefault(price["product"], {}).setdefault(every, price["id"])
+    return {id: list(found[id].values()) for id in list(found)[:PORTAL_PRODUCTS]}
+
+
+def tax_behavior_of(price: Json) -> str | None:
+    given = price.get("tax_behavior")
+    return None if given == "unspecified" else given
 
 
 @dataclass(frozen=True)
@@ -108,10 +126,19 @@ class Provisioner:
         )
         for each in entries(page):
             app = metadata(each).get(APP_KEY)
-            return FoundPrice(each["id"], app, active, each.get("unit_amount"), each["currency"])
+            return FoundPrice(
+                each["id"],
+                app,
+                active,
+                each.get("unit_amount"),
+                each["currency"],
+                tax_behavior_of(each),
+            )
         return None
 
-    async def create_price(self, product: str, lookup_key: str, price: CatalogPrice) -> str:
+    async def create_price(
+        self, product: str, lookup_key: str, price: CatalogPrice, tax_behavior: str | None
+    ) -> str:
         """Creates a price. It takes the lookup key from the former one, which goes on billing."""
         params: PriceCreateParams = {
             "product": product,
@@ -121,11 +148,18 @@ class Provisioner:
             "transfer_lookup_key": True,
             "metadata": price.metadata | {APP_KEY: self.app},
         }
+        if tax_behavior:
+            params["tax_behavior"] = cast(Any, tax_behavior)
         if price.months == 12:
             params["recurring"] = {"interval": "year"}
         elif price.months:
             params["recurring"] = {"interval": "month", "interval_count": price.months}
         return str((await self._write(lambda v1, key: v1.prices.create_async(params, key)))["id"])
+
+    async def set_tax_behavior(self, price: str, tax_behavior: str) -> None:
+        """Stripe allows this once, while the price has none."""
+        params: Any = {"tax_behavior": tax_behavior}
+        await self._write(lambda v1, key: v1.prices.update_async(price, params, key))
 
     async def portal(self, made_before: str | None) -> tuple[str, str] | None:
         """This installation's portal configuration: its id, and the mark that `offer_seats` left on it."""
@@ -153,19 +187,33 @@ class Provisioner:
         )
         return str(made["id"])
 
-    async def _product_of(self, price: str) -> str:
-        return str((await self._read(lambda v1: v1.prices.retrieve_async(price)))["product"])
-
     async def offer_seats(
         self, portal: str, prices: Sequence[str], proration: str, mark: str
+    ) -> list[str]:
+        """Lets customers change these prices' quantity: more at once, fewer at the period's end.
+
+        Returns the prices that the portal has no room for.
+        """
+        read = [await self._price_by_id(id) for id in prices]
+        offered = _for_portal(read, "interval", "interval_count")
+        try:
+            await self._offer_seats(portal, offered, proration, mark)
+        except StripeRefusal as refusal:
+            # Stripe does not say whether one month and three count as distinct intervals.
+            if refusal.http_status != 400 or (fewer := _for_portal(read, "interval")) == offered:
+                raise
+            await self._offer_seats(portal, offered := fewer, proration, mark)
+        return [id for id in prices if all(id not in ids for ids in offered.values())]
+
+    async def _price_by_id(self, id: str) -> Json:
+        return await self._read(lambda v1: v1.prices.retrieve_async(id))
+
+    async def _offer_seats(
+        self, portal: str, by_product: dict[str, list[str]], proration: str, mark: str
     ) -> None:
-        """Lets customers change these prices' quantity: more at once, fewer at the period's end."""
-        by_product: dict[str, list[str]] = {}
-        for id in prices:
-            by_product.setdefault(await self._product_of(id), []).append(id)
         seats = {"enabled": True, "minimum": 1}
         feature = {
-            "enabled": bool(prices),
+            "enabled": bool(by_product),
             "default_allowed_updates": ["quantity"],
             "products": [
                 {"product": product, "prices": ids, "adjustable_quantity": seats}

@@ -4,15 +4,20 @@ from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
+from billing.catalog.model import StripeOptions
 from billing.context import Context
 from billing.stripe.client import Stripe, StripeRefusal
 from billing.stripe.fields import Json, id_of, metadata, part
 from billing.stripe.models import INSTANCE_KEY, PLAN_KEY
-from billing.stripe.provisioning import APP_KEY
+from billing.stripe.provisioning import APP_KEY, tax_behavior_of
 
 if TYPE_CHECKING:
     from stripe._v1_services import V1Services
 
+TAX_BEHAVIOR_FIX = (
+    'Set stripe.tax_behavior to "exclusive" or "inclusive" and run `tallyd stripe setup`, or '
+    "choose a default tax behavior in Stripe's tax settings."
+)
 Request = Callable[["V1Services"], Awaitable[Any]]
 # Under the names that a restricted key's permissions have.
 _READS: dict[str, Request] = {
@@ -35,6 +40,7 @@ class Price:
     # Such as "1 month"; None for a price that is paid once.
     every: str | None
     plan_key: str | None
+    tax_behavior: str | None
 
 
 @dataclass(frozen=True)
@@ -57,7 +63,14 @@ async def read_price(ctx: Context, id: str) -> Price | None:
         raise
     every = price.recurring and f"{price.recurring.interval_count} {price.recurring.interval}"
     plan_key = price.to_dict().get("metadata", {}).get(PLAN_KEY)
-    return Price(price.active, price.unit_amount, price.currency, every or None, plan_key)
+    return Price(
+        price.active,
+        price.unit_amount,
+        price.currency,
+        every or None,
+        plan_key,
+        tax_behavior_of(price.to_dict()),
+    )
 
 
 async def read_endpoints(ctx: Context) -> list[Endpoint]:
@@ -100,6 +113,14 @@ async def charges_enabled(ctx: Context) -> bool | None:
 
 async def tax_status(ctx: Context) -> str | None:
     return (await _read(ctx, lambda v1: v1.tax.settings.retrieve_async()) or {}).get("status")
+
+
+async def needs_tax_behavior(ctx: Context, options: StripeOptions) -> bool:
+    """Whether Checkout refuses a price without `tax_behavior`, as far as the key can tell."""
+    if not options.automatic_tax or options.managed_payments:
+        return False
+    settings = await _read(ctx, lambda v1: v1.tax.settings.retrieve_async())
+    return bool(settings) and not part(settings, "defaults").get("tax_behavior")
 
 
 async def price_problems(ctx: Context, price_id: str, *, needs_tax_code: bool) -> list[str]:

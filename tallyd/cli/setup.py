@@ -82,6 +82,8 @@ def _print_setup(done: Setup) -> None:
         say("This was a dry run. Nothing was changed.")
     else:
         say(f"Done: {changes} change(s)." if changes else "Stripe needed no change.")
+    for warning in done.warnings:
+        say(f"Warning: {warning}")
     if done.signing_secret:
         say("Set this variable and restart tallyd. It is not shown again:")
         say(f"STRIPE_WEBHOOK_SECRET={done.signing_secret}")

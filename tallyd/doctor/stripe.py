@@ -174,6 +174,12 @@ async def _checkout_problems(ctx: Context) -> AsyncIterator[Finding]:
     if needs_tax and await setup_checks.tax_status(ctx) == "pending":
         message = "stripe.automatic_tax is on, but Stripe Tax is not set up."
         yield Finding("checkout", "fault", message, "Complete the tax settings in Stripe.")
+    elif await setup_checks.needs_tax_behavior(ctx, options) and (
+        bare := [id for id in sold if (read := await read_price(ctx, id)) and not read.tax_behavior]
+    ):
+        message = f"stripe.automatic_tax is on, but these have no tax behavior: {', '.join(bare)}."
+        fix = f"{setup_checks.TAX_BEHAVIOR_FIX} Give a price of your own its behavior in Stripe."
+        yield Finding("checkout", "fault", message, fix)
     for price in sold:
         if wrong := await setup_checks.price_problems(
             ctx, price, needs_tax_code=options.managed_payments

@@ -181,3 +181,57 @@ async def test_seats_quarters_and_addons_are_sold_after_one_setup(system, stripe
     assert (account["plan"], account["addons"]) == ("business", {"extra_events": 2})
     pending = {"plan": "team", "interval": "monthly", "quantity": 3}
     assert account["pending_change"] == pending | {"at": "2028-01-01T00:00:00Z"}
+
+
+TAXED = f"{CATALOG}[stripe]\nautomatic_tax = true\n"
+
+
+async def checkout_findings(system):
+    return [f"{f.level} {f.fix}" async for f in doctor.check_checkout(system.ctx)]
+
+
+async def test_automatic_tax_works_or_setup_and_doctor_say_what_to_set(system, stripe):
+    await system.deploy(TAXED)
+    await system.create("early")
+    assert "stripe.tax_behavior" in (await setup(system, TAXED)).warnings[0]
+    assert "fault Set stripe.tax_behavior" in (await checkout_findings(system))[0]
+    refused = await system.http.post("/v1/accounts/early/checkout", json={"plan": "growth"})
+    assert "tax behavior" in refused.json()["message"]
+
+    done = await setup(system, exclusive := f'{TAXED}tax_behavior = "exclusive"')
+    assert ([action for action, *_ in changes(done)], done.warnings) == (["update"] * 3, [])
+    assert changes(await setup(system, exclusive)) == []
+    assert await checkout_findings(system) == ["ok None"]
+    old = await buy(system, stripe, "acme", "growth")
+    await setup(system, f'{TAXED}tax_behavior = "inclusive"')
+    new = await buy(system, stripe, "beta", "growth")
+    assert [stripe.get(each)["tax_behavior"] for each in (old, new)] == ["exclusive", "inclusive"]
+
+
+async def test_a_default_in_stripes_tax_settings_is_enough(system, stripe):
+    stripe.settings["tax/settings"]["defaults"]["tax_behavior"] = "inferred_by_currency"
+    await system.deploy(TAXED)
+    assert (await setup(system, TAXED)).warnings == []
+    assert await checkout_findings(system) == ["ok None"]
+    assert (await buy(system, stripe, "acme", "growth"))["unit_amount"] == 2900
+
+
+async def test_the_portal_gets_the_seats_that_it_has_room_for(system, stripe):
+    def plan(key, offer):
+        return f'[plans.{key}]\nper_seat = "seats"\nmonthly = {{ {offer} }}\n'
+
+    shared = [stripe.add_price(f"price_{key}")["id"] for key in "ab"]
+    text = "".join(plan(id, f'prices = ["{id}"]') for id in shared)
+    text += "".join(plan(f"p{n}", "amount = 100") for n in range(10))
+    [warning] = (await setup(system, f'name = "Shop"\n{text}')).warnings
+    [portal] = stripe.all("billing_portal.configuration")
+    assert len(portal["features"]["subscription_update"]["products"]) == 10
+    assert f"price_b, {stripe.all('price')[-1]['id']} can be" in warning
+
+
+async def test_the_portal_does_without_quarters_if_stripe_counts_them_as_months(system, stripe):
+    stripe.fail_next(400, path="/v1/billing_portal/configurations/", method="POST")
+    assert (await setup(system, catalog_text("seats"))).warnings
+    [portal] = stripe.all("billing_portal.configuration")
+    products = portal["features"]["subscription_update"]["products"]
+    assert [len(product["prices"]) for product in products] == [2, 2]
