@@ -498,6 +498,13 @@ CREATE INDEX runs_by_job ON tallyd.runs USING btree (job, finished_at);
 CREATE INDEX runs_open ON tallyd.runs USING btree (id) WHERE (state = ANY (ARRAY['queued'::text, 'running'::text, 'retrying'::text]));
 CREATE UNIQUE INDEX runs_parked ON tallyd.runs USING btree (job, md5((arguments)::text)) WHERE (state = 'parked'::text);
 
+CREATE TABLE tallyd.sandbox (
+    only_row boolean NOT NULL DEFAULT true,
+    stripe_state bytea,
+    CONSTRAINT sandbox_pkey PRIMARY KEY (only_row),
+    CONSTRAINT sandbox_only_row_check CHECK (only_row)
+);
+
 CREATE UNLOGGED TABLE tallyd.source_differences (
     pull uuid NOT NULL,
     hour timestamp with time zone NOT NULL,
@@ -776,6 +783,19 @@ CREATE TABLE tallyd.ops_alerts (
     CONSTRAINT ops_alerts_account_id_fkey FOREIGN KEY (account_id) REFERENCES tallyd.accounts(id) ON DELETE CASCADE
 );
 
+CREATE TABLE tallyd.pack_heads (
+    account_id text COLLATE "C" NOT NULL,
+    meter text NOT NULL,
+    since timestamp with time zone NOT NULL,
+    until timestamp with time zone NOT NULL,
+    window_end timestamp with time zone NOT NULL,
+    lot bigint,
+    ceiling numeric,
+    carries jsonb NOT NULL,
+    CONSTRAINT pack_heads_pkey PRIMARY KEY (account_id, meter),
+    CONSTRAINT pack_heads_account_id_fkey FOREIGN KEY (account_id) REFERENCES tallyd.accounts(id) ON DELETE CASCADE
+);
+
 CREATE TABLE tallyd.pack_lots (
     id bigint NOT NULL GENERATED ALWAYS AS IDENTITY,
     account_id text COLLATE "C" NOT NULL,
@@ -791,6 +811,13 @@ CREATE TABLE tallyd.pack_lots (
     spent bigint NOT NULL DEFAULT 0,
     payment_id text,
     amount bigint,
+    source text,
+    spend_first boolean NOT NULL DEFAULT false,
+    is_dated boolean NOT NULL DEFAULT false,
+    spend_by timestamp with time zone,
+    trimmed bigint NOT NULL DEFAULT 0,
+    trim_at timestamp with time zone,
+    trim_to bigint,
     CONSTRAINT pack_lots_pkey PRIMARY KEY (id),
     CONSTRAINT pack_lots_account_id_fkey FOREIGN KEY (account_id) REFERENCES tallyd.accounts(id) ON DELETE CASCADE,
     CONSTRAINT pack_lots_account_id_request_id_key UNIQUE (account_id, request_id),
@@ -798,6 +825,7 @@ CREATE TABLE tallyd.pack_lots (
     CONSTRAINT pack_lots_session_id_key UNIQUE (session_id)
 ) WITH (fillfactor=70);
 CREATE INDEX pack_lots_by_payment ON tallyd.pack_lots USING btree (payment_id) WHERE (payment_id IS NOT NULL);
+CREATE UNIQUE INDEX pack_lots_rolled_over ON tallyd.pack_lots USING btree (account_id, meter, granted_at) WHERE (source = 'rollover'::text);
 CREATE INDEX pack_lots_to_expire ON tallyd.pack_lots USING btree (expires_at) WHERE (NOT expiry_noted);
 
 CREATE TABLE tallyd.pack_spans (
@@ -821,6 +849,7 @@ CREATE TABLE tallyd.pack_terms (
     trial_ends_at timestamp with time zone,
     quota_after_trial bigint,
     opening numeric,
+    rollover jsonb,
     CONSTRAINT pack_terms_pkey PRIMARY KEY (account_id, meter, since),
     CONSTRAINT pack_terms_account_id_fkey FOREIGN KEY (account_id) REFERENCES tallyd.accounts(id) ON DELETE CASCADE
 );
@@ -1070,17 +1099,20 @@ LATERAL (
 LATERAL (SELECT CASE WHEN t.over THEN (SELECT key FROM tallyd.plans WHERE is_default) ELSE c.plan END AS plan) p;
 
 CREATE VIEW tallyd.packs AS
-SELECT l.account_id, l.pack, l.meter, l.quantity, l.spent,
-       CASE WHEN f.is_over THEN 0 ELSE f.unspent END AS remaining,
-       CASE WHEN f.is_over THEN f.unspent ELSE 0 END AS expired,
+SELECT l.account_id, l.pack, l.meter, l.quantity, l.spent, r.remaining,
+       f.unspent - r.remaining AS expired,
        l.quantity - l.spent - f.unspent AS taken_back,
        l.granted_at, l.expires_at,
-       CASE WHEN l.session_id IS NULL THEN 'ops' ELSE 'checkout' END AS source,
-       coalesce(l.session_id, l.request_id) AS id
-FROM tallyd.pack_lots l, LATERAL (
-    SELECT greatest(l.quantity - l.reversed - l.spent, 0) AS unspent,
-           l.expires_at <= (SELECT tallyd.now()) AS is_over
-) f;
+       coalesce(l.source, CASE WHEN l.session_id IS NULL THEN 'ops' ELSE 'checkout' END) AS source,
+       coalesce(l.session_id, l.request_id) AS id,
+       CASE WHEN l.spend_first THEN 'first' ELSE 'last' END AS spend
+FROM tallyd.pack_lots l,
+LATERAL (SELECT greatest(l.quantity - l.reversed - l.spent, 0) AS unspent) f,
+LATERAL (
+    SELECT CASE WHEN l.expires_at <= (SELECT tallyd.now()) THEN 0
+                WHEN l.trim_at <= (SELECT tallyd.now()) THEN least(f.unspent - l.trimmed, l.trim_to)
+                ELSE f.unspent - l.trimmed END AS remaining
+) r;
 
 CREATE VIEW tallyd.standings AS
 SELECT account_id, status, plan FROM tallyd.terms_basis;
