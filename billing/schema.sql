@@ -294,6 +294,11 @@ CREATE TABLE tallyd.accounts (
     after_assignment jsonb,
     overrides_until jsonb NOT NULL DEFAULT '{}'::jsonb,
     review_at timestamp with time zone,
+    cap_settings jsonb,
+    quota_shortfall jsonb,
+    prorated_until timestamp with time zone,
+    window_plans_since jsonb,
+    quota_withheld boolean NOT NULL DEFAULT false,
     CONSTRAINT accounts_pkey PRIMARY KEY (id)
 ) WITH (fillfactor=70);
 CREATE INDEX accounts_by_change ON tallyd.accounts USING btree (changed_in);
@@ -401,6 +406,7 @@ CREATE TABLE tallyd.plans (
     retention_months integer,
     quarterly_amount bigint,
     per_seat text,
+    quotas_per_seat jsonb NOT NULL DEFAULT '{}'::jsonb,
     CONSTRAINT plans_pkey PRIMARY KEY (key)
 );
 
@@ -447,8 +453,9 @@ CREATE TABLE tallyd.plan_caps (
     meter text COLLATE "C" NOT NULL,
     per text COLLATE "C" NOT NULL,
     each text COLLATE "C" NOT NULL,
-    "limit" bigint NOT NULL,
-    grandfathered timestamp with time zone
+    "limit" bigint,
+    grandfathered timestamp with time zone,
+    adjustable boolean NOT NULL DEFAULT false
 );
 
 CREATE TABLE tallyd.receipts (
@@ -656,6 +663,18 @@ CREATE TABLE tallyd.audit (
     CONSTRAINT audit_account_id_fkey FOREIGN KEY (account_id) REFERENCES tallyd.accounts(id) ON DELETE CASCADE
 );
 CREATE INDEX audit_by_account ON tallyd.audit USING btree (account_id, id);
+
+CREATE TABLE tallyd.cap_settings (
+    account_id text COLLATE "C" NOT NULL,
+    meter text COLLATE "C" NOT NULL,
+    per text COLLATE "C" NOT NULL,
+    each text COLLATE "C" NOT NULL,
+    who text COLLATE "C" NOT NULL,
+    "limit" bigint NOT NULL,
+    by_ops boolean NOT NULL,
+    CONSTRAINT cap_settings_pkey PRIMARY KEY (account_id, meter, per, each, who),
+    CONSTRAINT cap_settings_account_id_fkey FOREIGN KEY (account_id) REFERENCES tallyd.accounts(id) ON DELETE CASCADE
+);
 
 CREATE TABLE tallyd.customers (
     id text NOT NULL,
@@ -923,6 +942,8 @@ CREATE TABLE tallyd.subscriptions (
     period_months double precision,
     plan_since timestamp with time zone,
     plan_changed_at timestamp with time zone,
+    item_history jsonb,
+    period_unpaid boolean NOT NULL DEFAULT false,
     CONSTRAINT subscriptions_pkey PRIMARY KEY (id),
     CONSTRAINT subscriptions_account_id_fkey FOREIGN KEY (account_id) REFERENCES tallyd.accounts(id) ON DELETE CASCADE
 ) WITH (fillfactor=70);
@@ -1005,6 +1026,7 @@ CREATE TABLE tallyd.grandfathered (
     quotas jsonb NOT NULL,
     limits jsonb NOT NULL,
     rate_limits jsonb NOT NULL,
+    quotas_per_seat jsonb NOT NULL DEFAULT '{}'::jsonb,
     CONSTRAINT grandfathered_pkey PRIMARY KEY (plan, before),
     CONSTRAINT grandfathered_plan_fkey FOREIGN KEY (plan) REFERENCES tallyd.plans(key) ON DELETE CASCADE
 );
@@ -1136,6 +1158,18 @@ LATERAL tallyd.window_of(
     (SELECT tallyd.now())
 ) w,
 LATERAL (
+    SELECT CASE WHEN s.overrides ? m.name THEN (s.overrides ->> m.name)::numeric
+                ELSE (coalesce(old.quotas, p.quotas) ->> m.name)::numeric + coalesce(
+                    (coalesce(old.quotas_per_seat, p.quotas_per_seat) ->> m.name)::numeric * coalesce(
+                        s.quantity,
+                        (coalesce(s.overrides -> ('limit:' || p.per_seat),
+                                  coalesce(old.limits, p.limits) -> p.per_seat) #>> '{}')::numeric,
+                        1), 0) END + (
+               SELECT coalesce(sum((d.quotas ->> m.name)::numeric * (a.addons ->> d.key)::numeric), 0)
+               FROM tallyd.addons d WHERE a.addons ? d.key) AS quota
+    OFFSET 0
+) whole,
+LATERAL (
     SELECT
         coalesce(CASE WHEN m.aggregation = 'latest' THEN (
             SELECT sum(g.value) FROM tallyd.gauges g
@@ -1147,10 +1181,11 @@ LATERAL (
         ) END, 0) AS used,
         CASE WHEN p.key IS NULL THEN 0
              WHEN m.name = ANY (a.exemptions) THEN NULL
-             ELSE (coalesce(s.overrides -> m.name, coalesce(old.quotas, p.quotas) -> m.name) #>> '{}')::numeric + (
-                 SELECT coalesce(sum((d.quotas ->> m.name)::numeric * (a.addons ->> d.key)::numeric), 0)
-                 FROM tallyd.addons d WHERE a.addons ? d.key
-             ) + (
+             WHEN whole.quota IS NULL THEN NULL
+             ELSE CASE WHEN m.aggregation = 'sum' AND a.quota_withheld THEN 0
+                       ELSE greatest(least(whole.quota, 9007199254740991) - coalesce(
+                           CASE WHEN m.aggregation = 'sum' AND a.prorated_until > (SELECT tallyd.now())
+                                THEN (a.quota_shortfall ->> m.name)::numeric END, 0), 0) END + (
                  SELECT coalesce(sum(g.quantity), 0) FROM tallyd.grants g
                  WHERE g.account_id = a.id AND g.meter = m.name
                    AND g.granted_at >= w.starts AND g.granted_at < w.ends
@@ -1175,7 +1210,7 @@ LATERAL (
 
 CREATE VIEW tallyd.caps AS
 SELECT q.account_id, p.meter, p.per, p."each", nullif(c.who, '') AS who, w.starts_at, w.resets_at,
-       coalesce(c.used, 0) AS used, p."limit"
+       c.used, l."limit", c."limit" IS NOT NULL AS has_own_limit
 FROM tallyd.terms_basis s
 JOIN tallyd.accounts a ON a.id = s.account_id
 JOIN tallyd.plan_caps p ON p.plan = s.plan AND p.grandfathered IS NOT DISTINCT FROM s.grandfathered
@@ -1186,9 +1221,28 @@ CROSS JOIN LATERAL (
     SELECT coalesce(d.at, q.window_start), coalesce(d.at + interval '1 hour' *
         CASE p.per WHEN 'hour' THEN 1 WHEN 'day' THEN 24 WHEN 'week' THEN 168 END, q.window_end)
 ) w (starts_at, resets_at)
-LEFT JOIN tallyd.cap_counters c
-    ON (c.account_id, c.meter, c.per, c."each", c.starts_at)
-        = (q.account_id, p.meter, p.per, p."each", w.starts_at);
+CROSS JOIN LATERAL (
+    WITH known AS (
+        SELECT who, coalesce(used, 0) AS used, "limit", by_ops
+        FROM (SELECT who, used FROM tallyd.cap_counters c
+              WHERE (c.account_id, c.meter, c.per, c."each", c.starts_at)
+                  = (q.account_id, p.meter, p.per, p."each", w.starts_at)) counted
+        FULL JOIN (SELECT who, "limit", by_ops FROM tallyd.cap_settings o
+                   WHERE p.adjustable AND (o.account_id, o.meter, o.per, o."each")
+                       = (q.account_id, p.meter, p.per, p."each")) own USING (who))
+    SELECT * FROM known
+    UNION ALL
+    SELECT '', 0, NULL, NULL WHERE NOT EXISTS (SELECT FROM known WHERE "limit" IS NULL)
+) c
+CROSS JOIN LATERAL (
+    SELECT CASE WHEN p.adjustable THEN a.cap_settings -> concat_ws(':', p.meter, p.per, p."each") END
+) shared (setting)
+-- As `CapSetting.under`, for the nearest setting.
+CROSS JOIN LATERAL (
+    SELECT least(coalesce(c."limit", (shared.setting ->> 0)::bigint),
+                 CASE WHEN NOT coalesce(c.by_ops, (shared.setting ->> 1)::boolean, false) THEN p."limit" END)
+) l ("limit")
+WHERE l."limit" IS NOT NULL;
 
 CREATE VIEW tallyd.entitlements AS
 SELECT w.id AS workspace, a.id AS account_id, s.status, s.plan, s.plan IS NOT NULL AS has_access,

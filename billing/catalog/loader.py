@@ -122,7 +122,7 @@ def _explain(fault: ErrorDetails) -> str:
 
 def _inconsistencies(catalog: Catalog) -> list[str]:
     """Where the parts of a catalog do not fit together. The model checks each part alone."""
-    checks = _reference_faults, _cost_faults, _cap_faults, _credit_faults
+    checks = _reference_faults, _cost_faults, _cap_faults, _seat_faults, _credit_faults
     return [fault for check in checks for fault in check(catalog)]
 
 
@@ -209,6 +209,19 @@ def _cost_faults(catalog: Catalog) -> Iterator[str]:
                 yield f"{place}: {paid_in!r} has a source, which would overwrite these units"
 
 
+def _seat_faults(catalog: Catalog) -> Iterator[str]:
+    for place, terms in _written_terms(catalog):
+        for name in terms.quotas_per_seat or ():
+            here = f"{place}.quotas_per_seat.{name}"
+            if name not in catalog.meters:
+                yield f"{here}: there is no meter {name!r}. {suggestion(name, catalog.meters)}"
+            elif (terms.quotas or {}).get(name, 0) is None:
+                yield f"{here}: seats cannot add to a quota that is unlimited"
+    for key, plan in catalog.plans.items():
+        if not plan.per_seat and any(each.quotas_per_seat for each in plan.variants):
+            yield f'plans.{key}.quotas_per_seat: the plan needs per_seat, such as per_seat = "seats"'
+
+
 def _credit_faults(catalog: Catalog) -> Iterator[str]:
     for place, terms in _written_terms(catalog):
         for meter in terms.rollover or ():
@@ -229,5 +242,7 @@ def _cap_faults(catalog: Catalog) -> Iterator[str]:
         for n, cap in enumerate(caps := terms.caps or []):
             if fault := _not_a_sum(catalog, cap.meter):
                 yield f"{place}.caps.{n}.meter: {fault}"
+            elif cap.limit is None and not cap.adjustable:
+                yield f"{place}.caps.{n}.limit: only an adjustable cap can be unlimited"
             elif cap.kind in (earlier.kind for earlier in caps[:n]):
                 yield f"{place}.caps.{n}: an earlier cap has the same meter, per and each"

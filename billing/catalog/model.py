@@ -97,6 +97,8 @@ class StripeOptions(Section):
     pack_invoices: bool = False
     pack_promotion_codes: bool = True
     upgrade_proration: Literal["create_prorations", "always_invoice"] = "create_prorations"
+    upgrade_quota: Literal["full", "prorated"] = "full"
+    unpaid_quota: Literal["renewed", "withheld"] = "renewed"
     managed_payments: bool = False
     # Ids of prices or products.
     ignore_prices: list[Text] = []
@@ -132,12 +134,18 @@ class CapKind(NamedTuple):
     per: Per
     each: Each
 
+    @property
+    def key(self) -> str:
+        return ":".join(self)
+
 
 class Cap(Section):
     meter: str
     per: Per
     each: Each = "account"
-    limit: Amount
+    limit: Allowance
+    # Whether it can be set for one account, workspace or user.
+    adjustable: bool = False
 
     @property
     def kind(self) -> CapKind:
@@ -177,6 +185,7 @@ class Grandfathered(Section):
     before: Time
     until: Time | None = None
     quotas: dict[str, Allowance] | None = None
+    quotas_per_seat: dict[str, Amount] | None = None
     limits: dict[Name, Allowance] | None = None
     rate_limits: dict[Name, Allowance] | None = None
     caps: list[Cap] | None = None
@@ -191,6 +200,8 @@ class Plan(Recurring):
     # The limit that equals the subscription's quantity.
     per_seat: Name | None = None
     quotas: dict[str, Allowance] = {}
+    # Each seat adds this to the quota, which starts from 0 if `quotas` leaves the meter out.
+    quotas_per_seat: dict[str, Amount] = {}
     limits: dict[Name, Allowance] = {}
     rate_limits: dict[Name, Allowance] = {}
     caps: list[Cap] = []
@@ -200,6 +211,11 @@ class Plan(Recurring):
     features: list[Name] = []
     retention_months: Annotated[int, Field(ge=1, le=1200)] | None = None
     grandfathered: list[Grandfathered] = []
+
+    @property
+    def base_quotas(self) -> dict[str, int | None]:
+        """The quotas before any seat is counted."""
+        return dict.fromkeys(self.quotas_per_seat, 0) | self.quotas
 
     def grandfathered_since(self, since: datetime) -> Grandfathered | None:
         """The entry for those who have had the plan since then, whether or not it has ended."""
@@ -335,8 +351,9 @@ class Catalog(Section):
         if (listed := self.plans.get(plan or "")) is None:
             return False
         costs = self.meters[meter].costs
-        return any(cap.meter in (meter, *costs) for cap in listed.caps) or any(
-            listed.quotas.get(paid_in) is not None for paid_in in costs
+        capped = {cap.meter for cap in listed.caps if cap.limit is not None}
+        return not capped.isdisjoint((meter, *costs)) or any(
+            listed.base_quotas.get(paid_in) is not None for paid_in in costs
         )
 
     def find_plan(self, key: str) -> tuple[str, Interval] | None:

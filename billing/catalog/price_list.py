@@ -15,7 +15,8 @@ class PlanCap(BaseModel):
     meter: str
     per: Per
     each: Each
-    limit: int
+    limit: int | None
+    adjustable: bool
 
 
 class PlanView(BaseModel):
@@ -26,6 +27,8 @@ class PlanView(BaseModel):
     annual: PriceView | None
     per_seat: str | None
     quotas: dict[str, int | None]
+    # Each seat adds this to `quotas`.
+    quotas_per_seat: dict[str, int]
     caps: list[PlanCap]
     limits: dict[str, int | None]
     rate_limits: dict[str, int | None]
@@ -102,7 +105,8 @@ def price_list(catalog: Catalog) -> PriceList:
                 quarterly=price(plan.quarterly),
                 annual=price(plan.annual),
                 per_seat=plan.per_seat,
-                quotas={name: plan.quotas.get(name) for name in catalog.meters},
+                quotas={name: plan.base_quotas.get(name) for name in catalog.meters},
+                quotas_per_seat=plan.quotas_per_seat,
                 caps=[PlanCap(**cap.model_dump()) for cap in plan.caps],
                 limits=plan.limits,
                 rate_limits=plan.rate_limits,

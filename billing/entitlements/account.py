@@ -7,7 +7,13 @@ from typing import Any, Literal
 from billing.catalog.model import BillingInterval, Catalog
 from billing.catalog.windows import Window, window_of
 from billing.context import Transaction
-from billing.entitlements.terms import Basis, grandfathered_terms, next_change, stored_terms
+from billing.entitlements.terms import (
+    Basis,
+    CapSetting,
+    grandfathered_terms,
+    next_change,
+    stored_terms,
+)
 from billing.errors import NotFound
 
 Status = Literal["none", "trialing", "active", "past_due", "paused", "expired", "canceled"]
@@ -60,6 +66,14 @@ class Account:
     overrides_until: dict[str, int] = field(default_factory=dict)
     # When `end_contracts` must next look at it.
     review_at: datetime | None = None
+    # By `CapKind.key`, the fields of a `CapSetting` for the whole account.
+    cap_settings: dict[str, list[Any]] | None = None
+    # By meter: what its quota lacks until `prorated_until`, a window's end. See `paid_quota.py`.
+    quota_shortfall: dict[str, int] | None = None
+    prorated_until: datetime | None = None
+    # `plans_since` for all the plans that its subscription has had in this window, if it changed.
+    window_plans_since: dict[str, int] | None = None
+    quota_withheld: bool = False
 
     @property
     def plan_since(self) -> datetime | None:
@@ -80,7 +94,14 @@ class Account:
     @property
     def basis(self) -> Basis:
         addons, overrides = tuple(self.addons.items()), tuple(self.overrides.items())
-        return Basis(self.plan, self.quantity, addons, overrides, tuple(self.exemptions))
+        basis = Basis(self.plan, self.quantity, addons, overrides, tuple(self.exemptions))
+        if not (self.cap_settings or self.quota_shortfall or self.quota_withheld):
+            return basis
+        return basis._replace(
+            cap_settings=tuple((k, CapSetting(*v)) for k, v in (self.cap_settings or {}).items()),
+            shortfall=tuple((self.quota_shortfall or {}).items()),
+            withheld=bool(self.quota_withheld),
+        )
 
     def as_of(self, now: datetime, catalog: Catalog) -> "Account":
         """The account at this moment. What has an end is over then, whether or not a job has run."""
@@ -92,6 +113,8 @@ class Account:
     def _after(self, at: datetime, catalog: Catalog) -> "Account":
         """The account once all that ends at its `next_change` has ended."""
         new, second = replace(self), int(at.timestamp())
+        if self.prorated_until == at:
+            new.quota_shortfall = new.prorated_until = None
         if self.assigned_until == at:
             new = replace(new, assigned_plan=None, assigned_until=None, after_assignment=None)
             new = replace(new, **(self.after_assignment or {}))

@@ -11,7 +11,7 @@ from functools import lru_cache
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
-from billing.catalog.model import CapKind, Catalog, Grandfathered, Plan, Rollover
+from billing.catalog.model import Cap, CapKind, Catalog, Grandfathered, Plan, Rollover
 from tallyd_client.events import MAX_QUANTITY
 
 if TYPE_CHECKING:
@@ -24,6 +24,18 @@ FEATURE_PREFIX = "feature:"
 Source = Literal["plan", "grandfathered", "seats", "override", "addons", "exemption"]
 
 
+class CapSetting(NamedTuple):
+    """A figure that an adjustable cap was set to."""
+
+    limit: int
+    # Ops gave a reason for it, so it may be above the plan's figure.
+    by_ops: bool = False
+
+    def under(self, plan_limit: int | None) -> int:
+        """The limit that it gives on a plan with this figure. `bounds.lua` does the same."""
+        return self.limit if self.by_ops or plan_limit is None else min(self.limit, plan_limit)
+
+
 class Basis(NamedTuple):
     """All that terms depend on, beside the catalog. Accounts with equal ones share their `Terms`."""
 
@@ -34,6 +46,11 @@ class Basis(NamedTuple):
     exemptions: tuple[str, ...] = ()
     # The `before` of its grandfathered terms.
     grandfathered: datetime | None = None
+    # By `CapKind.key`. Those of single users and workspaces are too many, and the gate applies them.
+    cap_settings: tuple[tuple[str, CapSetting], ...] = ()
+    # By meter: what this window's quota lacks, since it was raised after the window began.
+    shortfall: tuple[tuple[str, int], ...] = ()
+    withheld: bool = False
 
 
 @dataclass(frozen=True, slots=True, eq=False)
@@ -48,9 +65,17 @@ class Terms:
     seats: int | None
     # For every meter.
     quotas: Mapping[str, int | None]
-    # The plan's, grandfathered or not, before overrides, add-ons and exemptions.
+    # The same, before any is prorated or withheld.
+    whole_quotas: Mapping[str, int | None]
+    # Whether the quotas of sums are 0 until a failed payment is made.
+    withheld: bool
+    # The plan's, grandfathered or not, with seats, and before overrides, add-ons and exemptions.
     plan_quotas: Mapping[str, int | None]
+    quotas_per_seat: Mapping[str, int]
+    # Those that have a limit, with the account's settings.
     caps: Mapping[CapKind, int]
+    # The plan's own figure for each cap that can be set.
+    adjustable_caps: Mapping[CapKind, int | None]
     rollover: Mapping[str, Rollover]
     # The packs that an account is given when it comes to the plan.
     gives: tuple[str, ...]
@@ -75,9 +100,9 @@ def stored_terms(account: "Account", catalog: Catalog) -> Terms:
     return _shared_terms(_Key(basis, id(catalog), catalog))
 
 
-def plan_terms(catalog: Catalog, plan: str | None) -> Terms:
+def plan_terms(catalog: Catalog, plan: str | None, seats: int | None = None) -> Terms:
     """The terms of a plan alone, as it is offered."""
-    return _shared_terms(_Key(Basis(plan), id(catalog), catalog))
+    return _shared_terms(_Key(Basis(plan, seats), id(catalog), catalog))
 
 
 def grandfathered_terms(account: "Account", catalog: Catalog) -> Grandfathered | None:
@@ -93,11 +118,10 @@ def next_change(account: "Account", catalog: Catalog) -> datetime | None:
     """When time alone ends the stored terms, if ever. `Account.as_of` applies that change."""
     ends = account.trial_ends_at if account.on_own_trial else None
     old = grandfathered_terms(account, catalog)
-    if not (old or account.assigned_until or account.overrides_until):
+    if not (old or account.assigned_until or account.overrides_until or account.prorated_until):
         return ends
-    return min(
-        filter(None, (ends, old and old.until, *account.contract_ends.values())), default=None
-    )
+    times = ends, old and old.until, account.prorated_until, *account.contract_ends.values()
+    return min(filter(None, times), default=None)
 
 
 @dataclass(slots=True, unsafe_hash=True)
@@ -123,10 +147,11 @@ def _compute_terms(basis: Basis, catalog: Catalog) -> Terms:
     addons = [(catalog.addons[key], n) for key, n in basis.addons if key in catalog.addons]
 
     # Quotas and limits follow the same rules, under the keys that overrides use.
-    figures = {meter: plan.quotas.get(meter) for meter in catalog.meters} | _prefixed(plan.limits)
+    plan_quotas = plan.base_quotas
+    figures = {meter: plan_quotas.get(meter) for meter in catalog.meters} | _prefixed(plan.limits)
     sources: dict[str, tuple[Source, ...]] = dict.fromkeys(figures, ("plan",))
     if old:
-        kept = (old.quotas or {}) | _prefixed(old.limits or {})
+        kept = (old.quotas or {}) | (old.quotas_per_seat or {}) | _prefixed(old.limits or {})
         sources |= dict.fromkeys(kept, ("grandfathered",))
 
     def put(key: str, figure: int | None, *source: Source) -> None:
@@ -134,6 +159,10 @@ def _compute_terms(basis: Basis, catalog: Catalog) -> Terms:
 
     if plan.per_seat and seats is not None:
         put(LIMIT_PREFIX + plan.per_seat, seats, "seats")
+    for meter, each in plan.quotas_per_seat.items():
+        if (base := plan_quotas[meter]) is not None:
+            plan_quotas[meter] = min(base + each * _counted_seats(basis, plan), MAX_QUANTITY)
+            put(meter, plan_quotas[meter], *sources[meter], "seats")
     switched = {}
     for key, figure in basis.overrides:
         if key.startswith(FEATURE_PREFIX):
@@ -143,7 +172,8 @@ def _compute_terms(basis: Basis, catalog: Catalog) -> Terms:
     for addon, units in addons:
         for key, amount in (addon.quotas | _prefixed(addon.limits)).items():
             if (base := figures.get(key)) is not None:
-                put(key, min(base + (amount or 0) * units, MAX_QUANTITY), sources[key][0], "addons")
+                origin = dict.fromkeys((*sources[key], "addons"))
+                put(key, min(base + (amount or 0) * units, MAX_QUANTITY), *origin)
     for meter in basis.exemptions:
         put(meter, None, "exemption")
 
@@ -152,16 +182,21 @@ def _compute_terms(basis: Basis, catalog: Catalog) -> Terms:
         for key, figure in figures.items()
         if key.startswith(LIMIT_PREFIX)
     }
-    caps = {cap.kind: cap.limit for cap in plan.caps if cap.meter not in basis.exemptions}
+    whole_quotas = {meter: figures[meter] for meter in catalog.meters}
+    caps = [cap for cap in plan.caps if cap.meter not in basis.exemptions]
     added = {name for addon, _ in addons for name in addon.features} | switched.keys()
     features = (*plan.features, *sorted(added.difference(plan.features)))
     return Terms(
         plan=basis.plan,
         grandfathered=old,
         seats=seats,
-        quotas=MappingProxyType({meter: figures[meter] for meter in catalog.meters}),
-        plan_quotas=MappingProxyType(plan.quotas if basis.plan else {}),
-        caps=MappingProxyType(caps),
+        quotas=MappingProxyType(_paid_quotas(whole_quotas, basis, catalog)),
+        whole_quotas=MappingProxyType(whole_quotas),
+        withheld=basis.withheld,
+        plan_quotas=MappingProxyType(plan_quotas if basis.plan else {}),
+        quotas_per_seat=MappingProxyType(plan.quotas_per_seat),
+        caps=MappingProxyType(_cap_limits(caps, dict(basis.cap_settings))),
+        adjustable_caps=MappingProxyType({cap.kind: cap.limit for cap in caps if cap.adjustable}),
         rollover=MappingProxyType(plan.rollover),
         gives=tuple(plan.gives),
         limits=MappingProxyType(limits),
@@ -170,6 +205,35 @@ def _compute_terms(basis: Basis, catalog: Catalog) -> Terms:
         retention_months=plan.retention_months,
         sources=MappingProxyType(sources if basis.plan else {}),
     )
+
+
+def _counted_seats(basis: Basis, plan: Plan) -> int:
+    """The seats that are paid for. A trial or an assigned plan has those of its limit, or one."""
+    if basis.quantity is not None:
+        return basis.quantity
+    name = plan.per_seat or ""
+    allowed = dict(basis.overrides).get(LIMIT_PREFIX + name, plan.limits.get(name))
+    return 1 if allowed is None else allowed
+
+
+def _paid_quotas(
+    whole: Mapping[str, int | None], basis: Basis, catalog: Catalog
+) -> dict[str, int | None]:
+    """The quotas as far as they are paid for. Only a sum is used up, so the others stay whole."""
+    quotas, shortfall = dict(whole), dict(basis.shortfall)
+    for meter in catalog.meters_of("sum"):
+        if quota := quotas[meter]:
+            quotas[meter] = 0 if basis.withheld else max(quota - shortfall.get(meter, 0), 0)
+    return quotas
+
+
+def _cap_limits(caps: list[Cap], settings: Mapping[str, CapSetting]) -> dict[CapKind, int]:
+    limits = {}
+    for cap in caps:
+        setting = settings.get(cap.kind.key) if cap.adjustable else None
+        if (limit := setting.under(cap.limit) if setting else cap.limit) is not None:
+            limits[cap.kind] = limit
+    return limits
 
 
 def _prefixed(limits: Mapping[str, int | None]) -> dict[str, int | None]:

@@ -31,6 +31,7 @@ USAGE_TABLES = (
     "usage_by_user",
     "counters",
     "cap_counters",
+    "cap_settings",
     "window_users",
     "gauges",
     "source_hours",
