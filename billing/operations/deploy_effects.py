@@ -27,6 +27,11 @@ _STORED_CAPS = """
         WHERE (k.account_id, k.meter, k.per, k."each", k.starts_at)
             = (p.account, p.meter, p.per, p."each", p.since) OFFSET 0) c
 """
+_UNMAILED = """
+    SELECT count(*) FROM unnest($1::text[], $2::text[]) AS due (account, once) WHERE NOT EXISTS (
+        SELECT FROM tallyd.notices WHERE account_id = due.account AND channel = 'email'
+          AND kind = 'payment_failed' AND once_key = due.once)
+"""
 
 
 class Consequence(NamedTuple):
@@ -152,7 +157,10 @@ async def emails_due(page: Page) -> Counter[str]:
             near.append(after)
     for crossing in await due_crossings(page.after, near):
         emails["quota_warning" if crossing.threshold < 100 else "quota_exceeded"] += 1
-    return emails
+    if page.failure_mails:
+        unmailed = await page.after.db.fetchval(_UNMAILED, *columns(page.failure_mails, 2))
+        emails["payment_failed"] += unmailed
+    return +emails
 
 
 async def newly_blocked(page: Page, accounts: Sequence[Projected]) -> dict[str, list[Consequence]]:

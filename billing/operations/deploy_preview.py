@@ -210,7 +210,7 @@ async def preview_deploy(ctx: Context, proposed: Catalog) -> Preview:
 
 
 def _uncounted(edits: list[Edit], note: str) -> Preview:
-    changes = [CatalogChange(".".join(path), *values, None) for path, *values in edits]
+    changes = [CatalogChange(".".join(path), old, new, None) for path, old, new in edits]
     return Preview(changes, accounts_blocked=None, emails=None, harmful=None, note=note)
 
 
@@ -276,7 +276,7 @@ class _Count:
         for effect in effects:
             effect.harmful = effect.harmful and effect.accounts > 0
         return Preview(
-            [CatalogChange(".".join(p), *values, self._reached[p]) for p, *values in self._edits],
+            [CatalogChange(".".join(p), old, new, self._reached[p]) for p, old, new in self._edits],
             effects,
             self._blocked,
             self._emails.total(),
@@ -294,8 +294,8 @@ def _reaches(
             return False
         case ("plans", _, key, *rest) if key in _TERMS:
             return (key, *rest) in differing
-        # Subscribers keep the price that they have.
-        case ("plans", _, interval, *_) if interval in MONTHS:
+        # Subscribers keep the plan and the price that they have.
+        case ("plans", _, key, *_) if key in (*MONTHS, "for_sale"):
             return old.plan != new.plan
         case ("plans",) | ("default_plan",) | ("stripe", *_):
             return old.plan != new.plan

@@ -19,7 +19,8 @@ from billing.entitlements.resolution import SubscriptionSummary
 from billing.plumbing.concurrency import task_group
 from billing.quotas.figures import Figures, load_figures
 from billing.stripe.models import UNRECORDED
-from billing.subscriptions.invoices.arrears import find_arrears
+from billing.subscriptions.invoices.arrears import Arrears, find_arrears
+from billing.subscriptions.invoices.dunning import failure_mail_key
 from billing.subscriptions.invoices.records import InvoiceRow, load_invoice_rows
 from billing.subscriptions.mirror.ordering import VERSIONS, latest_version
 from billing.subscriptions.mirror.plan_mapping import addons_in, choose_plan, plan_price
@@ -32,8 +33,8 @@ CHUNK = 1000
 CONCURRENCY = 2
 # Edits that move no account to another plan. After any other, every status is resolved again.
 _KEEP_STATUSES = (
-    *(f"*.{key}*" for key in ("quotas", "limits", "rate_limits", "caps", "features")),
-    *("*.name", "*.amount", "meters.*", "packs.*", "alerts.*", "schedules.*"),
+    *(f"plans.*.{key}*" for key in ("quotas", "limits", "rate_limits", "caps", "features", "name")),
+    *("plans.*.amount", "addons.*.quotas.*", "meters.*", "packs.*", "alerts.*", "schedules.*"),
     *("name", "locale", "window", "protect_customers"),
 )
 # Subscriptions of no account, each with the account that its customer is linked to, or else names.
@@ -67,6 +68,8 @@ class Page:
     before: Transaction
     after: Transaction
     accounts: list[Projected]
+    # (account, `once` key) of each failed payment that would be mailed, unless it has been.
+    failure_mails: list[tuple[str, str]]
 
 
 async def project_accounts(
@@ -97,13 +100,13 @@ async def project_accounts(
                     return
                 before, after = replace(tx, catalog=deployed), replace(tx, catalog=proposed)
                 old = await load_figures(before, ids)
-                new = await _with_statuses(after, old, adopted, resolves_all)
+                new, mails = await _with_statuses(after, old, adopted, resolves_all)
                 accounts = [
                     _recountable(each, then, proposed, recounts_all)
                     for each, then in zip(old, new, strict=True)
                 ]
                 await _recount(after, [each.after for each in accounts if each.recounted])
-                await visit(Page(before, after, accounts))
+                await visit(Page(before, after, accounts, mails))
 
     async with task_group() as tasks:
         for _ in range(CONCURRENCY):
@@ -145,8 +148,8 @@ async def _adopted_subscriptions(ctx: Context, catalog: Catalog) -> Subscription
 
 async def _with_statuses(
     tx: Transaction, page: Sequence[Figures], adopted: Subscriptions, resolves_all: bool
-) -> list[Figures]:
-    """The figures with their accounts resolved anew: all, or those that time may have changed."""
+) -> tuple[list[Figures], list[tuple[str, str]]]:
+    """Resolves all accounts anew, or those that time may have changed. Also gives `failure_mails`."""
     catalog, now = tx.catalog, tx.now
     accounts = {
         account.id: account
@@ -154,12 +157,14 @@ async def _with_statuses(
         if resolves_all or account.payment_failed or account.as_of(now, catalog) is not account
     }
     if not accounts:
-        return list(page)
+        return list(page), []
     stored = await load_subscription_summaries(tx, list(accounts))
     rows = await load_subscription_rows(tx, [s.id for own in stored.values() for s in own])
     invoices: dict[str | None, list[InvoiceRow]] = defaultdict(list)
     for record in await load_invoice_rows(tx, list(stored)):
         invoices[record.invoice.subscription].append(record)
+    owing: dict[str, tuple[SubscriptionRow, Arrears]] = {}
+    mails = []
 
     def judged(summary: SubscriptionSummary) -> SubscriptionSummary:
         if (row := rows.get(summary.id)) is None:
@@ -168,6 +173,8 @@ async def _with_statuses(
         if row.id in invoices:
             arrears = find_arrears(row, invoices[row.id], catalog, now)
             status = "unpaid" if arrears and arrears.has_lapsed(now) else row.status
+            if arrears:
+                owing[row.id] = row, arrears
         return _summary(row)._replace(status=status)
 
     def resolved(figures: Figures) -> Figures:
@@ -175,9 +182,12 @@ async def _with_statuses(
             return figures
         subscriptions = [*map(judged, stored.get(old.id, ())), *adopted.get(old.id, ())]
         new = next_status(old, subscriptions, catalog, now)
+        for owed in (owing[each.id] for each in subscriptions if each.id in owing):
+            if once := failure_mail_key(*owed, new, catalog):
+                mails.append((new.id, once))
         return figures if new == old else replace(figures, account=new)
 
-    return [resolved(figures) for figures in page]
+    return [resolved(figures) for figures in page], mails
 
 
 def _recountable(before: Figures, after: Figures, catalog: Catalog, always: bool) -> Projected:

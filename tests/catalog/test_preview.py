@@ -15,7 +15,7 @@ from billing.operations import deploy_preview
 from billing.operations.deploy_preview import preview_deploy
 from tallyd.doctor.workers import check_catalog
 from tests.harness import command_line
-from tests.stripe.scenes import deliver, sub_event
+from tests.stripe.scenes import deliver, invoice_event, sub_event
 from worker.startup import prepare
 
 TEXT = """
@@ -177,6 +177,17 @@ async def test_a_price_whose_plan_key_overrules_the_file_is_named(system):
         (f"The file lists price_pro {says}", 1),
         (f"The file lists price_unsold {says}", 0),
     ]
+
+
+async def test_a_failed_payment_that_comes_to_matter_is_counted_among_the_emails(system):
+    await system.deploy(TEXT + "[plans.gift]")
+    await assign_plan(system.ctx, "acme", "gift", "test")
+    await deliver(system, invoice_event("payment_failed", 5, billing_reason="subscription_cycle"))
+    reordered = TEXT.replace("[plans.pro]", "[plans.gift]\n[plans.pro]")
+    assert (await preview(system, reordered)).emails_by_kind == {"payment_failed": 1}
+    assert await system.notices() == []
+    await system.deploy(reordered)
+    assert await system.notices() == [("acme", "payment_failed")]
 
 
 async def test_a_plan_in_use_that_is_dropped_fails_the_dry_run_as_it_would_the_deploy(system):

@@ -148,7 +148,7 @@ async def allowed(system, meters):
         (id, workspace, meter, user)
         for (id, workspace), meter in product(owned, [None, *meters])
         # With a user, a check of `things` would ask whether that one has been counted already.
-        for user in ([None] if meter == "things" else [None, *USERS, "newcomer"])
+        for user in ([None] if meter == "things" else [*USERS, "newcomer"])
         if system.gate.check(workspace, meter, user=user).allowed
     }
 

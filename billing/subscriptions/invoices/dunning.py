@@ -183,6 +183,17 @@ async def notify_payment_failures(
         )
 
 
+def failure_mail_key(
+    row: SubscriptionRow, found: Arrears, account: Account, catalog: Catalog
+) -> str | None:
+    """The `once` key of the email that `notify_payment_failures` would queue with no event."""
+    record = found.records[-1]
+    untold = _attempts(record) - set(record.told_attempts)
+    if _is_outranked(row, account, catalog) or (account.payment_failed and not untold):
+        return None
+    return f"{record.invoice.id}:{max(untold or _attempts(record))}"
+
+
 async def _update_payment_failed(
     change: Change, accounts: Mapping[str, Account], cases: Sequence[DunningCase]
 ) -> None:
