@@ -18,6 +18,8 @@ from tallyd_client.events import MAX_QUANTITY, storable
 
 MAX_REASON, MAX_EXTENSION_DAYS, MAX_GRANT = 1000, 3650, MAX_QUANTITY // 1024
 CHUNK = 1000
+# What a person may type for an override, beside a number.
+OVERRIDE_WORDS = {"unlimited": None, "true": True, "false": False}
 _LONGEST_CONTRACT = timedelta(days=36_500)
 
 

@@ -1,6 +1,6 @@
 """What an account brings along from before tallyd: its age, its trial and an assigned plan."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
@@ -25,6 +25,7 @@ class LegacyState:
     trial: bool = True
     plan: str | None = None
     customer: str | None = None
+    plan_since: datetime | None = None
 
 
 def parse_iso_time(text: object) -> datetime:
@@ -48,6 +49,7 @@ def checked_legacy_state(tx: Transaction, legacy: LegacyState) -> LegacyState:
         legacy,
         created_at=created and min(created, tx.now.replace(microsecond=0)),
         trial_ends_at=ends,
+        plan_since=_checked_time("plan_since", legacy.plan_since, tx.now + _SKEW),
         plan=legacy.plan and tx.catalog.require_plan(legacy.plan)[0],
     )
 
@@ -80,10 +82,37 @@ async def apply_legacy_state(
     return [new.id for _, new in pairs]
 
 
+async def apply_plan_since(
+    change: Change, states: Iterable[tuple[Account, LegacyState]]
+) -> list[str]:
+    """Dates the plans of accounts whose status is stored. Returns the ids that changed.
+
+    The date is that of the plan given with it, or else of the highest, which may be suspended.
+    """
+    changed = []
+    for account, legacy in states:
+        plan = legacy.plan or max(account.plans_since, key=change.catalog.rank, default=None)
+        if not (plan and (since := legacy.plan_since)):
+            continue
+        if account.plans_since.get(plan) != (second := int(since.timestamp())):
+            changed.append(replace(account, plans_since=account.plans_since | {plan: second}))
+            message = f"Has had the plan {plan} since {since:%Y-%m-%d %H:%M} UTC."
+            change.journal.audit(account.id, "plan_since_imported", message, {"plan_since": since})
+    if changed:
+        await account_table.save_plans_since(change, changed)
+    return [account.id for account in changed]
+
+
 def _with_legacy_state(change: Change, account: Account, legacy: LegacyState) -> Account:
     id, audit = account.id, change.journal.audit
     if (created := legacy.created_at) and created != account.created_at:
-        account = replace(account, created_at=created)
+        # A plan that it has had from the start moves with it.
+        start, moved = int(account.created_at.timestamp()), int(created.timestamp())
+        since = {plan: moved if at == start else at for plan, at in account.plans_since.items()}
+        is_free = account.plan_source == "default plan"
+        account = replace(
+            account, created_at=created, plans_since=since if is_free else account.plans_since
+        )
         message = f"Creation date set to {created:%Y-%m-%d %H:%M} UTC."
         audit(id, "created_at_changed", message, {"created_at": created})
     if (ends := legacy.trial_ends_at) and ends != account.trial_ends_at:
@@ -95,7 +124,10 @@ def _with_legacy_state(change: Change, account: Account, legacy: LegacyState) ->
         message = f"Trial end set to {ends:%Y-%m-%d %H:%M} UTC."
         audit(id, "trial_imported", message, {"trial_ends_at": ends})
     if legacy.plan and legacy.plan != account.assigned_plan:
-        account = replace(account, assigned_plan=legacy.plan)
+        since = {legacy.plan: int(account.created_at.timestamp())} | account.plans_since
+        account = replace(
+            account, assigned_plan=legacy.plan, assigned_until=None, plans_since=since
+        )
         data = {"plan": legacy.plan, "reason": "imported"}
         audit(id, "plan_assigned", f"Plan {legacy.plan} assigned: imported", data)
     return account

@@ -5,11 +5,12 @@ from typing import Any
 
 from pydantic import BaseModel, Field
 
+from billing.accounts.contracts import override_name
 from billing.accounts.timeline import timeline_message
 from billing.catalog.model import BillingInterval, Each, Per
 from billing.context import Context, Transaction
 from billing.entitlements.account import Status, get_account, unknown_account
-from billing.entitlements.terms import terms_of
+from billing.entitlements.terms import FEATURE_PREFIX, terms_of
 from billing.quotas.figures import SELECT_FIGURES, Figures, Quota, runs_out_at
 
 
@@ -19,6 +20,31 @@ class SubscriptionView(BaseModel):
     status: str
     current_period_end: datetime | None
     cancel_at: datetime | None
+    amount: int | None = Field(
+        description="For one billing period, with seats and add-ons, before discounts and tax."
+    )
+    currency: str | None
+    collection_paused: bool
+
+
+class GrandfatheredView(BaseModel):
+    before: datetime
+    until: datetime | None
+
+
+class OverrideView(BaseModel):
+    meter: str = Field(description="A meter, `limits.NAME` or `features.NAME`.")
+    limit: bool | int | None
+    until: datetime | None
+
+    def __str__(self) -> str:
+        if isinstance(self.limit, bool):
+            value = "on" if self.limit else "off"
+        else:
+            value = "unlimited" if self.limit is None else f"{self.limit:,}"
+        return f"{self.meter} {value}" + (
+            f" until {self.until:%Y-%m-%d %H:%M} UTC" if self.until else ""
+        )
 
 
 class PendingChange(BaseModel):
@@ -42,6 +68,10 @@ class AccountView(BaseModel):
     locale: str | None
     status: Status
     plan: str | None
+    plan_since: datetime | None
+    grandfathered: GrandfatheredView | None
+    assigned_plan: str | None
+    assigned_until: datetime | None
     interval: BillingInterval | None
     quantity: int | None
     addons: dict[str, int]
@@ -55,6 +85,7 @@ class AccountView(BaseModel):
     window: WindowView
     meters: dict[str, Quota]
     exemptions: list[str]
+    overrides: list[OverrideView]
     features: list[str]
     limits: dict[str, int | None]
 
@@ -84,6 +115,7 @@ _SELECT = f"""
            ARRAY(SELECT id FROM tallyd.workspaces WHERE account_id = a.id ORDER BY id) AS workspaces
     FROM tallyd.accounts a LEFT JOIN LATERAL (
         SELECT id, customer_id AS customer, status, current_period_end, cancel_at,
+               amount, currency, collection_paused,
                pending_plan, pending_interval, pending_quantity, pending_addons
         FROM tallyd.subscriptions WHERE account_id = a.id AND plan IS NOT NULL
         ORDER BY id IS DISTINCT FROM a.subscription_id, created_at DESC LIMIT 1
@@ -104,6 +136,7 @@ def _view(tx: Transaction, row: Any) -> AccountView:
             quantity=subscription["pending_quantity"],
             addons=subscription["pending_addons"],
         )
+    old, ends = terms.grandfathered, account.contract_ends
     return AccountView(
         id=account.id,
         email=account.email,
@@ -111,6 +144,10 @@ def _view(tx: Transaction, row: Any) -> AccountView:
         locale=account.locale,
         status=account.status,
         plan=account.plan,
+        plan_since=account.plan_since,
+        grandfathered=GrandfatheredView(before=old.before, until=old.until) if old else None,
+        assigned_plan=account.assigned_plan,
+        assigned_until=account.assigned_until,
         interval=account.interval,
         quantity=account.quantity,
         addons=account.addons,
@@ -124,6 +161,14 @@ def _view(tx: Transaction, row: Any) -> AccountView:
         window=WindowView(start=window.start, end=window.end),
         meters=figures.quotas(tx.catalog, tx.now),
         exemptions=account.exemptions,
+        overrides=[
+            OverrideView(
+                meter=override_name(key),
+                limit=bool(limit) if key.startswith(FEATURE_PREFIX) else limit,
+                until=ends.get(key),
+            )
+            for key, limit in sorted(account.overrides.items())
+        ],
         features=list(terms.features),
         limits=dict(terms.limits),
     )

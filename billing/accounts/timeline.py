@@ -34,6 +34,10 @@ _SUBSCRIPTION_STATUSES = {
 _DATES = {
     "trial_started": 1,
     "trial_extended": 1,
+    "assigned_plan_ended": 1,
+    "override_ended": 1,
+    "grandfathering_ended": 1,
+    "plan_since_imported": 1,
     "window_closed": 2,
     "deletion_scheduled": 1,
     "deletion_warned": 1,

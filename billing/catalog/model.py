@@ -346,10 +346,16 @@ class Catalog(Section):
     def rollover_meters(self) -> list[str]:
         return sorted({meter for plan in self.plan_variants for meter in plan.rollover})
 
-    def has_other_bounds(self, plan: str | None, meter: str) -> bool:
-        """Whether a cap, or the quota of a meter that it costs, limits the meter on this plan."""
+    def has_other_bounds(self, plan: str | None, meter: str, old: datetime | None = None) -> bool:
+        """Whether a cap, or the quota of a meter that it costs, limits the meter on this plan.
+
+        `old` is the `before` of grandfathered terms.
+        """
         if (listed := self.plans.get(plan or "")) is None:
             return False
+        listed = next(
+            (listed.with_terms(g) for g in listed.grandfathered if g.before == old), listed
+        )
         costs = self.meters[meter].costs
         capped = {cap.meter for cap in listed.caps if cap.limit is not None}
         return not capped.isdisjoint((meter, *costs)) or any(

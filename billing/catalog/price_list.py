@@ -114,6 +114,7 @@ def price_list(catalog: Catalog) -> PriceList:
                 retention_months=plan.retention_months,
             )
             for key, plan in catalog.plans.items()
+            if plan.for_sale
         ],
         addons=[
             AddonView(

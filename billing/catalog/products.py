@@ -94,9 +94,16 @@ def with_prices(catalog: Catalog, prices: Mapping[str, str]) -> Catalog:
     return catalog.model_copy(update={**recurring, "packs": packs})
 
 
+def is_retired(catalog: Catalog, key: str) -> bool:
+    """Whether a key, as `find_plan` takes it, names a plan that is no longer for sale."""
+    return bool((found := catalog.find_plan(key)) and not catalog.plans[found[0]].for_sale)
+
+
 def plans_to_offer(catalog: Catalog, plan: str | None, *, on_trial: bool = False) -> list[str]:
     """The plans on sale above this one, from the lowest. A trial's own plan is still to be bought."""
     least = catalog.rank(plan) + (not on_trial)
     return [
-        key for key, each in catalog.plans.items() if each.offers and catalog.rank(key) >= least
+        key
+        for key, each in catalog.plans.items()
+        if each.offers and each.for_sale and catalog.rank(key) >= least
     ]

@@ -35,6 +35,7 @@ _OPTIONAL = (
     "trial_ends_at",
     "customer",
     "plan",
+    "plan_since",
 )
 LAYOUT = Layout(
     noun="an account",
@@ -57,7 +58,7 @@ LAYOUT = Layout(
     },
     dispensable=frozenset(_OPTIONAL),
     identifiers=frozenset({"id", "workspaces"}),
-    times=("created_at", "trial_ends_at"),
+    times=("created_at", "trial_ends_at", "plan_since"),
     suspects={
         "email": "mail",
         "created_at": "creat|sign(ed)?up|join|regist|since|insertedat",
@@ -202,9 +203,16 @@ class AccountReader:
         )
         if id.lower() in SUMS and not (email or customer):
             raise InvalidEvent(f"{id!r} looks like a totals row, not an account")
-        created_at, trial_ends_at = (self._time(key, fields.get(key)) for key in LAYOUT.times)
+        created_at, trial_ends_at, plan_since = (
+            self._time(key, fields.get(key)) for key in LAYOUT.times
+        )
         past = LegacyState(
-            created_at, trial_ends_at, False, plan, customer and check_customer_id(customer)
+            created_at,
+            trial_ends_at,
+            False,
+            plan,
+            customer and check_customer_id(customer),
+            plan_since,
         )
         workspaces = _workspaces(fields.get("workspaces"))
         return checked_registration(id, email, workspaces, name, locale, past)

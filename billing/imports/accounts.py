@@ -190,9 +190,13 @@ async def _import(
         return []
 
 
+def _digest(wanted: Registration) -> bytes:
+    """It is stored, so a renamed or added field would make every imported row look changed."""
+    return hashlib.sha256(orjson.dumps(wanted).replace(b',"plan_since":null', b"")).digest()[:16]
+
+
 async def _apply(change: Change, wanted: Sequence[Registration]) -> list[ImportedAccount]:
-    # Stored, so renaming a field of `Registration` would make every imported row look changed.
-    digests = {each.id: hashlib.sha256(orjson.dumps(each)).digest()[:16] for each in wanted}
+    digests = {each.id: _digest(each) for each in wanted}
     known = await change.db.fetch(
         "SELECT id, imported_row FROM tallyd.accounts WHERE id = ANY ($1::text[])", list(digests)
     )

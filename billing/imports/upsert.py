@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
-from billing.accounts.legacy_state import LegacyState, checked_legacy_state
+from billing.accounts.legacy_state import LegacyState, apply_plan_since, checked_legacy_state
 from billing.accounts.registration import (
     Registration,
     RegistrationResult,
@@ -34,7 +34,10 @@ async def upsert_accounts(
     done = await register_accounts(change, wanted, overwrite=overwrite)
     if links := {c: id for c, id in owners.items() if overwrite or id in done.new}:
         done.changed.update(await link_customers(change, links))
-    await refresh_status(change, [each.id for each in wanted])
+    accounts = await refresh_status(change, [each.id for each in wanted])
+    given = ((accounts[each.id], each.past) for each in wanted if overwrite or each.id in done.new)
+    if dated := await apply_plan_since(change, given):
+        done.changed.update(await refresh_status(change, dated))
     if done.quarantined:
         await release_for_workspaces(change, done.quarantined)
     return done

@@ -13,13 +13,19 @@ from billing.entitlements.resolution import SOURCE_ASSIGNED, SOURCE_KEPT
 from billing.entitlements.terms import terms_of
 from billing.errors import BillingError
 from billing.notices.outbox import list_emails
+from billing.plumbing.formatting import format_money
 from billing.quotas.figures import Figures, load_figures
 from billing.subscriptions.mirror.rows import Difference
 from billing.subscriptions.sync.accounts import sync_account
 from tallyd_client import AsyncGate
 
 NOT_ASKED = "Not compared with Stripe."
-_QUOTA_SOURCES = {"plan": "the plan", "override": "an admin's override", "addons": "add-ons"}
+_QUOTA_SOURCES = {
+    "plan": "the plan",
+    "grandfathered": "the plan's grandfathered terms",
+    "override": "an admin's override",
+    "addons": "add-ons",
+}
 _PLAN_SOURCES = {
     "price metadata": "The plan comes from plan_key in the price's metadata.",
     "subscription metadata": "The plan comes from plan_key in the subscription's metadata.",
@@ -86,6 +92,10 @@ def _when(moment: datetime | None) -> str:
     return f"{moment:%Y-%m-%d %H:%M} UTC" if moment else "an unknown time"
 
 
+def _until(moment: datetime | None) -> str:
+    return f" until {_when(moment)}" if moment else ""
+
+
 def _listed(addons: dict[str, int]) -> str:
     return ", ".join(f"the add-on {key} (quantity {n})" for key, n in addons.items()) or "no add-on"
 
@@ -121,6 +131,22 @@ def _why_this_plan(account: Account, view: AccountView) -> list[str]:
             "The subscription matches no plan in the catalog, so the account kept its "
             "previous plan."
         )
+    if old := view.grandfathered:
+        lines.append(
+            f"Its terms are grandfathered{_until(old.until)}: it has had the plan since "
+            f"{_when(view.plan_since)}, which is before {_when(old.before)}."
+        )
+    if account.assigned_until:
+        lines.append(
+            f"The plan {account.assigned_plan} is assigned{_until(account.assigned_until)}."
+        )
+    if view.overrides:
+        lines.append(f"An admin has overridden: {'; '.join(map(str, view.overrides))}.")
+    if subscription and account.interval and subscription.amount and subscription.currency:
+        price = format_money(subscription.amount, subscription.currency)
+        lines.append(f"Each billing period costs {price}, before discounts and tax.")
+    if subscription and account.interval and subscription.collection_paused:
+        lines.append("Stripe has paused collecting its payments.")
     if subscription and subscription.cancel_at and subscription.status != "canceled":
         lines.append(f"The subscription ends at {_when(subscription.cancel_at)}.")
     if change := view.pending_change:

@@ -174,7 +174,11 @@ class _Planner:
             self._add(
                 Step("create", "portal", "settings", detail), self.stripe.create_portal, PORTAL
             )
-        offers = {key: plan.offers for key, plan in catalog.plans.items() if plan.per_seat}
+        offers = {
+            key: plan.offers
+            for key, plan in catalog.plans.items()
+            if plan.per_seat and plan.for_sale
+        }
         facts = repr((offers, catalog.currency, catalog.stripe.upgrade_proration))
         facts += catalog.stripe.tax_behavior or ""
         mark = sha256(facts.encode()).hexdigest()[:16] if offers else ""
@@ -191,7 +195,12 @@ class _Planner:
             (await provisioned_ids(self.ctx))[PORTAL],
             (await catalog_with_prices(self.ctx, catalog)).plans,
         )
-        offers = (o for plan in plans.values() if plan.per_seat for o in plan.offers.values())
+        offers = (
+            o
+            for plan in plans.values()
+            if plan.per_seat and plan.for_sale
+            for o in plan.offers.values()
+        )
         prices = [offer.prices[0] for offer in offers if offer.prices]
         proration = catalog.stripe.upgrade_proration
         if left_out := await self.stripe.offer_seats(portal, prices, proration, mark):

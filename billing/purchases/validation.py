@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from urllib.parse import urlsplit
 
 from billing.catalog.model import MAX_PACK, Catalog, Interval, Pack
+from billing.catalog.products import is_retired
 from billing.errors import InvalidInput
 from billing.stripe.models import INSTANCE_KEY, own_metadata, pack_metadata
 from tallyd_client.events import storable
@@ -48,6 +49,8 @@ def choose_plan(
     catalog: Catalog, key: str, interval: Interval | None, quantity: int | None = None
 ) -> PlanChoice:
     plan, named = catalog.require_plan(key)
+    if is_retired(catalog, plan):
+        raise InvalidInput("plan_not_for_sale", f"The plan {plan!r} is no longer for sale.")
     check_seats(catalog, plan, quantity)
     if named != "monthly" and interval not in (None, named):
         raise InvalidInput(

@@ -652,7 +652,9 @@ export interface paths {
         put?: never;
         /**
          * Override Quota
-         * @description Sets a custom quota or limit for `meter` until you remove it. Null means unlimited.
+         * @description Sets a custom quota or limit for `meter`. Null means unlimited.
+         *
+         *     For a feature, `meter` is `features.NAME`, and `limit` is true or false.
          */
         post: operations["override_quota"];
         delete?: never;
@@ -1219,6 +1221,13 @@ export interface components {
             status: "none" | "trialing" | "active" | "past_due" | "paused" | "expired" | "canceled";
             /** Plan */
             plan: string | null;
+            /** Plan Since */
+            plan_since: string | null;
+            grandfathered: components["schemas"]["GrandfatheredView"] | null;
+            /** Assigned Plan */
+            assigned_plan: string | null;
+            /** Assigned Until */
+            assigned_until: string | null;
             /** Interval */
             interval: ("monthly" | "quarterly" | "annual" | "other") | null;
             /** Quantity */
@@ -1249,6 +1258,8 @@ export interface components {
             };
             /** Exemptions */
             exemptions: string[];
+            /** Overrides */
+            overrides: components["schemas"]["OverrideView"][];
             /** Features */
             features: string[];
             /** Limits */
@@ -1282,6 +1293,11 @@ export interface components {
             plan: string | null;
             /** Reason */
             reason: string;
+            /**
+             * Until
+             * @description When it ends, within the next 100 years.
+             */
+            until?: string | null;
         };
         /** Breakdown */
         Breakdown: {
@@ -1649,6 +1665,16 @@ export interface components {
             /** Id */
             id?: string | number | null;
         };
+        /** GrandfatheredView */
+        GrandfatheredView: {
+            /**
+             * Before
+             * Format: date-time
+             */
+            before: string;
+            /** Until */
+            until: string | null;
+        };
         /** Grant */
         Grant: {
             /** Meter */
@@ -1869,9 +1895,26 @@ export interface components {
             /** Meter */
             meter: string;
             /** Limit */
-            limit: number | null;
+            limit: number | boolean | null;
             /** Reason */
             reason: string;
+            /**
+             * Until
+             * @description When it ends, within the next 100 years.
+             */
+            until?: string | null;
+        };
+        /** OverrideView */
+        OverrideView: {
+            /**
+             * Meter
+             * @description A meter, `limits.NAME` or `features.NAME`.
+             */
+            meter: string;
+            /** Limit */
+            limit: boolean | number | null;
+            /** Until */
+            until: string | null;
         };
         /** PackOffer */
         PackOffer: {
@@ -2034,7 +2077,9 @@ export interface components {
              */
             each: "account" | "workspace" | "user";
             /** Limit */
-            limit: number;
+            limit: number | null;
+            /** Adjustable */
+            adjustable: boolean;
         };
         /** PlanRevenue */
         PlanRevenue: {
@@ -2059,6 +2104,10 @@ export interface components {
             /** Quotas */
             quotas: {
                 [key: string]: number | null;
+            };
+            /** Quotas Per Seat */
+            quotas_per_seat: {
+                [key: string]: number;
             };
             /** Caps */
             caps: components["schemas"]["PlanCap"][];
@@ -2442,6 +2491,15 @@ export interface components {
             current_period_end: string | null;
             /** Cancel At */
             cancel_at: string | null;
+            /**
+             * Amount
+             * @description For one billing period, with seats and add-ons, before discounts and tax.
+             */
+            amount: number | null;
+            /** Currency */
+            currency: string | null;
+            /** Collection Paused */
+            collection_paused: boolean;
         };
         /** Summary */
         Summary: {

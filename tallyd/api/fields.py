@@ -3,11 +3,13 @@
 They describe its limits and do not check them, so the command line gives the same errors.
 """
 
+from datetime import datetime
 from typing import Annotated, Any
 
 from pydantic import BeforeValidator, TypeAdapter, WithJsonSchema
 
 from billing.accounts import adjustments, profiles
+from billing.accounts.legacy_state import parse_iso_time
 from billing.catalog import model
 from billing.plumbing import formatting
 from billing.purchases import validation
@@ -31,6 +33,7 @@ def _or_integer(schema: dict[str, Any]) -> WithJsonSchema:
 NAME = {"type": "string", "minLength": 1, "maxLength": MAX_TEXT, "pattern": r"^[^\x00-\x1f\x7f]*$"}
 SPAN = f"(?:{formatting.DURATION_PART}){{1,5}}"
 
+Moment = Annotated[datetime, BeforeValidator(parse_iso_time)]
 # Of something in the catalog: a meter, plan, feature, limit or rate limit.
 Name = Annotated[str, WithJsonSchema(TypeAdapter(model.Name).json_schema())]
 Id = Annotated[str, BeforeValidator(lambda value: id_text("it", value)), _or_integer(NAME)]

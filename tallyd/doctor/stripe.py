@@ -3,7 +3,7 @@
 from collections.abc import AsyncIterator, Iterator
 
 from billing.catalog.model import Catalog
-from billing.catalog.products import CatalogPrice, catalog_prices
+from billing.catalog.products import CatalogPrice, catalog_prices, is_retired
 from billing.context import Context
 from billing.plumbing.formatting import format_money
 from billing.purchases.provisioned import catalog_with_prices
@@ -60,7 +60,8 @@ async def check_prices(ctx: Context) -> AsyncIterator[Finding]:
     good = 0
     for tariff in offers:
         place, offer = tariff.place, tariff.offer
-        if not offer.prices:
+        is_sold = not is_retired(catalog, tariff.metadata.get("plan_key", ""))
+        if is_sold and not offer.prices:
             fix = (
                 "Run `tallyd stripe setup`. Or set the environment variable in its "
                 "`prices`, then run `tallyd migrate`."
@@ -69,7 +70,7 @@ async def check_prices(ctx: Context) -> AsyncIterator[Finding]:
         for id in offer.prices:
             wrong = ["does not exist in Stripe, in this key's mode"]
             if price := await read_price(ctx, id):
-                wrong = list(_mismatches(catalog, tariff, price, id == offer.prices[0]))
+                wrong = list(_mismatches(catalog, tariff, price, is_sold and id == offer.prices[0]))
             good += not wrong
             if wrong:
                 message = f"{id} of {place} {' and '.join(wrong)}."

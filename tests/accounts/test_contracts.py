@@ -8,6 +8,7 @@ from billing.accounts.adjustments import assign_plan, override_quota, remove_ove
 from billing.accounts.packs import give_pack, list_packs
 from schedules.due import find_due_work
 from tests.accounts.test_old_terms import BASE, day, limit
+from tests.harness import ADMIN
 from tests.stripe.scenes import column, deliver, sub_event
 from tests.upgrade.released_client import ReleasedGate
 
@@ -106,3 +107,33 @@ async def test_an_end_that_leaves_an_account_over_its_quota_sends_one_email(syst
     sent = await column(system, "SELECT kind FROM tallyd.notices WHERE channel = 'email'")
     assert sent == ["quota_exceeded"]
     assert not system.gate.consume("acme", "events").allowed
+
+
+async def test_a_feature_is_given_and_taken_over_http_and_on_the_command_line(system):
+    body = {"meter": "features.sso", "limit": True, "until": "2027-02-01", "reason": "pilot"}
+    acme = (await system.http.post("/v1/accounts/acme/overrides", json=body, headers=ADMIN)).json()
+    assert acme["overrides"] == [
+        {"meter": "features.sso", "limit": True, "until": "2027-02-01T00:00:00Z"}
+    ]
+    assert acme["features"] == list(system.gate.entitlements("acme").features) == ["sso"]
+    await assign_plan(system.ctx, "acme", "growth", "contract")
+    await system.cli(
+        "account", "override", "acme", "features.sso", "false", "--until=2027-01-09", "--reason=x"
+    )
+    assert not system.gate.entitlements("acme").features
+    await system.advance("9d")
+    await work(system)
+    assert list(system.gate.entitlements("acme").features) == ["sso"]
+
+
+async def test_a_faulty_contract_is_refused_with_its_cause(system):
+    for route, body, words in [
+        ("assign-plan", {"plan": "pro", "until": "2026-01-01"}, "in the next 100 years"),
+        ("assign-plan", {"plan": None, "until": "2028-01-01"}, "until needs a plan"),
+        ("overrides", {"meter": "events", "limit": True}, "must be a whole number"),
+        ("overrides", {"meter": "features.sso", "limit": 1}, "must be true or false"),
+        ("overrides", {"meter": "features.ssso", "limit": True}, "no feature"),
+    ]:
+        path = f"/v1/accounts/acme/{route}"
+        answer = await system.http.post(path, json=body | {"reason": "test"}, headers=ADMIN)
+        assert (answer.status_code, words in answer.json()["message"]) == (422, True), answer.text

@@ -2,6 +2,7 @@
 
 from datetime import UTC, datetime, timedelta
 from itertools import permutations
+from urllib.parse import urlsplit
 
 import pytest
 
@@ -10,7 +11,9 @@ from billing.catalog.loader import parse_catalog
 from billing.catalog.model import Catalog, Grandfathered, Plan, Recurring
 from billing.entitlements.terms import terms_of
 from billing.errors import ConfigError
+from billing.operations.explain import explain
 from tests.accounts.test_terms import account
+from tests.purchases.shop import AMOUNTS, Shop
 from tests.stripe.scenes import T0, deliver, sub_event
 
 DAY = 86_400
@@ -168,3 +171,68 @@ async def test_free_and_assigned_plans_keep_old_terms_and_caps_until_their_end(s
     assert "grandfathering_ended" in await system.db.fetchval(
         "SELECT array_agg(kind) FROM tallyd.audit WHERE account_id = 'acme'"
     )
+
+
+async def test_the_account_explain_and_the_pages_show_old_terms_and_the_real_price(start):
+    shop = await Shop.open(start, CATALOG.replace("2900", "3900") + "until = 2028-01-01")
+    await shop.buy()
+    system = shop.system
+    acme = await system.account()
+    assert acme["grandfathered"] == {
+        "before": "2027-01-05T00:00:00Z",
+        "until": "2028-01-01T00:00:00Z",
+    }
+    assert acme["plan_since"].startswith("2027-01-01")
+    paid = [acme["subscription"][key] for key in ("amount", "currency", "collection_paused")]
+    assert paid == [AMOUNTS["growth"], "usd", False]
+    why = await explain(system.ctx, "acme", ask_stripe=False)
+    assert "Its terms are grandfathered until 2028-01-01" in " ".join(why.plan)
+    assert "1,000 from the plan's grandfathered terms" in " ".join(why.usage)
+    link = (await system.http.post("/v1/accounts/acme/usage-link", json={})).json()["url"]
+    assert "terms are grandfathered" in (await system.http.get(urlsplit(link).path)).text
+
+    # With a key, Stripe is read first, and the events that follow must still date the changes.
+    await shop.advance("6d")
+    await shop.post("change-plan", plan="pro")
+    await shop.advance("3d")
+    await shop.deliver()
+    assert (await system.account())["plan_since"].startswith("2027-01-07")
+
+
+async def test_an_import_can_give_the_date(start):
+    system = await start(CATALOG + OLD.replace("growth", "free") + "quotas = { events = 99 }")
+    await system.advance("10d")
+    (system.folder / "accounts.csv").write_text(
+        "id,created_at,plan,plan_since\n"
+        "old,2025-01-01,growth,\nupgraded,2025-01-01,growth,2027-01-06\n"
+        "free,2025-01-01,,\ndowngraded,2025-01-01,,2027-01-06\n"
+    )
+    await system.cli("account", "import", str(system.folder / "accounts.csv"))
+    ids = ("old", "upgraded", "free", "downgraded")
+    assert [system.gate.check(id, "events").limit for id in ids] == [1000, 500, 99, 10]
+
+
+async def test_a_retired_plan_is_kept_but_not_listed_offered_or_sold(start):
+    sold = BASE.replace("[plans.growth]", '[plans.growth]\nper_seat = "seats"')
+    shop = await Shop.open(start, sold)
+    await shop.buy()
+    system = shop.system
+    await system.deploy(sold.replace("per_seat", "for_sale = false\nper_seat"))
+    await system.create("birch")
+    listed = (await system.http.get("/v1/plans")).json()["plans"]
+    assert [plan["key"] for plan in listed] == ["free", "pro"]
+    refused = await shop.post(
+        "checkout", 422, "birch", plan="growth", success_url="https://a.example"
+    )
+    assert refused["error"] == "plan_not_for_sale"
+    link = (await system.http.post("/v1/accounts/birch/usage-link", json={})).json()["url"]
+    page = (await system.http.get(urlsplit(link).path)).text
+    assert "<h2>pro</h2>" in page
+    assert "<h2>growth</h2>" not in page
+    await assign_plan(system.ctx, "birch", "growth", "contract")
+
+    assert (await shop.post("change-plan", quantity=4))["quantity"] == 4
+    await shop.post("cancel")
+    assert (await shop.post("change-plan", plan="growth"))["subscription"]["cancel_at"] is None
+    await shop.post("change-plan", plan="pro")
+    assert (await shop.post("change-plan", 422, plan="growth"))["error"] == "plan_not_for_sale"

@@ -54,6 +54,15 @@ async def test_a_worker_of_the_first_release_is_made_to_wait_before_it_changes_t
     assert raised.value.sqlstate == "57P03"
 
 
+async def test_plans_are_dated_by_the_subscription_or_the_timeline(upgraded):
+    acme, contract, warned = [await upgraded.account(id) for id in ("acme", "contract", "warned")]
+    assert acme["plan_since"].startswith("2025-01-01")
+    assert warned["plan_since"][:16] == warned["created_at"][:16]
+    timeline = await rows(upgraded, "accounts/contract/timeline")
+    [assigned] = [line["at"] for line in timeline if line["kind"] == "plan_assigned"]
+    assert contract["plan_since"][:19] == assigned[:19]
+
+
 async def test_accounts_keep_their_standing_and_their_history(upgraded):
     expected = {
         "acme": ("active", "growth", 10_000),

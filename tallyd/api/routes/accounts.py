@@ -1,24 +1,21 @@
 """Routes that register and show accounts, with their workspaces, trials and exemptions."""
 
-from datetime import datetime
 from typing import Annotated
 
 from fastapi import Query, Request
-from pydantic import BeforeValidator, Field
+from pydantic import Field
 
 from billing.accounts import adjustments, overview, registration, trials
-from billing.accounts.legacy_state import LegacyState, parse_iso_time
+from billing.accounts.legacy_state import LegacyState
 from billing.accounts.overview import AccountView, TimelineEntry, show_account
 from billing.entitlements.account import Status
 from billing.imports.upsert import put_account
 from tallyd.api.errors import Problem
-from tallyd.api.fields import Customer, DisplayName, Email, Id
+from tallyd.api.fields import Customer, DisplayName, Email, Id, Moment
 from tallyd.api.routing import Body, Ctx, Rows, admin_only, app_router, is_admin
 from tallyd.web import HttpError
 
 router = app_router("/v1/accounts", "accounts")
-
-Moment = Annotated[datetime, BeforeValidator(parse_iso_time)]
 
 
 class Registration(Body):

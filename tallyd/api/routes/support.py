@@ -3,6 +3,7 @@
 from typing import Annotated
 
 from fastapi import Query
+from pydantic import Field, StrictBool
 
 from billing.accounts import adjustments, packs
 from billing.accounts.overview import AccountView, show_account
@@ -16,7 +17,7 @@ from billing.subscriptions.invoices import records
 from billing.subscriptions.invoices.records import InvoiceView
 from billing.subscriptions.mirror.rows import Difference
 from billing.subscriptions.sync import accounts as sync
-from tallyd.api.fields import Customer, Id, Name, Reason, Span, integer
+from tallyd.api.fields import Customer, Id, Moment, Name, Reason, Span, integer
 from tallyd.api.routing import Body, Ctx, Rows, admin_only, app_router
 
 router = app_router("/v1")
@@ -55,15 +56,20 @@ class Extension(Body):
     reason: Reason
 
 
+Until = Annotated[Moment | None, Field(description="When it ends, within the next 100 years.")]
+
+
 class Assignment(Body):
     plan: Name | None
     reason: Reason
+    until: Until = None
 
 
 class Override(Body):
     meter: Name
-    limit: Annotated[int, integer(0)] | None
+    limit: Annotated[int, integer(0)] | StrictBool | None
     reason: Reason
+    until: Until = None
 
 
 class Grant(Body):
@@ -83,14 +89,17 @@ async def extend_trial(ctx: Ctx, id: str, body: Extension) -> AccountView:
 @router.post("/accounts/{id}/assign-plan", **admin_only())
 async def assign_plan(ctx: Ctx, id: str, body: Assignment) -> AccountView:
     """Assigns a plan by hand, without Stripe. A null plan removes the assignment."""
-    await adjustments.assign_plan(ctx, id, body.plan, body.reason)
+    await adjustments.assign_plan(ctx, id, body.plan, body.reason, body.until)
     return await show_account(ctx, id)
 
 
 @router.post("/accounts/{id}/overrides", **admin_only())
 async def override_quota(ctx: Ctx, id: str, body: Override) -> AccountView:
-    """Sets a custom quota or limit for `meter` until you remove it. Null means unlimited."""
-    await adjustments.override_quota(ctx, id, body.meter, body.limit, body.reason)
+    """Sets a custom quota or limit for `meter`. Null means unlimited.
+
+    For a feature, `meter` is `features.NAME`, and `limit` is true or false.
+    """
+    await adjustments.override_quota(ctx, id, body.meter, body.limit, body.reason, body.until)
     return await show_account(ctx, id)
 
 

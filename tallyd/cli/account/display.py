@@ -7,6 +7,7 @@ import typer
 
 from billing.accounts.overview import AccountView, PendingChange, show_account
 from billing.context import Context
+from billing.plumbing.formatting import format_money
 from billing.quotas.figures import Quota
 from tallyd.cli.context import call
 from tallyd.cli.output import plain, report, spell_unlimited, table
@@ -32,6 +33,7 @@ def _pending_text(pending: PendingChange) -> str:
 
 def print_account(account: AccountView) -> None:
     subscription, pending = account.subscription, account.pending_change
+    old = account.grandfathered
     lines = {
         "account": account.id,
         "name": account.name,
@@ -39,18 +41,26 @@ def print_account(account: AccountView) -> None:
         "locale": account.locale,
         "status": account.status + (", payment failed" if account.payment_failed else ""),
         "plan": (account.plan or "none") + (f", {account.interval}" if account.interval else ""),
+        "grandfathered": old and (f"until {plain(old.until)}" if old.until else "yes"),
+        "assigned until": account.assigned_until,
         "quantity": account.quantity != 1 and account.quantity,
         "add-ons": account.addons,
         "changes to": pending and f"{_pending_text(pending)}, at {plain(pending.at)}",
         "workspaces": account.workspaces,
         "trial end": account.trial_ends_at,
         "subscription": subscription and f"{subscription.id} ({subscription.status})",
+        "price": subscription
+        and subscription.amount
+        and subscription.currency
+        and format_money(subscription.amount, subscription.currency),
+        "payments": subscription and subscription.collection_paused and "paused",
         "period end": subscription and subscription.current_period_end,
         "cancels": subscription and subscription.cancel_at,
         "delete after": account.delete_after,
         "window": f"{plain(account.window.start)} to {plain(account.window.end)}",
         "features": account.features,
         "limits": spell_unlimited(account.limits),
+        "overrides": "; ".join(map(str, account.overrides)),
         "exempt": account.exemptions,
     }
     meters = [(name, quota_text(quota)) for name, quota in account.meters.items()]

@@ -1,10 +1,12 @@
 """Commands for supporting an account: invoices, Stripe sync, adjustments, packs and erasure."""
 
+from datetime import datetime
 from typing import Annotated
 
 import typer
 
 from billing.accounts import adjustments
+from billing.accounts.legacy_state import parse_iso_time
 from billing.accounts.packs import PackView, give_pack, list_packs
 from billing.accounts.usage_links import DEFAULT_LIFE, make_link
 from billing.context import Context
@@ -19,6 +21,15 @@ from tallyd.cli.output import AsJson, report, report_table, say, table
 
 app = typer.Typer()
 Meter = Annotated[str, typer.Argument(help="A meter from the catalog.")]
+Overridden = Annotated[
+    str, typer.Argument(help="A meter, a limit such as seats, or features.NAME.")
+]
+Until = Annotated[
+    datetime | None,
+    typer.Option(
+        parser=parse_iso_time, metavar="DATE", help="When it ends, in UTC. Default: never."
+    ),
+]
 
 _HEADERS = ("pack", "meter", "quantity", "spent", "remaining", "expired", "taken back", "expires")
 
@@ -89,13 +100,14 @@ def assign_plan(
     id: AccountId,
     plan: Annotated[str, typer.Argument(help="The plan's key in the catalog.")],
     reason: Reason,
+    until: Until = None,
     as_json: AsJson = False,
 ) -> None:
     """Assign a plan by hand, without Stripe.
 
     Use it for a custom contract. Stripe keeps charging any existing subscription.
     """
-    change_and_show(id, as_json, lambda ctx: adjustments.assign_plan(ctx, id, plan, reason))
+    change_and_show(id, as_json, lambda ctx: adjustments.assign_plan(ctx, id, plan, reason, until))
 
 
 @app.command()
@@ -107,28 +119,36 @@ def unassign_plan(id: AccountId, reason: Reason, as_json: AsJson = False) -> Non
 @app.command()
 def override(
     id: AccountId,
-    meter: Annotated[str, typer.Argument(help="A meter, or a limit such as seats.")],
-    limit: Annotated[str, typer.Argument(help='A whole number, or "unlimited".')],
+    meter: Overridden,
+    limit: Annotated[
+        str, typer.Argument(help='A whole number or "unlimited". For a feature, true or false.')
+    ],
     reason: Reason,
+    until: Until = None,
     as_json: AsJson = False,
 ) -> None:
-    """Set a custom quota or limit for this account."""
+    """Override a quota, limit or feature for this account."""
+    words = adjustments.OVERRIDE_WORDS
     try:
-        quota = None if limit.lower() == "unlimited" else int(limit)
+        value = words[limit.lower()] if limit.lower() in words else int(limit)
     except ValueError:
-        message = f'LIMIT must be a whole number or "unlimited", not {limit!r}.'
-        raise InvalidInput("invalid_request", message) from None
-    change_and_show(id, as_json, lambda c: adjustments.override_quota(c, id, meter, quota, reason))
+        takes = (
+            "true or false" if meter.startswith("features.") else 'a whole number or "unlimited"'
+        )
+        raise InvalidInput("invalid_request", f"LIMIT must be {takes}, not {limit!r}.") from None
+    change_and_show(
+        id, as_json, lambda ctx: adjustments.override_quota(ctx, id, meter, value, reason, until)
+    )
 
 
 @app.command()
 def remove_override(
     id: AccountId,
-    meter: Annotated[str, typer.Argument(help="A meter, or a limit such as seats.")],
+    meter: Overridden,
     reason: Reason,
     as_json: AsJson = False,
 ) -> None:
-    """Remove a custom quota or limit."""
+    """Remove the override of a quota, limit or feature."""
     change_and_show(id, as_json, lambda ctx: adjustments.remove_override(ctx, id, meter, reason))
 
 

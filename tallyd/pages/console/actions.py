@@ -3,9 +3,11 @@
 import re
 from collections.abc import Mapping
 from dataclasses import dataclass, field
+from datetime import datetime
 from typing import ClassVar
 
 from billing.accounts import adjustments, packs
+from billing.accounts.legacy_state import parse_iso_time
 from billing.accounts.overview import AccountView
 from billing.accounts.timeline import audit_reason
 from billing.catalog.model import Catalog
@@ -28,6 +30,21 @@ class Field:
     # By value. Without any, it is a line of text.
     choices: Mapping[str, str] = field(default_factory=dict)
     required: bool = True
+
+
+_UNTIL = Field(
+    "until",
+    "Until",
+    "A date such as 2027-12-31, in UTC. Leave it empty for no end.",
+    required=False,
+)
+
+
+def _until(values: Values) -> datetime | None:
+    try:
+        return parse_iso_time(values["until"]) if values["until"] else None
+    except ValueError as error:
+        raise InvalidInput("invalid_request", f"until {error}.") from None
 
 
 def _integer(values: Values, name: str) -> int:
@@ -144,11 +161,16 @@ class AssignPlan(Action):
     def fields(self) -> list[Field]:
         plans = {key: self.catalog.plan_name(key) for key in self.catalog.plans}
         # No plan can have this key.
-        return [Field("plan", "Plan", choices=plans | {"-": "None: remove the assigned plan"})]
+        return [
+            Field("plan", "Plan", choices=plans | {"-": "None: remove the assigned plan"}),
+            _UNTIL,
+        ]
 
     async def perform(self, values: Values) -> str:
         plan = None if values["plan"] == "-" else values["plan"]
-        await adjustments.assign_plan(self.ctx, self.account.id, plan, values["reason"])
+        await adjustments.assign_plan(
+            self.ctx, self.account.id, plan, values["reason"], _until(values)
+        )
         return (
             f"{self.catalog.plan_name(plan)} was assigned." if plan else "No plan is assigned now."
         )
@@ -157,29 +179,40 @@ class AssignPlan(Action):
 class Override(Action):
     key, title = "override", "Override a limit"
     about = (
-        "Sets a custom quota or limit for this account. It stays in place across plan "
-        "changes until you remove it."
+        "Sets a custom quota, limit or feature for this account. It stays in place across plan "
+        "changes, until it ends or you remove it."
     )
 
     def is_offered(self) -> bool:
         return bool(self.fields()[0].choices)
 
     def fields(self) -> list[Field]:
-        hint = "A whole number, or “unlimited”. Leave it empty to remove the override."
+        hint = (
+            "A whole number, or “unlimited”. For a feature, “true” or “false”. "
+            "Leave it empty to remove the override."
+        )
+        features = {f"features.{n}": f"Feature: {n}" for n in self.catalog.feature_names()}
         limits = {f"limits.{n}": sentence(n.replace("_", " ")) for n in self.catalog.limit_names()}
         return [
-            Field("meter", "Quota or limit", choices=self._meters() | limits),
+            Field("meter", "Quota or limit", choices=self._meters() | limits | features),
             Field("limit", "New value", hint, required=False),
+            _UNTIL,
         ]
 
     async def perform(self, values: Values) -> str:
         id, meter, reason = self.account.id, values["meter"], values["reason"]
         label = self.catalog.meter_label(meter.removeprefix("limits."))
-        if not values["limit"]:
+        feature = meter.removeprefix("features.") if meter.startswith("features.") else None
+        if not (given := values["limit"].lower()):
             await adjustments.remove_override(self.ctx, id, meter, reason)
+            if feature:
+                return f"The feature {feature} follows the plan again."
             return f"The override was removed. The plan's limit of {label} applies again."
-        limit = None if values["limit"].lower() == "unlimited" else _integer(values, "limit")
-        await adjustments.override_quota(self.ctx, id, meter, limit, reason)
+        words = adjustments.OVERRIDE_WORDS
+        limit = words[given] if given in words else _integer(values, "limit")
+        await adjustments.override_quota(self.ctx, id, meter, limit, reason, _until(values))
+        if isinstance(limit, bool):
+            return f"The feature {feature} is now {'on' if limit else 'off'}."
         return f"The limit of {label} is now {'unlimited' if limit is None else f'{limit:,}'}."
 
 
