@@ -28,6 +28,22 @@ jobs:
       - run: chown -R root:root .
       - run: .ci/run
 
+  stripe:
+    runs-on: ubuntu-latest
+    timeout-minutes: 45
+    env:
+      # A job's own `if` cannot read secrets.
+      HAS_KEY: ${{ secrets.STRIPE_TEST_SECRET_KEY != '' }}
+    steps:
+      - if: env.HAS_KEY == 'true'
+        uses: actions/checkout@v4
+      - if: env.HAS_KEY == 'true'
+        run: python3 -m venv .venv && .venv/bin/pip install ".[embedded]"
+      - if: env.HAS_KEY == 'true'
+        run: .venv/bin/tallyd stripe verify
+        env:
+          STRIPE_SECRET_KEY: ${{ secrets.STRIPE_TEST_SECRET_KEY }}
+
   image:
     runs-on: ubuntu-latest
     timeout-minutes: 15

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from billing.errors import PassingFault
 from billing.stripe.client import Stripe, StripeRefusal, idempotent
 from billing.stripe.fields import Json, entries, id_of, metadata, part
-from billing.stripe.models import ENDED
+from billing.stripe.models import ENDED, INSTANCE_KEY
 from billing.stripe.reads import invoice_lines
 
 if TYPE_CHECKING:
@@ -230,6 +230,8 @@ class SubscriptionEditor:
             "end_behavior": "release",
             "proration_behavior": "none",
         }
+        if instance := metadata(body).get(INSTANCE_KEY):
+            params["metadata"] = {INSTANCE_KEY: instance}
         await self._stripe.call(
             lambda v1: v1.subscription_schedules.update_async(
                 schedule.id, params, self._options("phases")

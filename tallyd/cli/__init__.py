@@ -28,7 +28,7 @@ COMMANDS = {
     "account": ("account", "app", "Manage accounts, their plans and their subscriptions."),
     "usage": ("usage", "app", "Import, report and export usage."),
     "gate": ("gate", "app", "Check or reserve quota, as your app would."),
-    "stripe": ("setup", "stripe_app", "Set up your Stripe account from the catalog."),
+    "stripe": ("setup", "stripe_app", "Set up your Stripe account, and test tallyd against it."),
     "webhooks": ("webhooks", "app", "List, import and replay Stripe events."),
     "views": ("views", "app", "Manage views: saved SQL queries with cached results."),
     "emails": ("emails", "app", "List and preview customer emails."),

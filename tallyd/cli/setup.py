@@ -15,7 +15,7 @@ from billing.plumbing.settings import environment, load_settings
 from tallyd import catalog_file
 from tallyd.catalog_file import read_catalog
 from tallyd.cli.context import call, with_dry_run
-from tallyd.cli.output import AsJson, report, report_table, report_text, say, table
+from tallyd.cli.output import AsJson, plain, report, report_table, report_text, say, table
 from tallyd.instance import current_settings, shared_variables
 from tallyd.logs import configure_logs
 
@@ -87,6 +87,37 @@ def _print_setup(done: Setup) -> None:
     if done.signing_secret:
         say("Set this variable and restart tallyd. It is not shown again:")
         say(f"STRIPE_WEBHOOK_SECRET={done.signing_secret}")
+
+
+@stripe_app.command()
+def verify(as_json: AsJson = False) -> None:
+    """Play billing stories in your Stripe sandbox. Exits 1 if one fails.
+
+    It refuses a live key, runs in a temporary installation, and removes what it made.
+    """
+    from tallyd import verify as verifying
+    from tallyd.http_server import stop_on_signal
+    from tallyd.verify.scratch import scratch_installation
+
+    settings = current_settings()
+    configure_logs(settings, "error")
+
+    def show(check: verifying.Check) -> None:
+        line = plain(f"{check.outcome:<8} {check.name:<31} {check.detail}")
+        print(line, file=sys.stderr if as_json else sys.stdout, flush=True)
+
+    async def play() -> tuple[verifying.Verification, bool]:
+        stop = stop_on_signal()
+        async with scratch_installation(settings) as ctx:
+            start = f"Playing {len(verifying.STORIES)} stories as {ctx.settings.instance}."
+            print(f"{start} Ctrl-C stops after the present step, and cleans up.", file=sys.stderr)
+            return await verifying.verify(ctx, stop, show), stop.is_set()
+
+    done, was_stopped = uvloop.run(play())
+    outcomes = [check.outcome for check in done.checks]
+    counts = (f"{outcomes.count(each)} {each}" for each in ("passed", "failed", "skipped"))
+    report_text(done, as_json, f"{', '.join(counts)}.")
+    raise typer.Exit(1 if "failed" in outcomes else 130 if was_stopped else 0)
 
 
 def doctor(as_json: AsJson = False) -> None:

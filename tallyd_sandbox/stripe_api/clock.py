@@ -22,6 +22,16 @@ class Clock(Checkout, Schedules):
             *self.state.objects["subscription"].values(),
             *self.state.objects["checkout.session"].values(),
         ]
+        self._run_until(end, [each for each in objects if not self._test_clock_of(each)])
+
+    def _test_clock_of(self, obj: Json) -> str | None:
+        """The test clock by which a customer, or an object of one, lives. Checkout ignores it."""
+        if obj.get("object") == "checkout.session":
+            return None
+        clock: str | None = self._by_id.get(obj.get("customer") or "", obj).get("test_clock")
+        return clock
+
+    def _run_until(self, end: int, objects: list[Json]) -> None:
         queue = [(due, i) for i, obj in enumerate(objects) if (due := self._due(obj))]
         heapq.heapify(queue)
         while queue and queue[0][0] <= end:

@@ -5,6 +5,7 @@ from typing import Any
 from .objects import Json, Ref, new_id
 from .store import Store, action
 from .times import step
+from .wire import ApiError, integer, merged
 
 
 class Discounts(Store):
@@ -18,22 +19,54 @@ class Discounts(Store):
     ) -> Json:
         """Returns the discount. Pass `id`, `name`, `duration` and the like for its coupon."""
         sub = self._running(subscription)
+        currency = sub["currency"] if amount_off else None
+        off = {"percent_off": percent_off, "amount_off": amount_off, "currency": currency}
+        discount = self._new_discount(sub, self._new_coupon(off | coupon_fields))
+        with self._changing(sub):
+            sub["discounts"].append(discount["id"])
+        return discount
+
+    def _create_coupon(self, params: Json) -> Json:
+        """docs.stripe.com/api/coupons/create"""
+        if ("percent_off" in params) == ("amount_off" in params):
+            raise ApiError("Pass one of percent_off and amount_off.")
+        if (params.get("duration") == "repeating") != ("duration_in_months" in params):
+            raise ApiError("duration_in_months goes with the duration repeating.")
+        if params.get("id") in self._by_id:
+            raise ApiError("Coupon already exists.", code="resource_already_exists", param="id")
+        fields: Json = {"duration": "once", "metadata": merged({}, params.get("metadata"))}
+        fields |= {n: params[n] for n in ("id", "name", "currency", "duration") if n in params}
+        fields |= {
+            n: integer(params[n], n) for n in ("amount_off", "duration_in_months") if n in params
+        }
+        if "percent_off" in params:
+            fields["percent_off"] = float(params["percent_off"])
+        return self._new_coupon(fields)
+
+    def _delete_coupon(self, coupon: Json) -> Json:
+        """The discounts that it has given go on."""
+        coupon["deleted"] = True
+        return {"id": coupon["id"], "object": "coupon", "deleted": True}
+
+    def _new_coupon(self, fields: Json) -> Json:
         coupon: Json = {
             "id": new_id("coupon"),
             "object": "coupon",
             "created": self.now,
-            "amount_off": amount_off,
-            "currency": sub["currency"] if amount_off else None,
+            "amount_off": None,
+            "currency": None,
             "duration": "forever",
             "duration_in_months": None,
             "metadata": {},
             "name": None,
-            "percent_off": percent_off,
+            "percent_off": None,
             "valid": True,
         }
-        coupon = self._add(coupon | coupon_fields)
+        return self._add(coupon | fields)
+
+    def _new_discount(self, sub: Json, coupon: Json) -> Json:
         months = coupon["duration_in_months"]
-        discount = self._new(
+        return self._new(
             "discount",
             "di",
             "customer.discount.created",
@@ -44,6 +77,3 @@ class Discounts(Store):
             start=self.now,
             subscription=sub["id"],
         )
-        with self._changing(sub):
-            sub["discounts"].append(discount["id"])
-        return discount

@@ -24,6 +24,8 @@ class Portal(Store):
         for name, feature in params.get("features", {}).items():
             self._check_portal_products(feature.get("products", []))
             configuration["features"][name] = feature | {"enabled": feature["enabled"] == "true"}
+        if "active" in params:
+            configuration["active"] = params["active"] == "true"
         configuration["metadata"] = merged(configuration["metadata"], params.get("metadata"))
         return configuration
 

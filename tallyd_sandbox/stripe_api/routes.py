@@ -8,6 +8,7 @@ from . import shapes
 from .account import Account
 from .objects import Json
 from .params import check_params
+from .testing import TEST_CLOCK
 from .wire import ApiError
 
 # Path -> the kind of object, and the stem of the SDK's names for its parameter types.
@@ -33,6 +34,7 @@ RESOURCES = {
     "refunds": ("refund", "Refund"),
     "subscription_schedules": ("subscription_schedule", "SubscriptionSchedule"),
     "subscriptions": ("subscription", "Subscription"),
+    "test_helpers/test_clocks": (TEST_CLOCK, "test_helpers.TestClock"),
     "webhook_endpoints": ("webhook_endpoint", "WebhookEndpoint"),
 }
 
@@ -64,6 +66,12 @@ WRITES: dict[tuple[str, str | None], Callable[[Account, Json, Json], Json]] = {
     ("subscription", "Create"): lambda s, _, p: s._create_subscription(p),
     ("invoice", "CreatePreview"): lambda s, _, p: s._preview(p),
     ("invoice", "VoidInvoice"): lambda s, obj, p: s._void_on_request(obj),
+    ("invoice", "Pay"): lambda s, obj, p: s._pay_on_request(obj, p),
+    ("coupon", "Create"): lambda s, _, p: s._create_coupon(p),
+    ("coupon", "Delete"): lambda s, obj, p: s._delete_coupon(obj),
+    (TEST_CLOCK, "Create"): lambda s, _, p: s._create_test_clock(p),
+    (TEST_CLOCK, "Advance"): lambda s, obj, p: s._advance_test_clock(obj, p),
+    (TEST_CLOCK, "Delete"): lambda s, obj, p: s._delete_test_clock(obj),
     ("refund", "Create"): lambda s, _, p: s._create_refund(p),
     ("subscription", "Cancel"): lambda s, obj, p: s._cancel(obj, p),
     ("subscription", "Update"): lambda s, obj, p: s._update(obj, p),
@@ -72,6 +80,8 @@ WRITES: dict[tuple[str, str | None], Callable[[Account, Json, Json], Json]] = {
     ("subscription_schedule", "Update"): lambda s, obj, p: s._update_schedule(obj, p),
 }
 _VERBS = {"void": "VoidInvoice", "create_preview": "CreatePreview"}
+# These live by their customer's test clock, and a list that does not ask for them leaves them out.
+_ON_CLOCKS = ("customer", "invoice", "subscription", "subscription_schedule")
 PAGING = {"created", "ending_before", "expand", "limit", "starting_after"}
 PLAIN_FILTERS = {"charge", "customer", "email", "invoice", "payment_intent", "product", "status"}
 
@@ -91,6 +101,9 @@ def route(account: Account, method: str, path: str, params: Json) -> Json:
         return account._list_lines(
             shapes.invoice(id) if is_preview else account._find(kind, id), params
         )
+    if (method, kind, suffix) == ("POST", "payment_method", "attach"):
+        check_params("PaymentMethodAttach", params)
+        return account._attach_test_card(id, params)
     if (method, kind, id) == ("POST", "invoice", "create_preview"):
         id, suffix = "", "create_preview"
     if suffix:
@@ -104,11 +117,19 @@ def route(account: Account, method: str, path: str, params: Json) -> Json:
     check_params(f"{stem}{verb}", params)
 
     if verb == "List":
-        return account._page(kind, path, params, _filter(kind, params))
+        keep = _filter(kind, {name: params[name] for name in params.keys() - {"test_clock"}})
+        if kind in _ON_CLOCKS and not params.keys() & {"customer", "subscription"}:
+            clock = params.get("test_clock")
+            return account._page(
+                kind, path, params, lambda row: account._test_clock_of(row) == clock and keep(row)
+            )
+        return account._page(kind, path, params, keep)
     if verb == "Retrieve":
         deleted = account.state.objects[kind].get(id, {}).get("deleted")
         return account.state.objects[kind][id] if deleted else account._find(kind, id)
-    return WRITES[kind, verb](account, account._find(kind, id) if id else {}, params)
+    obj = account._find(kind, id) if id else {}
+    with account._at_time_of(account._clock_for(obj, params) if kind in _ON_CLOCKS else None):
+        return WRITES[kind, verb](account, obj, params)
 
 
 def _filter(kind: str, params: Json) -> Callable[[Json], bool]:

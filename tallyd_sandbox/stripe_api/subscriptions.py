@@ -1,5 +1,6 @@
 """Subscriptions: starting, changing, pausing and ending them."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from . import shapes
@@ -44,6 +45,7 @@ class Subscriptions(Invoices):
         metadata: Json | None = None,
         trial_days: int = 0,
         status: str | None = None,
+        coupons: Sequence[Json] = (),
         **fields: Any,
     ) -> Json:
         """The first invoice is paid, unless `status` is incomplete, past_due or unpaid."""
@@ -58,6 +60,7 @@ class Subscriptions(Invoices):
             **fields,
         )
         self._add(sub)
+        sub["discounts"] += [self._new_discount(sub, coupon)["id"] for coupon in coupons]
         invoice = self._invoice(sub, "subscription_create", self._period_lines(sub))
         self._emit("customer.subscription.created", sub)
         if status in ("past_due", "unpaid"):
@@ -158,6 +161,12 @@ class Subscriptions(Invoices):
             price,
             metadata=params.get("metadata"),
             status="incomplete" if error else None,
+            coupons=[
+                self._find("coupon", each.get("coupon"), "discounts")
+                for each in params.get("discounts") or []
+            ],
+            # The default since docs.stripe.com/changelog/clover/2025-09-30/billing-mode-default-flexible.
+            billing_mode=params.get("billing_mode", {"type": "flexible"}),
             quantity=integer(item.get("quantity", 1), "quantity"),
             currency=currency,
             automatic_tax={"enabled": taxed},

@@ -42,7 +42,7 @@ async def test_all_that_tallyd_makes_carries_its_name(laptop):
     await laptop.post("change-plan", plan="starter")
     await laptop.post("checkout", pack="extra")
     await laptop.post("refund")
-    for kind in ("customer", "checkout.session", "subscription", "refund"):
+    for kind in ("customer", "checkout.session", "subscription", "subscription_schedule", "refund"):
         names = {each["metadata"].get("tallyd_instance") for each in laptop.stripe.all(kind)}
         assert names == {"laptop"}, kind
 
