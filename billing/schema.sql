@@ -1065,6 +1065,7 @@ CREATE TABLE tallyd.plan_moves (
     state text NOT NULL DEFAULT 'waiting'::text,
     reason text,
     finished boolean NOT NULL DEFAULT false,
+    written text,
     announced jsonb,
     seen text,
     CONSTRAINT plan_moves_pkey PRIMARY KEY (subscription_id),

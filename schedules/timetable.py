@@ -12,6 +12,7 @@ TIMETABLE = {
     "catch_up_events": "*/15 * * * *",
     "review_unpaid": "*/15 * * * *",
     "finish_refunds": "*/15 * * * *",
+    "move_plans": "*/15 * * * *",
     "reconcile_subscriptions": "20 3 * * *",
     "apply_retention": "40 4 * * *",
 }

@@ -18,6 +18,7 @@ MailKind = Literal[
     "trial_expired",
     "payment_failed",
     "deletion_warning",
+    "plan_changing",
 ]
 AppEvent = Literal[
     "account.changed",
@@ -30,6 +31,7 @@ AppEvent = Literal[
     "payment.recovered",
     "dispute.opened",
     "dispute.closed",
+    "plan.changing",
 ]
 Data = Mapping[str, Any]
 

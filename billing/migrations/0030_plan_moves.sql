@@ -12,6 +12,8 @@ CREATE TABLE tallyd.plan_moves (
     state text NOT NULL DEFAULT 'waiting',
     reason text,
     finished boolean NOT NULL DEFAULT false,
+    -- The price last sent to Stripe's schedule, which tells a move from the customer's own change.
+    written text,
     -- What the customer was last told, while it stands.
     announced jsonb,
     -- A digest of the subscription when the move was last worked on. A change makes it due again.

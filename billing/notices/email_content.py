@@ -7,8 +7,9 @@ from typing import Any
 
 from pydantic_core import to_jsonable_python
 
+from billing.catalog.products import plans_to_offer
 from billing.context import Context, Transaction
-from billing.entitlements.account import ACCOUNT_COLUMNS, Account, account_from_row
+from billing.entitlements.account import Account
 from billing.entitlements.terms import terms_of
 from billing.journal import Data, Journal, MailKind
 from billing.notices.outbox import (
@@ -22,6 +23,7 @@ from billing.notices.outbox import (
 from billing.plumbing.postgres import columns
 from billing.quotas.alerts import quota_email_facts, quota_facts, rearm_threshold
 from billing.quotas.figures import Figures, load_figures
+from billing.quotas.offers import PlanComparison
 from billing.quotas.thresholds import highest_crossed
 
 CHUNK = 100
@@ -32,6 +34,10 @@ _CURRENT_FACTS = """
            (SELECT s.cancel_at IS NULL OR s.cancel_at > a.trial_ends_at
             FROM tallyd.accounts a JOIN tallyd.subscriptions s ON s.id = a.subscription_id
             WHERE a.id = n.account_id) AS renews,
+           (SELECT s.cancel_at IS NULL AND s.ended_at IS NULL AND m.state <> 'skipped'
+            FROM tallyd.plan_moves m JOIN tallyd.subscriptions s ON s.id = m.subscription_id
+            WHERE n.kind = 'plan_changing' AND m.subscription_id = n.data ->> 'subscription'
+           ) AS move_stands,
            (SELECT true FROM tallyd.notices later
             WHERE later.account_id = n.account_id AND later.channel = 'email'
               AND later.kind = n.kind AND later.state IN ('pending', 'sent')
@@ -101,14 +107,10 @@ async def _render_and_store(
     # Jinja2 is loaded only by a worker that has mail to write.
     from billing.notices.rendering import BrokenTemplate, render
 
-    rows = await tx.db.fetch(
-        f"SELECT {ACCOUNT_COLUMNS} FROM tallyd.accounts a WHERE id = ANY ($1::text[])",
-        [notice.account for notice in facts],
-    )
-    accounts = {row["id"]: account_from_row(row) for row in rows}
+    figures = {f.account.id: f for f in await load_figures(tx, {n.account for n in facts})}
     journal, mails, ended = Journal(ctx.cause), [], []
     for notice, data in facts.items():
-        owner = accounts[notice.account]
+        owner = figures[notice.account].account
         account, address = owner.id, owner.email
         bought = {"seats": terms_of(owner, tx.catalog, tx.now).seats, "addons": owner.addons}
         if not address:
@@ -116,13 +118,14 @@ async def _render_and_store(
             message = f"The account {account!r} has no email address, so it gets no billing emails."
             journal.alert_ops(f"no_address:{account}", message, account)
             continue
+        suggested = _suggested_plan(PlanComparison(figures[account], tx.catalog, tx.now), data)
         try:
             mail = render(
                 ctx.settings,
                 tx.catalog,
                 notice.kind,
                 account,
-                {**data, **bought},
+                {**data, **bought, "suggested_plan": suggested},
                 owner.name,
                 owner.locale,
             )
@@ -140,6 +143,17 @@ async def _render_and_store(
     )
     await journal.write(tx)
     return ended
+
+
+def _suggested_plan(plans: PlanComparison, data: Data) -> str | None:
+    """The plan that an email's button names. After a trial, the one that was tried comes first."""
+    tried = data.get("trial_plan")
+    if data.get("plan", tried) == plans.account.plan:
+        offers = plans.offers(data.get("meter"))
+    else:
+        # It is not about the present plan, so today's usage does not bear on it.
+        offers = plans_to_offer(plans.catalog, tried or data.get("plan"), on_trial=bool(tried))
+    return tried if tried in offers else next(iter(offers), None)
 
 
 class Outdated(Exception):
@@ -240,6 +254,13 @@ def _deletion_warning(email: _PendingEmail) -> Data:
     return {}
 
 
+def _plan_changing(email: _PendingEmail) -> Data:
+    # One that is late still goes, since the customer's price has changed.
+    if not (email.data["called_off"] or email.row["move_stands"]):
+        raise Outdated("the subscription is no longer to be moved")
+    return {}
+
+
 # Each returns the facts that may have changed, or raises Outdated.
 RELEVANCE_CHECKS: dict[MailKind, Callable[[_PendingEmail], Data]] = {
     "quota_warning": _quota,
@@ -248,4 +269,5 @@ RELEVANCE_CHECKS: dict[MailKind, Callable[[_PendingEmail], Data]] = {
     "trial_expired": _trial_expired,
     "payment_failed": _payment_failed,
     "deletion_warning": _deletion_warning,
+    "plan_changing": _plan_changing,
 }

@@ -10,7 +10,6 @@ from typing import Any
 from jinja2 import Environment
 
 from billing.catalog.model import Catalog
-from billing.catalog.products import plans_to_offer
 from billing.errors import ConfigError
 from billing.plumbing import formatting
 from billing.plumbing.formatting import format_money
@@ -21,6 +20,7 @@ from billing.plumbing.templates import (
     require_folder,
     template_errors,
 )
+from billing.quotas.offers import Reduction, describe_reduction
 from tallyd_client.events import storable
 
 __all__ = ["BUILT_IN", "BrokenTemplate", "Rendered", "render"]
@@ -64,16 +64,13 @@ def render(
     locale: str | None = None,
 ) -> Rendered:
     folder, locale = settings.templates, locale or catalog.locale or formatting.DEFAULT_LOCALE
-    suggested = plans_to_offer(
-        catalog, data.get("trial_plan") or data.get("plan"), on_trial="trial_plan" in data
-    )
     variables = {
         "runs_out_at": None,
         "plan_quota": None,
         "seats": None,
         "addons": {},
         **data,
-        "upgrade_url": settings.upgrade_link(account, next(iter(suggested), None)),
+        "upgrade_url": settings.upgrade_link(account, data.get("suggested_plan")),
         "kind": kind,
         "account": account,
         "account_name": name or account,
@@ -86,6 +83,7 @@ def render(
         "addon_name": catalog.addon_name,
         "has_packs": any(pack.meter == data.get("meter") for pack in catalog.packs.values()),
         "meter_label": catalog.meter_label,
+        "reduction": lambda each: describe_reduction(Reduction(**each), catalog, locale),
     }
     with template_errors(kind, folder, BUILT_IN):
         require_folder(folder)

@@ -7,8 +7,11 @@ from typing import Literal
 from billing.catalog.model import MONTHS, BillingInterval, Catalog, Interval
 from billing.errors import Conflict, InvalidInput
 from billing.purchases.validation import check_seats, choose_plan
+from billing.quotas.offers import PlanComparison, is_step_up
 from billing.stripe.models import PricedItems
 from billing.subscriptions.mirror.plan_mapping import addon_of, cadence, matching_plans, plan_price
+
+When = Literal["now", "period_end"]
 
 
 @dataclass(frozen=True)
@@ -89,13 +92,26 @@ def describe_items(lines: LineItems, catalog: Catalog) -> str:
     return " and ".join(words(line) for line in lines if line.kind != "other")
 
 
-def _is_upgrade(catalog: Catalog, old: LineItem, new: LineItem) -> bool:
-    """An upgrade is to a higher plan, to a longer interval, or from an unknown plan to a known one."""
+def _applies_at_once(plans: PlanComparison, old: LineItem, new: LineItem) -> bool:
+    """Whether a change of plan is immediate, unless the request says otherwise.
 
-    def rank(line: LineItem) -> tuple[int, int]:
-        return catalog.rank(line.key), line.months or 13
+    A longer interval is, and so is a higher or dearer plan, unless it would block the account.
+    Any other plan is if it lifts a block.
+    """
+    if old.key == new.key:
+        return (new.months or 13) > (old.months or 13)
+    if is_step_up(plans.catalog, old.key, new.key):
+        return not plans.adds_block(new.key)
+    return plans.lifts_block(new.key)
 
-    return rank(new) > rank(old)
+
+def is_step_down(catalog: Catalog, old: LineItem | None, new: LineItem | None) -> bool:
+    """Whether the plan's item goes to a lower plan or to fewer seats, with nothing going up."""
+    if not (old and new) or is_step_up(catalog, old.key, new.key):
+        return False
+    if old.key == new.key:
+        return old.price == new.price and new.quantity < old.quantity
+    return new.quantity <= old.quantity
 
 
 def chosen_plan(
@@ -115,21 +131,28 @@ def chosen_plan(
     if quantity is not None and key == current.key and said in (None, current.interval):
         return None
     choice = choose_plan(catalog, plan, interval)
-    # The price that it has, or is to get, may be an older one.
-    for line in (current, plan_line(had.later)):
+    # The price that it has, or is to get, may be an older one. A move to a new one stands.
+    for line in (plan_line(had.later), current):
         if line and (line.key, line.interval) == (choice.plan, choice.interval):
             return line
     return LineItem(choice.price, 1, "plan", choice.plan, choice.interval)
 
 
 def with_plan(
-    catalog: Catalog, had: Phases, chosen: LineItem | None, quantity: int | None
+    plans: PlanComparison,
+    had: Phases,
+    chosen: LineItem | None,
+    quantity: int | None,
+    when: When | None,
 ) -> Phases:
     """The phases with a new plan or seats. What is not asked for stays, a pending change too."""
-    current = _require_plan_line(had.now)
+    catalog, current = plans.catalog, _require_plan_line(had.now)
     coming = plan_line(had.later) or current
     later = chosen or coming
-    now = chosen if chosen and _is_upgrade(catalog, current, chosen) else current
+    now = current
+    is_other = chosen and (chosen.key, chosen.interval) != (current.key, current.interval)
+    if chosen and is_other and (when == "now" or _applies_at_once(plans, current, chosen)):
+        now = chosen
     has_seats, gets_seats = catalog.per_seat(current.key), catalog.per_seat(later.key)
     if chosen or not has_seats:
         check_seats(catalog, later.key, quantity)
@@ -138,10 +161,13 @@ def with_plan(
     flat = 1 if has_seats or quantity else current.quantity
     later = replace(later, quantity=seats if gets_seats else flat)
     if has_seats and catalog.per_seat(now.key):
-        now = replace(now, quantity=max(current.quantity, quantity or 0))
+        least = 0 if when == "now" else current.quantity
+        now = replace(now, quantity=max(least, quantity or current.quantity))
     elif now is not current:
         now = later
     then = _replace_plan(catalog, had, had.later, later)
+    if when == "period_end":
+        return Phases(had.now, then)
     # A new interval ends the period, so what waited for that happens now.
     if now.interval != current.interval:
         return Phases(then, then)

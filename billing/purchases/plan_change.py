@@ -24,8 +24,10 @@ from billing.purchases.line_items import (
     LineItem,
     LineItems,
     Phases,
+    When,
     chosen_plan,
     describe_items,
+    is_step_down,
     plan_line,
     same_items,
     to_line_items,
@@ -33,6 +35,7 @@ from billing.purchases.line_items import (
 )
 from billing.purchases.refunds import finish_refund
 from billing.purchases.validation import check_quantity, choose_plan
+from billing.quotas.offers import compare_plans
 from billing.stripe import models
 from billing.stripe.fields import id_of
 from billing.stripe.payments import period_funds, supports_pending_updates
@@ -153,7 +156,8 @@ async def proration_behavior(change: SubscriptionChange) -> tuple[str, bool]:
     # A subscription that ends has no next invoice to take the prorations.
     default = "always_invoice" if change.stays_canceled else locked.catalog.stripe.upgrade_proration
     old, new = plan_line(target.phases.now), plan_line(change.phases.now)
-    if not (old and new) or old.price == new.price or editor.status == "trialing":
+    lowers = is_step_down(locked.catalog, old, new)
+    if not (old and new) or (old.price == new.price and not lowers) or editor.status == "trialing":
         return default, False
     waiting = id_of(editor.body["latest_invoice"]) if editor.body.get("pending_update") else None
     found, (start, end) = await period_funds(locked.stripe, editor.id, waiting), editor.period
@@ -162,7 +166,10 @@ async def proration_behavior(change: SubscriptionChange) -> tuple[str, bool]:
         message = f"The interval cannot change until the invoice {found.awaited} is paid."
         raise Conflict("payment_pending", message)
     if not found.covers((end - (await locked.ctx.now()).timestamp()) / max(end - start, 1)):
-        return "none", True
+        return "none", old.price != new.price
+    # The credit waits for the next invoice. As a balance, it could be had beside a refund.
+    if lowers and old.interval == new.interval:
+        return "none" if change.stays_canceled else "create_prorations", False
     # In flexible billing mode, the default, a new interval neither starts nor bills a period.
     return ("always_invoice", True) if old.interval != new.interval else (default, False)
 
@@ -217,10 +224,12 @@ async def _change_now(change: SubscriptionChange, update: Update) -> None:
         "DELETE FROM tallyd.previews WHERE subscription_id = $1", editor.id
     )
     waits, plan = update.is_awaited(editor.body), plan_line(lines)
-    message = f"Asked for an upgrade to {describe_items(lines, locked.catalog)}"
+    lowers = is_step_down(locked.catalog, plan_line(target.phases.now), plan)
+    what = "an immediate downgrade" if lowers else "an upgrade"
+    message = f"Asked for {what} to {describe_items(lines, locked.catalog)}"
     message += ", which awaits payment." if waits else "."
     data = {"plan": plan and plan.key, "awaits_payment": waits}
-    await locked.audit("upgrade_requested", message, data)
+    await locked.audit("downgrade_requested" if lowers else "upgrade_requested", message, data)
 
 
 async def _change_at_period_end(change: SubscriptionChange) -> None:
@@ -262,12 +271,13 @@ async def change_plan(
     plan: str | None,
     interval: Interval | None = None,
     quantity: int | None = None,
+    when: When | None = None,
 ) -> None:
     """Changes plan or seats. Only choosing a plan replaces a pending one and revokes a cancellation."""
     async with lock_account(ctx, account_id) as locked:
         check_plan_request(locked, plan, interval, quantity)
         await finish_refund(locked)
-        await apply_change(await prepare_plan_change(locked, plan, interval, quantity))
+        await apply_change(await prepare_plan_change(locked, plan, interval, quantity, when))
 
 
 def check_plan_request(
@@ -283,11 +293,16 @@ def check_plan_request(
 
 
 async def prepare_plan_change(
-    locked: LockedAccount, plan: str | None, interval: Interval | None, quantity: int | None
+    locked: LockedAccount,
+    plan: str | None,
+    interval: Interval | None,
+    quantity: int | None,
+    when: When | None = None,
 ) -> SubscriptionChange:
     if (sub := plan_subscription(await sync_account_subscriptions(locked))) is None:
         raise no_subscription(locked)
     target = await open_for_change(locked, sub)
     chosen = chosen_plan(locked.catalog, target.phases, plan, interval, quantity)
-    phases = with_plan(locked.catalog, target.phases, chosen, quantity)
+    plans = replace(await compare_plans(locked.ctx, locked.account.id), catalog=locked.catalog)
+    phases = with_plan(plans, target.phases, chosen, quantity, when)
     return await prepare_change(target, phases, resumes=chosen is not None)

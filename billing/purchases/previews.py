@@ -1,5 +1,6 @@
 """What a change would cost, by Stripe's own preview of its invoices."""
 
+from collections import Counter
 from dataclasses import replace
 from datetime import UTC, datetime
 
@@ -8,10 +9,12 @@ from pydantic import BaseModel
 from billing.catalog.model import MONTHS, Interval
 from billing.catalog.windows import add_months
 from billing.context import Context
+from billing.entitlements.account import get_account
+from billing.entitlements.terms import terms_of
 from billing.errors import Conflict, InvalidInput
 from billing.purchases.account_lock import LockedAccount, lock_account
 from billing.purchases.addons import SeparateSubscription, prepare_addon_changes
-from billing.purchases.line_items import LineItems, plan_line, same_items
+from billing.purchases.line_items import LineItems, When, plan_line, same_items
 from billing.purchases.plan_change import (
     PREVIEW_VALID_FOR,
     SubscriptionChange,
@@ -19,6 +22,7 @@ from billing.purchases.plan_change import (
     prepare_plan_change,
 )
 from billing.purchases.validation import check_quantity
+from billing.quotas.offers import Reduction, reductions
 from billing.stripe import subscriptions
 from billing.stripe.subscriptions import InvoicePreview, Update, defers_earlier_prorations
 
@@ -32,6 +36,8 @@ class Preview(BaseModel):
     next_payment_at: datetime | None
     currency: str
     effective_at: datetime
+    # What the account would have less of, once all of the change has taken effect.
+    reductions: list[Reduction]
 
 
 async def preview(
@@ -41,6 +47,7 @@ async def preview(
     interval: Interval | None = None,
     quantity: int | None = None,
     addon: str | None = None,
+    when: When | None = None,
 ) -> Preview:
     """Prices `change_plan`, or with an `addon` `set_addon`, and saves the date to prorate it from."""
     async with lock_account(ctx, account_id) as locked:
@@ -48,10 +55,12 @@ async def preview(
         if addon is None:
             check_plan_request(locked, plan, interval, quantity)
             return await _preview_change(
-                await prepare_plan_change(locked, plan, interval, quantity), now
+                await prepare_plan_change(locked, plan, interval, quantity, when), now
             )
-        if plan or interval or quantity is None:
-            raise InvalidInput("invalid_request", "With addon, give a quantity and no plan.")
+        if plan or interval or when or quantity is None:
+            raise InvalidInput(
+                "invalid_request", "With addon, give a quantity and no plan or when."
+            )
         check_quantity(quantity, least=0)
         steps = await prepare_addon_changes(locked, locked.catalog.require_addon(addon), quantity)
         if not steps:
@@ -72,18 +81,66 @@ async def _preview_separate(
 
 
 async def _preview_change(change: SubscriptionChange, now: datetime) -> Preview:
+    priced = await _price_change(change, now)
+    return priced.model_copy(update={"reductions": await change_reductions(change)})
+
+
+async def change_reductions(change: SubscriptionChange) -> list[Reduction]:
+    """What falls from the account's terms now to those with the change's last phase."""
+    target, later = change.target, change.phases.later
+    async with target.locked.ctx.transaction() as tx:
+        account, catalog = await get_account(tx, target.locked.account.id), tx.catalog
+
+    def addons(lines: LineItems) -> Counter[str]:
+        return sum(
+            (Counter({str(i.key): i.quantity}) for i in lines if i.kind == "addon"), Counter()
+        )
+
+    units = Counter(account.addons) - addons(target.phases.now) + addons(later)
+    after = replace(account, addons=dict(units))
+    if (line := plan_line(later)) and line.key:
+        is_outranked = catalog.rank(account.assigned_plan) > catalog.rank(line.key)
+        plan, seats = (account.assigned_plan, None) if is_outranked else (line.key, line.quantity)
+        after = replace(after, plan=plan, quantity=seats)
+    return reductions(terms_of(account, catalog, tx.now), terms_of(after, catalog, tx.now))
+
+
+async def renewal_amounts(change: SubscriptionChange, at: datetime) -> tuple[int, int, str]:
+    """A period's cost from the renewal `at`, its cost once passing discounts end, and the currency.
+
+    Both are with tax, and leave out prorations and the customer's balance.
+    """
+    lasting = _lasting_discounts(change, at)
+    forever = [
+        each["id"]
+        for each in change.target.sub.row.discounts
+        if each["id"] in lasting and not each["ends_at"] and each.get("duration") != "once"
+    ]
+    first = full = await _preview_renewal(change, change.phases.later, lasting)
+    if forever != lasting:
+        full = await _preview_renewal(change, change.phases.later, forever)
+    return first.total - first.extras, full.total - full.extras, first.currency
+
+
+def _lasting_discounts(
+    change: SubscriptionChange, renews_at: datetime, *, is_billed: bool = False
+) -> list[str]:
+    return [
+        each["id"]
+        for each in change.target.sub.row.discounts
+        if not (each["ends_at"] and datetime.fromisoformat(each["ends_at"]) <= renews_at)
+        and not (is_billed and each.get("duration") == "once")
+    ]
+
+
+async def _price_change(change: SubscriptionChange, now: datetime) -> Preview:
     target, phases, update = change.target, change.phases, change.update
     stripe, body, plan = target.locked.stripe, target.editor.body, plan_line(phases.now)
     renews_at = period_end = datetime.fromtimestamp(target.editor.period[1], UTC)
     if update and update.new_period and plan:
         renews_at = add_months(now, plan.months or 1)
     is_billed = bool(update and update.is_billed_now and target.editor.status != "trialing")
-    lasting = [
-        each["id"]
-        for each in target.sub.row.discounts
-        if not (each["ends_at"] and datetime.fromisoformat(each["ends_at"]) <= renews_at)
-        and not (is_billed and each.get("duration") == "once")
-    ]
+    lasting = _lasting_discounts(change, renews_at, is_billed=is_billed)
     renewal = await _preview_renewal(change, phases.later or phases.now, lasting)
     due, coming = 0, renewal.total
     if update and target.editor.status != "trialing":
@@ -130,6 +187,7 @@ def _after_balance(
         next_payment_at=at,
         currency=seen.currency,
         effective_at=effective_at,
+        reductions=[],
     )
 
 

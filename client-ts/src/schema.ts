@@ -427,7 +427,7 @@ export interface paths {
         put?: never;
         /**
          * Change Plan
-         * @description Upgrades apply immediately, and downgrades at period end.
+         * @description Upgrades apply immediately, and downgrades at period end, unless `when` says otherwise.
          *
          *     Choosing the current plan cancels a scheduled change of plan.
          */
@@ -449,7 +449,7 @@ export interface paths {
         put?: never;
         /**
          * Preview
-         * @description What the change would charge now and at the next renewal. It changes nothing.
+         * @description What the change would charge now and at the next renewal, and what would fall. It changes nothing.
          */
         post: operations["preview"];
         delete?: never;
@@ -1161,6 +1161,26 @@ export interface webhooks {
         patch?: never;
         trace?: never;
     };
+    "plan.changing": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * plan.changing
+         * @description Ops are moving the subscription to another plan or price at a renewal, or have called that off.
+         */
+        post: operations["on_plan_changing"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
 }
 export interface components {
     schemas: {
@@ -1332,6 +1352,8 @@ export interface components {
             interval?: ("monthly" | "quarterly" | "annual") | null;
             /** Quantity */
             quantity?: number | null;
+            /** When */
+            when?: ("now" | "period_end") | null;
         };
         /** CurrencyRevenue */
         CurrencyRevenue: {
@@ -2081,6 +2103,62 @@ export interface components {
             /** Adjustable */
             adjustable: boolean;
         };
+        /**
+         * PlanChanging
+         * @description Ops are moving the subscription to another plan or price at a renewal, or have called that off.
+         */
+        PlanChanging: {
+            /** Account */
+            account: string;
+            /** Subscription */
+            subscription: string;
+            /** Previous Plan */
+            previous_plan: string;
+            /** Plan */
+            plan: string;
+            /**
+             * Interval
+             * @enum {string}
+             */
+            interval: "monthly" | "quarterly" | "annual" | "other";
+            /** Price */
+            price: string;
+            /**
+             * At
+             * Format: date-time
+             */
+            at: string;
+            /**
+             * Amount
+             * @description For a period from then, with add-ons, discounts and tax.
+             */
+            amount: number;
+            /**
+             * Full Amount
+             * @description The same, once discounts that have an end are over.
+             */
+            full_amount: number;
+            /** Currency */
+            currency: string;
+            /** Reductions */
+            reductions: components["schemas"]["Reduction"][];
+            /** Called Off */
+            called_off: boolean;
+        };
+        /** PlanChangingEvent */
+        PlanChangingEvent: {
+            /**
+             * Type
+             * @constant
+             */
+            type: "plan.changing";
+            /**
+             * Timestamp
+             * Format: date-time
+             */
+            timestamp: string;
+            data: components["schemas"]["PlanChanging"];
+        };
         /** PlanRevenue */
         PlanRevenue: {
             /** Plan */
@@ -2142,6 +2220,8 @@ export interface components {
              * Format: date-time
              */
             effective_at: string;
+            /** Reductions */
+            reductions: components["schemas"]["Reduction"][];
         };
         /** PriceList */
         PriceList: {
@@ -2232,6 +2312,8 @@ export interface components {
             quantity?: number | null;
             /** Addon */
             addon?: string | null;
+            /** When */
+            when?: ("now" | "period_end") | null;
         };
         /** QueuedAccount */
         QueuedAccount: {
@@ -2273,6 +2355,27 @@ export interface components {
             accepted: number;
             /** Rejected */
             rejected: components["schemas"]["Rejection"][];
+        };
+        /**
+         * Reduction
+         * @description Something that a change lowers or takes away. Null is unlimited, and a feature has no figures.
+         */
+        Reduction: {
+            /**
+             * Kind
+             * @enum {string}
+             */
+            kind: "quota" | "cap" | "limit" | "rate_limit" | "feature" | "retention_months";
+            /** Name */
+            name: string;
+            /** Before */
+            before?: number | null;
+            /** After */
+            after?: number | null;
+            /** Per */
+            per?: ("hour" | "day" | "week" | "window") | null;
+            /** Each */
+            each?: ("account" | "workspace" | "user") | null;
         };
         /** Refund */
         Refund: {
@@ -5408,6 +5511,42 @@ export interface operations {
         requestBody: {
             content: {
                 "application/json": components["schemas"]["DisputeClosedEvent"];
+            };
+        };
+        responses: {
+            /** @description Any 2xx within 15 seconds counts as delivered. */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description tallyd retries the delivery, unless the status is 410. */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+        };
+    };
+    on_plan_changing: {
+        parameters: {
+            query?: never;
+            header: {
+                /** @description Stays the same across retries, so use it to deduplicate. */
+                "webhook-id": string;
+                /** @description In Unix seconds. */
+                "webhook-timestamp": string;
+                /** @description As in Standard Webhooks. */
+                "webhook-signature": string;
+            };
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["PlanChangingEvent"];
             };
         };
         responses: {

@@ -209,9 +209,13 @@ class _Routes(ABC, Generic[Answer]):
         interval: str | None = None,
         *,
         quantity: Quantity | None = None,
+        when: str | None = None,
     ) -> Answer:
-        """Changes the plan, its seats or both: up at once, and down at the period's end."""
-        choice = {"plan": plan, "interval": interval, "quantity": quantity}
+        """Changes the plan, its seats or both: up at once, and down at the period's end.
+
+        `when` is `now` or `period_end`, to choose the moment yourself.
+        """
+        choice = {"plan": plan, "interval": interval, "quantity": quantity, "when": when}
         return self._on(account, "POST", "/change-plan", **choice)
 
     def set_addon(self, account: Id, addon: str, quantity: Quantity) -> Answer:
@@ -226,10 +230,11 @@ class _Routes(ABC, Generic[Answer]):
         *,
         quantity: Quantity | None = None,
         addon: str | None = None,
+        when: str | None = None,
     ) -> Answer:
-        """What `change_plan` or `set_addon` would charge, now and at the next renewal."""
+        """What `change_plan` or `set_addon` would charge, now and at renewal, and what would fall."""
         choice = {"plan": plan, "interval": interval, "quantity": quantity, "addon": addon}
-        return self._on(account, "POST", "/preview", **choice)
+        return self._on(account, "POST", "/preview", **choice, when=when)
 
     def cancel(self, account: Id, *, immediately: bool = False) -> Answer:
         return self._on(account, "POST", "/cancel", immediately=immediately)

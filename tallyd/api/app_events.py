@@ -10,6 +10,7 @@ from billing.catalog.model import BillingInterval
 from billing.entitlements.account import Status
 from billing.journal import AppEvent
 from billing.notices.app_webhook import CALL_SECONDS
+from billing.quotas.offers import Reduction
 from billing.quotas.thresholds import Band
 
 
@@ -123,6 +124,22 @@ class DisputeClosed(DisputeOpened):
     """A dispute has ended."""
 
 
+class PlanChanging(_Data):
+    """Ops are moving the subscription to another plan or price at a renewal, or have called that off."""
+
+    subscription: str
+    previous_plan: str
+    plan: str
+    interval: BillingInterval
+    price: str
+    at: datetime
+    amount: int = Field(description="For a period from then, with add-ons, discounts and tax.")
+    full_amount: int = Field(description="The same, once discounts that have an end are over.")
+    currency: str
+    reductions: list[Reduction]
+    called_off: bool
+
+
 EVENTS: dict[AppEvent, type[_Data]] = {
     "account.changed": AccountChanged,
     "account.deletion_due": DeletionDue,
@@ -134,6 +151,7 @@ EVENTS: dict[AppEvent, type[_Data]] = {
     "payment.recovered": PaymentRecovered,
     "dispute.opened": DisputeOpened,
     "dispute.closed": DisputeClosed,
+    "plan.changing": PlanChanging,
 }
 
 

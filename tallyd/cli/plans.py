@@ -1,5 +1,8 @@
 """`tallyd plans`: the deployed plans, and changing them."""
 
+from collections import Counter
+from datetime import UTC, datetime
+from functools import partial
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +12,7 @@ from billing.catalog.loader import load_catalog
 from billing.catalog.price_list import price_list
 from billing.operations.plan_simulation import Simulation, simulate_plans
 from billing.plumbing.formatting import format_money
+from billing.purchases.moves import MoveOutcome, MoveReport, move_plan
 from billing.purchases.provisioned import catalog_with_prices
 from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, report, report_table, say, spell_unlimited, table
@@ -87,3 +91,48 @@ def _print_simulation(found: Simulation) -> None:
         "There is none.",
     )
     say(f"\n{found.caveat}")
+
+
+@app.command()
+def move(
+    from_plan: Annotated[str, typer.Argument(metavar="FROM", help="The plan that they have.")],
+    to_plan: Annotated[
+        str, typer.Argument(metavar="TO", help="Their new plan. The same one means today's price.")
+    ],
+    not_before: Annotated[
+        datetime | None,
+        typer.Option(
+            formats=["%Y-%m-%d", "%Y-%m-%dT%H:%M:%S", "%Y-%m-%dT%H:%M:%S%z"],
+            metavar="DATE",
+            help="Leave earlier renewals as they are. In UTC, such as 2027-06-01.",
+        ),
+    ] = None,
+    undo: Annotated[
+        bool, typer.Option("--undo", help="Call off this move, where it has not taken effect.")
+    ] = False,
+    dry_run: Annotated[bool, typer.Option("--dry-run", help="Only show what it would do.")] = False,
+    as_json: AsJson = False,
+) -> None:
+    """Move a plan's subscribers, each at a renewal.
+
+    Nothing is prorated, and each gets one email at least 7 days before. It is safe to repeat, and
+    if it is interrupted, the workers finish it.
+    """
+    if not_before and not not_before.tzinfo:
+        not_before = not_before.replace(tzinfo=UTC)
+    start = partial(move_plan, undo=undo, dry_run=dry_run)
+    report(call(start, from_plan, to_plan, not_before), as_json, _print_move)
+
+
+def _print_move(done: MoveReport) -> None:
+    def detail(each: MoveOutcome) -> str | None:
+        if each.at and each.amount is not None:
+            return f"{format_money(each.amount, each.currency)} from {each.at:%Y-%m-%d}"
+        return each.reason
+
+    outcomes = [*done.scheduled, *done.moved, *done.undone, *done.waiting, *done.skipped]
+    rows = [(each.account, each.subscription, each.state, detail(each)) for each in outcomes]
+    table(("account", "subscription", "move", "detail"), rows, "There is nobody to move.")
+    if counts := Counter(each.state for each in outcomes):
+        totals = ", ".join(f"{count:,} {state}" for state, count in counts.items())
+        say(f"{totals}.{' This was a dry run, so nothing has changed.' * done.dry_run}")

@@ -19,8 +19,8 @@ from fastapi.responses import RedirectResponse
 
 from billing.accounts.overview import show_account
 from billing.accounts.usage_links import LONGEST_LIFE, make_link
-from billing.catalog.products import plans_to_offer
 from billing.context import Context
+from billing.quotas.offers import compare_plans
 from tallyd import catalog_file, daemon
 from tallyd.daemon import Deployment
 from tallyd.demo.player import Player
@@ -76,7 +76,7 @@ async def pricing_page(
     @router.get("/")
     async def choose(request: Request, account: str) -> Response:
         view, catalog = await show_account(ctx, account), await ctx.catalog()
-        plans = plans_to_offer(catalog, view.plan, on_trial=view.status == "trialing")
+        plans = (await compare_plans(ctx, account)).offers()
         page = render(request, "demo/pricing.html", account=view, catalog=catalog, plans=plans)
         # The form leads on to the usage page, which has another port.
         policy = page.headers["Content-Security-Policy"]

@@ -11,11 +11,11 @@ from billing import reports
 from billing.accounts.overview import caps_of, forecasts, show_account
 from billing.accounts.packs import list_packs
 from billing.accounts.usage_links import BadLink, account_of_link, usage_url
-from billing.catalog.products import plans_to_offer
 from billing.context import Context
 from billing.errors import BillingError
 from billing.operations.explain import held_units
 from billing.purchases.checkout import portal_url
+from billing.quotas.offers import compare_plans
 from billing.quotas.thresholds import hard_limit_of
 from tallyd.api.routing import Ctx
 from tallyd.pages.charts import Chart, bar_chart
@@ -87,9 +87,7 @@ async def usage_page(
     trial_end = account.trial_ends_at if account.status == "trialing" else None
     if account.subscription and account.subscription.status == "trialing":
         trial_end = account.subscription.current_period_end
-    higher = plans_to_offer(
-        catalog, account.plan, on_trial=bool(trial_end and not account.subscription)
-    )
+    higher = (await compare_plans(ctx, account.id)).offers()
     return render_for_customer(
         request,
         "usage.html",

@@ -16,6 +16,7 @@ from billing.purchases import (
     validation,
 )
 from billing.purchases.checkout import portal_url
+from billing.purchases.line_items import When
 from billing.purchases.previews import Preview
 from billing.purchases.refunds import Refund
 from tallyd.api.fields import Name, Reason, StripeMetadata, Url, integer
@@ -44,6 +45,7 @@ class Choice(Body):
     plan: Name | None = None
     interval: Interval | None = None
     quantity: Annotated[int, integer(1, validation.MAX_QUANTITY)] | None = None
+    when: When | None = None
 
 
 class Question(Body):
@@ -52,7 +54,7 @@ class Question(Body):
     model_config = ConfigDict(
         json_schema_extra={
             "if": _one_of("addon"),
-            "then": _one_of("quantity", "plan", "interval", type="integer"),
+            "then": _one_of("quantity", "plan", "interval", "when", type="integer"),
             "else": _CHANGES_SOMETHING | {"properties": {"quantity": {"minimum": 1}}},
         }
     )
@@ -61,6 +63,7 @@ class Question(Body):
     interval: Interval | None = None
     quantity: Annotated[int, integer(0, validation.MAX_QUANTITY)] | None = None
     addon: Name | None = None
+    when: When | None = None
 
 
 class Units(Body):
@@ -115,17 +118,17 @@ async def open_portal(ctx: Ctx, id: str, body: Visit | None = None) -> Link:
 
 @router.post("/change-plan")
 async def change_plan(ctx: Ctx, id: str, body: Choice) -> AccountView:
-    """Upgrades apply immediately, and downgrades at period end.
+    """Upgrades apply immediately, and downgrades at period end, unless `when` says otherwise.
 
     Choosing the current plan cancels a scheduled change of plan.
     """
-    await plan_change.change_plan(ctx, id, body.plan, body.interval, body.quantity)
+    await plan_change.change_plan(ctx, id, body.plan, body.interval, body.quantity, body.when)
     return await show_account(ctx, id)
 
 
 @router.post("/preview")
 async def preview(ctx: Ctx, id: str, body: Question) -> Preview:
-    """What the change would charge now and at the next renewal. It changes nothing."""
+    """What the change would charge now and at the next renewal, and what would fall. It changes nothing."""
     return await previews.preview(ctx, id, **body.model_dump())
 
 

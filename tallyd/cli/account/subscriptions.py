@@ -5,11 +5,14 @@ from typing import Annotated
 
 import typer
 
-from billing.catalog.model import Interval
+from billing.catalog.model import Catalog, Interval
+from billing.context import Context
 from billing.errors import InvalidInput
 from billing.plumbing.formatting import format_money
 from billing.purchases import addons, cancellation, plan_change, previews, refunds
 from billing.purchases.checkout import checkout_url, portal_url
+from billing.purchases.line_items import When
+from billing.quotas.offers import describe_reduction
 from tallyd.cli.account.display import AccountId, change_and_show
 from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, plain, report, report_text, say, table
@@ -23,6 +26,9 @@ PlanKey = Annotated[
     ),
 ]
 Billed = Annotated[Interval | None, typer.Option(help="The billing interval.")]
+Moment = Annotated[
+    When | None, typer.Option(help="Default: upgrades now, downgrades at period_end.")
+]
 Page = Annotated[
     str | None, typer.Option(help="Where Stripe sends the customer afterwards. Default: APP_URL.")
 ]
@@ -70,6 +76,7 @@ def change_plan(
     plan: PlanKey = None,
     interval: Billed = None,
     quantity: Annotated[int | None, typer.Option(help="The number of seats.")] = None,
+    when: Moment = None,
     as_json: AsJson = False,
 ) -> None:
     """Change the plan or the number of seats.
@@ -77,7 +84,7 @@ def change_plan(
     An upgrade applies immediately. A downgrade applies at the end of the billing period.
     """
     change_and_show(
-        id, as_json, lambda ctx: plan_change.change_plan(ctx, id, plan, interval, quantity)
+        id, as_json, lambda ctx: plan_change.change_plan(ctx, id, plan, interval, quantity, when)
     )
 
 
@@ -106,20 +113,29 @@ def preview(
     addon: Annotated[
         str | None, typer.Option(help="Preview a change to this add-on instead of the plan.")
     ] = None,
+    when: Moment = None,
     as_json: AsJson = False,
 ) -> None:
-    """Show what a change would charge, without making it."""
-    report(call(previews.preview, id, plan, interval, quantity, addon), as_json, _print_preview)
+    """Show what a change would charge and what would fall, without making it."""
+
+    async def look(ctx: Context) -> tuple[previews.Preview, Catalog]:
+        return await previews.preview(
+            ctx, id, plan, interval, quantity, addon, when
+        ), await ctx.catalog()
+
+    seen, catalog = call(look)
+    report(seen, as_json, partial(_print_preview, catalog))
 
 
-def _print_preview(seen: previews.Preview) -> None:
+def _print_preview(catalog: Catalog, seen: previews.Preview) -> None:
     coming = f"{format_money(seen.next_amount, seen.currency)} at {plain(seen.next_payment_at)}"
     lines = {
         "due now": format_money(seen.amount_due_now, seen.currency),
         "next payment": coming if seen.next_payment_at else "none",
         "takes effect": seen.effective_at,
     }
-    table(None, list(lines.items()))
+    falls = [("reduces", describe_reduction(each, catalog)) for each in seen.reductions]
+    table(None, [*lines.items(), *falls])
 
 
 @app.command()
