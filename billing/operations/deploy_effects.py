@@ -3,18 +3,19 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields
+from math import inf
 from typing import Literal, NamedTuple
 
 from billing.catalog.diff import Path
 from billing.catalog.model import CapKind, Catalog
 from billing.catalog.windows import period_of
 from billing.context import Transaction
-from billing.entitlements.terms import LIMIT_PREFIX, Terms, terms_of
+from billing.entitlements.terms import LIMIT_PREFIX, CapSetting, Terms, terms_of
 from billing.operations.projection import Page, Projected
 from billing.plumbing.postgres import columns
 from billing.quotas.alerts import due_crossings
 from billing.quotas.figures import Figures
-from billing.quotas.thresholds import hard_limit_of, highest_crossed
+from billing.quotas.thresholds import hard_limit_of
 from billing.usage.caps import CAPS_FROM_EVENTS
 
 Kind = Literal["blocked", "unlimited", "stranded", "feature_lost", "plan_changed", "overruled"]
@@ -26,6 +27,10 @@ _STORED_CAPS = """
         SELECT who, used FROM tallyd.cap_counters k
         WHERE (k.account_id, k.meter, k.per, k."each", k.starts_at)
             = (p.account, p.meter, p.per, p."each", p.since) OFFSET 0) c
+"""
+_CAP_SETTINGS = """
+    SELECT account_id, meter, per, "each", who, "limit", by_ops FROM tallyd.cap_settings
+    WHERE account_id = ANY ($1::text[])
 """
 _UNMAILED = """
     SELECT count(*) FROM unnest($1::text[], $2::text[]) AS due (account, once) WHERE NOT EXISTS (
@@ -52,8 +57,10 @@ class Refusal(NamedTuple):
     who: str = ""
 
 
-# By kind of cap, the usage of each workspace or user that is near it.
-CapUsage = dict[CapKind, dict[str, int]]
+# By account and kind of cap, the limit of each who has a setting. That of all others is under "".
+Limits = dict[tuple[str, CapKind], dict[str, int]]
+# (meter, each, who, units that still fit), of a quota or a cap.
+Room = tuple[str, str, str, int]
 
 
 def differing_terms(old: Terms, new: Terms) -> set[Path]:
@@ -76,7 +83,7 @@ def _weights(catalog: Catalog, meter: str) -> dict[str, int]:
 def _is_bounded(catalog: Catalog, terms: Terms, meter: str) -> bool:
     charged = _weights(catalog, meter)
     return any(terms.quotas[name] is not None for name in charged) or any(
-        kind.meter in charged and limit is not None for kind, limit in terms.caps.items()
+        kind.meter in charged for kind in terms.caps
     )
 
 
@@ -141,20 +148,19 @@ def stranded(page: Page) -> Iterator[tuple[str, Consequence]]:
             yield each.before.account.id, Consequence("stranded", f"{what} is stranded", True)
 
 
-async def emails_due(page: Page) -> Counter[str]:
-    """The emails that the deploy would queue, by kind."""
-    catalog, now = page.after.catalog, page.after.now
+def least_announced(catalog: Catalog, terms: Terms) -> float:
+    """Below this, no counter can have reached a threshold: grants and packs only raise a limit."""
+    quotas = (quota for quota in terms.quotas.values() if quota is not None)
+    lowest = min(catalog.alerts.thresholds, default=0)
+    return min((quota * lowest // 100 for quota in quotas), default=inf) if lowest else inf
+
+
+async def emails_due(page: Page, near: Sequence[Figures]) -> Counter[str]:
+    """The emails that the deploy would queue, by kind. Only those `near` can get a quota's."""
     emails: Counter[str] = Counter()
-    near = []
     for before, after, _ in page.accounts:
         if before.account.on_own_trial and after.account.status == "expired":
             emails["trial_expired"] += 1
-        if (after.counters or after.gauges) and any(
-            quota.limit is not None
-            and highest_crossed(quota.used, quota.limit, catalog.alerts.thresholds)
-            for quota in after.quotas(catalog, now).values()
-        ):
-            near.append(after)
     for crossing in await due_crossings(page.after, near):
         emails["quota_warning" if crossing.threshold < 100 else "quota_exceeded"] += 1
     if page.failure_mails:
@@ -195,14 +201,13 @@ async def _refusals(
     """What the gate refuses, by account. This repeats `bounds.lua`, less holds and units in flight."""
     catalog, found = tx.catalog, {}
     weights = {meter: _weights(catalog, meter) for meter in catalog.meters}
-    usage = await _cap_usage(tx, page, moved, new_kinds) if catalog.cap_kinds else {}
+    of_caps = await _cap_rooms(tx, page, moved, new_kinds) if catalog.cap_kinds else {}
     for figures in page:
         id, terms = figures.account.id, terms_of(figures.account, catalog, tx.now)
         if terms.plan is None:
             found[id] = {Refusal(meter) for meter in (None, *catalog.meters)}
             continue
-        # (meter, each, who, units that still fit)
-        rooms: list[tuple[str, str, str, int]] = [
+        rooms: list[Room] = [
             (
                 name,
                 "account",
@@ -212,10 +217,7 @@ async def _refusals(
             for name, q in figures.quotas(catalog, tx.now).items()
             if q.limit is not None
         ]
-        for kind, limit in terms.caps.items():
-            if limit is not None:
-                users = {"": 0} | usage.get(id, {}).get(kind, {})
-                rooms += [(kind.meter, kind.each, who, limit - used) for who, used in users.items()]
+        rooms += of_caps.get(id, ())
         refusals = set()
         for name, each, who, room in rooms:
             if room < 1:
@@ -246,35 +248,47 @@ async def _join_workspaces(tx: Transaction, found: dict[str, set[Refusal]]) -> N
                 own.add(Refusal(meter))
 
 
-async def _cap_usage(
-    tx: Transaction, page: Sequence[Figures], moved: set[str], new_kinds: set[CapKind]
-) -> dict[str, CapUsage]:
-    """The usage of the open periods. Where the deploy would recount it, it comes from raw events."""
-    catalog, now = tx.catalog, tx.now
-    heaviest = max(n for meter in catalog.meters for n in _weights(catalog, meter).values())
-    periods: dict[str, list[Sequence[object]]] = defaultdict(list)
-    limits = set()
+async def _cap_limits(tx: Transaction, page: Sequence[Figures]) -> Limits:
+    limits: Limits = defaultdict(dict)
+    adjustable = {}
     for figures in page:
-        account = figures.account
-        for kind, limit in terms_of(account, catalog, now).caps.items():
-            if limit is None:
+        id, terms = figures.account.id, terms_of(figures.account, tx.catalog, tx.now)
+        for kind, limit in terms.caps.items():
+            limits[id, kind][""] = limit
+        if terms.adjustable_caps:
+            adjustable[id] = terms.adjustable_caps
+    for id, *key, who, limit, by_ops in await tx.db.fetch(_CAP_SETTINGS, list(adjustable)):
+        if (kind := CapKind(*key)) in adjustable[id]:
+            limits[id, kind][who] = CapSetting(limit, by_ops).under(adjustable[id][kind])
+    return limits
+
+
+async def _cap_rooms(
+    tx: Transaction, page: Sequence[Figures], moved: set[str], new_kinds: set[CapKind]
+) -> dict[str, list[Room]]:
+    """The room in each cap's open period. What the deploy would recount comes from raw events."""
+    catalog, now, by_id = tx.catalog, tx.now, {figures.account.id: figures for figures in page}
+    heaviest = max(n for meter in catalog.meters for n in _weights(catalog, meter).values())
+    limits = await _cap_limits(tx, page)
+    rooms: dict[str, list[Room]] = defaultdict(list)
+    periods: dict[str, list[Sequence[object]]] = defaultdict(list)
+    for (id, kind), own in limits.items():
+        rooms[id] += [(kind.meter, kind.each, who, limit) for who, limit in own.items()]
+        account, counters = by_id[id].account, by_id[id].counters
+        if kind in new_kinds and id not in moved and not account.fresh_starts:
+            # Raw events are slow to read, and most accounts have not used this much in all.
+            total = sum(n for (meter, _), n in counters.items() if meter == kind.meter)
+            if total + heaviest <= min(own.values()):
                 continue
-            is_moved = account.id in moved
-            if kind in new_kinds and not is_moved and not account.fresh_starts:
-                # Raw events are slow to read, and most accounts have not used this much in all.
-                total = sum(n for (meter, _), n in figures.counters.items() if meter == kind.meter)
-                if total + heaviest <= limit:
-                    continue
-            span = (
-                account.window(catalog, now) if kind.per == "window" else period_of(kind.per, now)
-            )
-            query = CAPS_FROM_EVENTS if is_moved or kind in new_kinds else _STORED_CAPS
-            periods[query].append((account.id, *kind, *span))
-            limits.add(limit)
-    usage: dict[str, CapUsage] = defaultdict(lambda: defaultdict(dict))
+        span = account.window(catalog, now) if kind.per == "window" else period_of(kind.per, now)
+        query = CAPS_FROM_EVENTS if id in moved or kind in new_kinds else _STORED_CAPS
+        periods[query].append((id, *kind, *span))
     for query, rows in periods.items():
+        least = min(min(own.values()) for own in limits.values()) - heaviest
         for id, meter, per, each, _, _, who, used in await tx.db.fetch(
-            f"SELECT * FROM ({query}) c WHERE used > $7", *columns(rows, 6), min(limits) - heaviest
+            f"SELECT * FROM ({query}) c WHERE used > $7", *columns(rows, 6), least
         ):
-            usage[id][CapKind(meter, per, each)][who] = int(used)
-    return usage
+            own = limits[id, CapKind(meter, per, each)]
+            if (limit := own.get(who, own.get(""))) is not None:
+                rooms[id].append((meter, each, who, limit - int(used)))
+    return rooms

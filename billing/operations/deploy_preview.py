@@ -27,6 +27,7 @@ from billing.operations.deploy_effects import (
     consequences_of_terms,
     differing_terms,
     emails_due,
+    least_announced,
     newly_blocked,
     stranded,
 )
@@ -220,6 +221,7 @@ class _Outcome(NamedTuple):
     reached_by: list[Path]
     consequences: list[Consequence]
     terms_differ: bool
+    least_announced: float
 
 
 class _Count:
@@ -239,6 +241,7 @@ class _Count:
             [e.path for e in self._edits if _reaches(e.path, old, new, addons, differing)],
             list(consequences_of_terms(self._old, old, self._new, new)),
             bool(differing),
+            least_announced(self._new, new),
         )
 
     def add(self, consequence: Consequence, accounts: int, *examples: str) -> None:
@@ -250,7 +253,7 @@ class _Count:
 
     async def visit(self, page: Page) -> None:
         now, meters_differ = page.before.now, self._old.meters != self._new.meters
-        exposed = []
+        exposed, near = [], []
         for each in page.accounts:
             old, new = each.before.account, each.after.account
             terms = terms_of(old, self._old, now), terms_of(new, self._new, now)
@@ -261,6 +264,9 @@ class _Count:
                 self.add(consequence, 1, old.id)
             if outcome.terms_differ or meters_differ or each.recounted:
                 exposed.append(each)
+            most = max(each.after.counters.values(), default=0)
+            if each.after.gauges or most >= max(outcome.least_announced, 1):
+                near.append(each.after)
         for id, consequence in stranded(page):
             self.add(consequence, 1, id)
         blocked = await newly_blocked(page, exposed) if self._enforced else {}
@@ -268,7 +274,7 @@ class _Count:
         for id, consequences in blocked.items():
             for consequence in consequences:
                 self.add(consequence, 1, id)
-        self._emails.update(await emails_due(page))
+        self._emails.update(await emails_due(page, near))
 
     def preview(self) -> Preview:
         order = get_args(Kind)

@@ -8,6 +8,7 @@ transaction of its own, which locks no row.
 from collections import defaultdict
 from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, replace
+from datetime import datetime
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
@@ -15,6 +16,7 @@ from billing.accounts.status import load_subscription_summaries, next_status
 from billing.catalog.diff import diff_catalogs
 from billing.catalog.model import Catalog
 from billing.context import Context, Transaction
+from billing.entitlements.account import Account
 from billing.entitlements.resolution import SubscriptionSummary
 from billing.plumbing.concurrency import task_group
 from billing.quotas.figures import Figures, load_figures
@@ -31,12 +33,14 @@ from billing.usage.sweeps import AccountPager
 CHUNK = 1000
 # Pages in progress at once, so that Postgres does not wait while Python does its part.
 CONCURRENCY = 2
-# Edits that move no account to another plan. After any other, every status is resolved again.
-_KEEP_STATUSES = (
+# Resolving a status is most of the work, so it is left out where no edit can change it. These edits
+# change none, and the next ones only that of an account with a subscription or an assigned plan.
+_MOVE_NOBODY = (
     *(f"plans.*.{key}*" for key in ("quotas", "limits", "rate_limits", "caps", "features", "name")),
-    *("plans.*.amount", "addons.*.quotas.*", "meters.*", "packs.*", "alerts.*", "schedules.*"),
+    *("plans.*.amount", "meters.*", "packs.*", "alerts.*", "schedules.*"),
     *("name", "locale", "window", "protect_customers"),
 )
+_MOVE_CUSTOMERS = ("plans*", "addons.*", "stripe.*", "trial*", "refunds*", "currency")
 # Subscriptions of no account, each with the account that its customer is linked to, or else names.
 _UNOWNED = """
     SELECT s.id, coalesce(
@@ -80,18 +84,27 @@ async def project_accounts(
     [(is_unfinished, owes_recount)] = await ctx.pool.fetch(
         "SELECT conform_after IS NOT NULL, conform_recounts FROM tallyd.state"
     )
-    resolves_all = is_unfinished or not all(
-        any(fnmatchcase(".".join(edit.path), pattern) for pattern in _KEEP_STATUSES)
-        for edit in diff_catalogs(deployed, proposed)
-    )
+    paths = [".".join(edit.path) for edit in diff_catalogs(deployed, proposed)]
+    moves_customers = is_unfinished or not _all_match(paths, _MOVE_NOBODY)
+    moves_anyone = is_unfinished or not _all_match(paths, _MOVE_NOBODY + _MOVE_CUSTOMERS)
     kinds = {name: meter.aggregation for name, meter in deployed.meters.items()}
     recounts_all = (
         owes_recount
         or deployed.window != proposed.window
         or any(kinds.get(name) != meter.aggregation for name, meter in proposed.meters.items())
     )
-    adopted = await _adopted_subscriptions(ctx, proposed) if resolves_all else {}
+    adopted = await _adopted_subscriptions(ctx, proposed) if moves_customers else {}
     pager = AccountPager(CHUNK)
+
+    def may_move(account: Account, now: datetime) -> bool:
+        if moves_anyone or account.payment_failed or account.as_of(now, proposed) is not account:
+            return True
+        return moves_customers and bool(
+            account.subscription_id
+            or account.assigned_plan
+            or account.addons
+            or account.id in adopted
+        )
 
     async def visit_pages() -> None:
         while True:
@@ -100,7 +113,8 @@ async def project_accounts(
                     return
                 before, after = replace(tx, catalog=deployed), replace(tx, catalog=proposed)
                 old = await load_figures(before, ids)
-                new, mails = await _with_statuses(after, old, adopted, resolves_all)
+                movable = {f.account.id: f.account for f in old if may_move(f.account, tx.now)}
+                new, mails = await _with_statuses(after, old, movable, adopted)
                 accounts = [
                     _recountable(each, then, proposed, recounts_all)
                     for each, then in zip(old, new, strict=True)
@@ -111,6 +125,10 @@ async def project_accounts(
     async with task_group() as tasks:
         for _ in range(CONCURRENCY):
             tasks.create_task(visit_pages())
+
+
+def _all_match(paths: Sequence[str], patterns: Sequence[str]) -> bool:
+    return all(any(fnmatchcase(path, pattern) for pattern in patterns) for path in paths)
 
 
 def _remapped(row: SubscriptionRow, catalog: Catalog) -> tuple[SubscriptionRow, str | None]:
@@ -147,15 +165,10 @@ async def _adopted_subscriptions(ctx: Context, catalog: Catalog) -> Subscription
 
 
 async def _with_statuses(
-    tx: Transaction, page: Sequence[Figures], adopted: Subscriptions, resolves_all: bool
+    tx: Transaction, page: Sequence[Figures], accounts: dict[str, Account], adopted: Subscriptions
 ) -> tuple[list[Figures], list[tuple[str, str]]]:
-    """Resolves all accounts anew, or those that time may have changed. Also gives `failure_mails`."""
+    """The page with these of its accounts resolved anew, and its `failure_mails`."""
     catalog, now = tx.catalog, tx.now
-    accounts = {
-        account.id: account
-        for account in (figures.account for figures in page)
-        if resolves_all or account.payment_failed or account.as_of(now, catalog) is not account
-    }
     if not accounts:
         return list(page), []
     stored = await load_subscription_summaries(tx, list(accounts))

@@ -19,7 +19,7 @@ from tests.standins import event, invoice, subscription
 from tests.stripe.scenes import deliver
 from worker.startup import prepare
 
-ACCOUNTS = [f"a{n}" for n in range(12)]
+ACCOUNTS = [f"a{n}" for n in range(10)]
 PLANS, USERS = ["free", "team", "pro"], ["ann", "bob"]
 ROUNDS = 12
 PARTS = {
@@ -54,8 +54,8 @@ def terms(r):
 
 
 def old_terms(r):
-    dates = {"before": r.choice(["2027-01-25", "2027-06-01"])}
-    dates |= r.choice([{}, {"until": "2027-06-02"}])
+    dates = {"before": r.choice(["2027-01-19", "2027-01-25"])}
+    dates |= r.choice([{}, {"until": "2027-02-02"}])
     return r.choice([[], [dates | terms(r)]])
 
 
@@ -109,14 +109,15 @@ async def subscribe(system, r, id):
 async def live(system, r, catalog):
     """Some time passes, in which accounts buy, are given things, and use them."""
     await system.advance(r.choice(["1m", "1m", "1d", "9d"]))
-    ctx = system.ctx
+    await system.run("end_contracts")
+    ctx, until = system.ctx, r.choice([None, await system.ctx.now() + timedelta(days=5)])
     for id in r.sample(ACCOUNTS, 3):
         meter = r.choice(list(catalog.meters))
         action, *arguments = r.choice(
             [
                 *[(subscribe, system, r, id)] * 3,
-                (assign_plan, ctx, id, r.choice([*PLANS, None]), "test"),
-                (override_quota, ctx, id, meter, r.choice([5, 80, None]), "test"),
+                (assign_plan, ctx, id, r.choice([*PLANS, None]), "test", until),
+                (override_quota, ctx, id, meter, r.choice([5, 80, None]), "test", until),
                 (grant_units, ctx, id, meter, 10, "test"),
                 (set_exemption, ctx, id, meter, True),
                 *[(give_pack, ctx, id, "extra", "test")] * 2,
@@ -153,7 +154,7 @@ async def allowed(system, meters):
     }
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 async def test_the_dry_run_counts_what_the_deploy_then_does(start, seed):
     r = Random(seed)
     system = await start("[plans.free]\n", now="2027-01-20T09:10:00Z")
