@@ -98,6 +98,7 @@ def verify(as_json: AsJson = False) -> None:
     from tallyd import verify as verifying
     from tallyd.http_server import stop_on_signal
     from tallyd.verify.scratch import scratch_installation
+    from tallyd.verify.stories import STORIES
 
     settings = current_settings()
     configure_logs(settings, "error")
@@ -109,7 +110,7 @@ def verify(as_json: AsJson = False) -> None:
     async def play() -> tuple[verifying.Verification, bool]:
         stop = stop_on_signal()
         async with scratch_installation(settings) as ctx:
-            start = f"Playing {len(verifying.STORIES)} stories as {ctx.settings.instance}."
+            start = f"Playing {len(STORIES)} stories as {ctx.settings.instance}."
             print(f"{start} Ctrl-C stops after the present step, and cleans up.", file=sys.stderr)
             return await verifying.verify(ctx, stop, show), stop.is_set()
 

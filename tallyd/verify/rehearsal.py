@@ -24,7 +24,7 @@ from billing.purchases.checkout import checkout_url
 from billing.retention.erasure import erase
 from billing.stripe import reads
 from billing.stripe.client import Stripe, StripeRefusal
-from billing.stripe.fields import Json
+from billing.stripe.fields import Json, part
 from billing.stripe.models import INSTANCE_KEY, PRICE_ID
 from billing.subscriptions.sync.accounts import link_account
 from billing.subscriptions.sync.customers import customers_of
@@ -73,7 +73,7 @@ class Rehearsal:
         answer = await self.ctx.service(Stripe).call_client(
             lambda client: client.raw_request_async(method, f"/v1/{path}", **params), slow=True
         )
-        return answer.data
+        return part(answer.data)
 
     def _check_stop(self) -> None:
         if self._stop.is_set():
@@ -270,6 +270,6 @@ class Rehearsal:
 
 
 def _field(account: Any, name: str) -> object:
-    for part in name.split("__"):
-        account = (account or {}).get(part)
+    for key in name.split("__"):
+        account = (account or {}).get(key)
     return account
