@@ -1040,6 +1040,14 @@ CREATE TABLE tallyd.pack_reversals (
     CONSTRAINT pack_reversals_lot_fkey FOREIGN KEY (lot) REFERENCES tallyd.pack_lots(id) ON DELETE CASCADE
 );
 
+CREATE TABLE tallyd.awaited_changes (
+    subscription_id text NOT NULL,
+    invoice_id text NOT NULL,
+    phases jsonb NOT NULL,
+    CONSTRAINT awaited_changes_pkey PRIMARY KEY (subscription_id),
+    CONSTRAINT awaited_changes_subscription_id_fkey FOREIGN KEY (subscription_id) REFERENCES tallyd.subscriptions(id) ON DELETE CASCADE
+);
+
 CREATE TABLE tallyd.cost_steps (
     subscription_id text NOT NULL,
     since timestamp with time zone NOT NULL,

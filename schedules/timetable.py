@@ -4,6 +4,7 @@ from billing.plumbing.streams import USAGE, WEBHOOKS
 
 TIMETABLE = {
     "send_notices": "* * * * *",
+    "finish_changes": "*/5 * * * *",
     "expire_trials": "0 * * * *",
     "expire_packs": "0 * * * *",
     "roll_over_windows": "0 * * * *",

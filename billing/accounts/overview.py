@@ -88,6 +88,12 @@ class AccountView(BaseModel):
     overrides: list[OverrideView]
     features: list[str]
     limits: dict[str, int | None]
+    payment_url: str | None = Field(
+        default=None,
+        exclude_if=lambda given: given is None,
+        description="Only in the answer to a change of plan, seats or add-ons that waits for "
+        "its payment. Send the customer there to confirm it, or to use another card.",
+    )
 
 
 class CapView(BaseModel):

@@ -13,18 +13,22 @@ from billing.purchases.current import (
     sync_account_subscriptions,
     sync_after_write,
 )
-from billing.purchases.line_items import addon_quantity, with_addon
+from billing.purchases.line_items import LineItem, addon_quantity, with_addon
 from billing.purchases.plan_change import (
     EditableSubscription,
+    Outcome,
     SubscriptionChange,
+    after,
     apply_change,
+    in_own_currency,
     open_for_change,
     prepare_change,
 )
 from billing.purchases.refunds import finish_refund
 from billing.purchases.validation import check_quantity
 from billing.stripe.models import INSTANCE_KEY, own_metadata
-from billing.stripe.subscriptions import Item
+from billing.stripe.subscriptions import Item, current_items
+from billing.subscriptions.sync.subscriptions import sync_subscription
 
 
 @dataclass(frozen=True)
@@ -36,18 +40,58 @@ class SeparateSubscription:
     interval: Interval
 
 
-async def set_addon(ctx: Context, account_id: str, addon: str, quantity: int) -> None:
-    """Sets the total quantity of an add-on that the account is to have."""
+async def set_addon(ctx: Context, account_id: str, addon: str, quantity: int) -> str | None:
+    """Sets the total quantity of an add-on that the account is to have.
+
+    Returns the link at which the customer pays or confirms, if the change waits for that.
+    """
     async with lock_account(ctx, account_id) as locked:
         key = locked.catalog.require_addon(addon)
         check_quantity(quantity, least=0)
         await finish_refund(locked)
-        for step in await prepare_addon_changes(locked, key, quantity):
-            await (
-                _start_separate(locked, key, step)
-                if isinstance(step, SeparateSubscription)
-                else apply_change(step)
-            )
+        steps = await prepare_addon_changes(locked, key, quantity)
+        if url := await _keep_or_end_unconfirmed(locked, key, steps):
+            return url
+        done = None
+        for step in steps:
+            with after(done):
+                outcome = await (
+                    _start_separate(locked, key, step)
+                    if isinstance(step, SeparateSubscription)
+                    else apply_change(step)
+                )
+            url, done = url or outcome.payment_url, done or outcome.done
+        return url
+
+
+async def _keep_or_end_unconfirmed(
+    locked: LockedAccount, key: str, steps: list[SubscriptionChange | SeparateSubscription]
+) -> str | None:
+    """Returns the link of a separate subscription that awaits confirmation for this same request.
+
+    One for another quantity is ended, so that the customer cannot pay for both.
+    """
+    asked = [step.item[1:] for step in steps if isinstance(step, SeparateSubscription)]
+    url = None
+    for (id,) in await locked.ctx.pool.fetch(
+        """SELECT id FROM tallyd.subscriptions
+           WHERE account_id = $1 AND status = 'incomplete' AND plan IS NULL AND addons ? $2""",
+        locked.account.id,
+        key,
+    ):
+        editor = await edit_subscription(locked, id)
+        if editor.status != "incomplete":
+            await sync_after_write(locked, editor)
+            message = f"{id} has changed this moment. Try again."
+            raise PassingFault("account_busy", message, retry_after=1)
+        if not url and [item[1:] for item in current_items(editor.body)] == asked:
+            url = editor.payment_url
+        else:
+            await editor.end_now(credit=False)
+            message = f"Ended {id}, whose payment was never confirmed."
+            await locked.audit("cancellation_requested", message, {"subscription": id})
+            await sync_subscription(locked.ctx, id)
+    return url
 
 
 async def prepare_addon_changes(
@@ -75,11 +119,11 @@ async def prepare_addon_changes(
             resumes = bool(wanted and not each.sub.row.plan)
             steps.append(await prepare_change(each, phases, resumes=resumes))
         else:
-            steps.append(_separate_subscription(locked, each, key, wanted))
+            steps.append(await _separate_subscription(locked, each, key, wanted))
     return steps
 
 
-def _separate_subscription(
+async def _separate_subscription(
     locked: LockedAccount, parent: EditableSubscription, key: str, quantity: int
 ) -> SeparateSubscription:
     offers = locked.catalog.addons[key].offers
@@ -99,10 +143,11 @@ def _separate_subscription(
         message = f"The add-on {key!r} is not sold at the interval of {parent.sub.id}."
         raise Conflict("addon_not_for_sale", message)
     interval, price = sold[0]
-    return SeparateSubscription(parent, Item(None, price, quantity), interval)
+    line = await in_own_currency(parent, LineItem(price, quantity, "addon", key, interval))
+    return SeparateSubscription(parent, Item(None, line.price, quantity), interval)
 
 
-async def _start_separate(locked: LockedAccount, key: str, step: SeparateSubscription) -> None:
+async def _start_separate(locked: LockedAccount, key: str, step: SeparateSubscription) -> Outcome:
     tags = own_metadata(locked.catalog, locked.account.id, key, step.interval, step.item.price)
     tags[INSTANCE_KEY] = locked.instance
     try:
@@ -112,7 +157,7 @@ async def _start_separate(locked: LockedAccount, key: str, step: SeparateSubscri
         created = [
             sub.id
             for sub in await sync_account_subscriptions(locked)
-            if sub.is_live and key in sub.row.addons
+            if (sub.is_live or sub.row.status == "incomplete") and key in sub.row.addons
         ]
         if not created:
             raise
@@ -124,3 +169,4 @@ async def _start_separate(locked: LockedAccount, key: str, step: SeparateSubscri
     )
     await locked.audit("upgrade_requested", message, {"subscription": id})
     await sync_after_write(locked, editor)
+    return Outcome(editor.payment_url)

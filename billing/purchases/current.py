@@ -139,5 +139,5 @@ async def sync_after_write(locked: LockedAccount, editor: SubscriptionEditor) ->
     began = await redis_micros(locked.ctx)
     try:
         await sync_subscription(locked.ctx, editor.id)
-    except PassingFault:
+    except (PassingFault, StripeRefusal):
         await save_subscription(locked.ctx, FetchedSubscription(began, editor.body))

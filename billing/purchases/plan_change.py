@@ -4,13 +4,16 @@
 a preview prices the same `SubscriptionChange`.
 """
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import asdict, dataclass, replace
 from datetime import timedelta
 from hashlib import sha256
 
 from billing.catalog.model import MONTHS, Interval
 from billing.context import Context
-from billing.errors import Conflict, InvalidInput, PassingFault
+from billing.errors import BillingError, Conflict, InvalidInput
+from billing.plumbing.formatting import format_money
 from billing.purchases.account_lock import LockedAccount, lock_account
 from billing.purchases.current import (
     CurrentSubscription,
@@ -37,9 +40,15 @@ from billing.purchases.refunds import finish_refund
 from billing.purchases.validation import check_quantity, choose_plan
 from billing.quotas.offers import compare_plans
 from billing.stripe import models
-from billing.stripe.fields import id_of
+from billing.stripe.fields import Json, id_of
 from billing.stripe.payments import period_funds, supports_pending_updates
-from billing.stripe.subscriptions import Item, SubscriptionEditor, Update, current_items
+from billing.stripe.subscriptions import (
+    Item,
+    SubscriptionEditor,
+    Update,
+    can_bill_in,
+    current_items,
+)
 from billing.subscriptions.mirror.plan_mapping import next_phase_items
 from billing.subscriptions.sync.subscriptions import sync_subscription
 
@@ -100,6 +109,29 @@ class SubscriptionChange:
         return sha256(repr(facts).encode()).hexdigest()
 
 
+@dataclass(frozen=True)
+class Outcome:
+    # Where the customer pays or confirms, if the change waits for that.
+    payment_url: str | None = None
+    # If something changed at once: a sentence that says so, and what it cost.
+    done: str | None = None
+
+
+@contextmanager
+def after(done: str | None) -> Iterator[None]:
+    """An error in this block first says what has been done and charged, if anything."""
+    try:
+        yield
+    except BillingError as error:
+        if done:
+            error.message = (
+                f"{done} What follows the period's end was not changed. {error.message} "
+                "If you ask again, nothing is charged twice."
+            )
+            error.args = (error.message,)
+        raise
+
+
 async def open_for_change(locked: LockedAccount, sub: CurrentSubscription) -> EditableSubscription:
     editor, catalog = await edit_subscription(locked, sub.id), locked.catalog
     state = replace(models.subscription(editor.body, catalog), next_terms=sub.next_phase)
@@ -109,6 +141,24 @@ async def open_for_change(locked: LockedAccount, sub: CurrentSubscription) -> Ed
     known = {line.price: line for line in now}
     later = tuple(replace(known.get(line.price, line), quantity=line.quantity) for line in later)
     return EditableSubscription(locked, sub, editor, Phases(now, later))
+
+
+async def in_own_currency(target: EditableSubscription, line: LineItem) -> LineItem:
+    """A new item at the first of its prices that has the subscription's currency, which is fixed."""
+    catalog, currency = target.locked.catalog, target.editor.currency
+    had = {each.price for each in (*target.phases.now, *target.phases.later)}
+    if line.price in had or line.key is None:
+        return line
+    sold = catalog.plans[line.key] if line.kind == "plan" else catalog.addons[line.key]
+    listed = (id for every, o in sold.offers.items() if every == line.interval for id in o.prices)
+    for price in dict.fromkeys((line.price, *listed)):
+        if price in had or await can_bill_in(target.locked.stripe, price, currency):
+            return replace(line, price=price)
+    message = (
+        f"{target.sub.id} is billed in {currency.upper()}, and {line.key!r} has no "
+        f"{line.interval} price in that currency. Nothing was changed."
+    )
+    raise Conflict("no_price_in_currency", message)
 
 
 async def prepare_change(
@@ -124,6 +174,8 @@ async def prepare_change(
             "Resume it first."
         )
         raise Conflict("cancellation_pending", message)
+    priced = {line: await in_own_currency(target, line) for line in {*phases.now, *phases.later}}
+    phases = Phases(*(tuple(map(priced.__getitem__, each)) for each in (phases.now, phases.later)))
     change = SubscriptionChange(target, phases, None, resumes)
     if same_items(phases.now, target.phases.now):
         return change
@@ -174,38 +226,74 @@ async def proration_behavior(change: SubscriptionChange) -> tuple[str, bool]:
     return ("always_invoice", True) if old.interval != new.interval else (default, False)
 
 
-async def apply_change(change: SubscriptionChange) -> None:
+async def apply_change(change: SubscriptionChange) -> Outcome:
     """Writes a change to Stripe. Each step writes a state, so a repeat finishes a cut-off attempt."""
     target, phases, update = change.target, change.phases, change.update
     locked, editor, row = target.locked, target.editor, target.sub.row
     if update and update.is_awaited(editor.body):
-        return
+        return await _await_payment(change)
     revokes = bool(change.resumes and row.cancel_at)
     moves = not same_items(phases.later, target.phases.later)
     if not (update or revokes or moves or target.sub.has_unpaid_upgrade):
-        return
+        return Outcome()
     # A schedule's next phase would undo the change. One that ends the subscription is left to.
     if not phases.differ and (change.resumes or not row.cancel_at):
         await editor.release_schedule()
     await (editor.undo_cancellation() if change.resumes else editor.void_pending_update())
-    if update:
-        await _change_now(change, update)
-    if phases.differ:
-        try:
+    if not update:
+        if phases.differ:
             await _change_at_period_end(change)
-        except PassingFault as fault:
-            if not update:
-                raise
-            await sync_after_write(locked, editor)
-            message = (
-                f"The upgrade was made, but what follows the period's end was not. {fault.message} "
-                "Ask again: nothing is charged twice."
-            )
-            raise PassingFault(fault.code, message, fault.retry_after) from None
-    elif not update:
-        what = "cancellation" if revokes else "pending change"
-        await locked.audit("resumed", f"The {what} was revoked.", {"subscription": row.id})
-    await (sync_after_write(locked, editor) if update else sync_subscription(locked.ctx, row.id))
+        else:
+            what = "cancellation" if revokes else "pending change"
+            await locked.audit("resumed", f"The {what} was revoked.", {"subscription": row.id})
+        await sync_subscription(locked.ctx, row.id)
+        return Outcome()
+    earlier = editor.latest_invoice.get("id")
+    await _change_now(change, update)
+    try:
+        if update.is_awaited(editor.body):
+            return await _await_payment(change)
+        invoice = editor.latest_invoice
+        lowers = is_step_down(locked.catalog, plan_line(target.phases.now), plan_line(phases.now))
+        cost = _charge(invoice if invoice.get("id") != earlier else {})
+        done = f"The {'downgrade' if lowers else 'upgrade'} was made, and {cost}."
+        if phases.differ:
+            with after(done):
+                await _change_at_period_end(change)
+        return Outcome(done=done)
+    finally:
+        await sync_after_write(locked, editor)
+
+
+def _charge(invoice: Json) -> str:
+    if not invoice.get("amount_due"):
+        return "nothing was charged now"
+    amount = format_money(invoice["amount_due"], invoice["currency"])
+    how = "charged" if invoice["status"] == "paid" else "billed"
+    return f"{amount} was {how} (invoice {invoice['id']})"
+
+
+async def _await_payment(change: SubscriptionChange) -> Outcome:
+    """Leaves the next phase of a pending update to `awaited_changes.py`.
+
+    If it were scheduled now, the renewal would bill what the customer may never confirm.
+    """
+    target, editor = change.target, change.target.editor
+    had = target.phases.later if editor.body.get("schedule") and target.phases.differ else None
+    if change.phases.differ or had:
+        phases = {"now": change.phases.now, "later": change.phases.later, "had": had or ()}
+        await target.locked.ctx.pool.execute(
+            """INSERT INTO tallyd.awaited_changes VALUES ($1, $2, $3)
+               ON CONFLICT (subscription_id) DO UPDATE SET invoice_id = $2, phases = $3""",
+            editor.id,
+            editor.latest_invoice["id"],
+            {name: [asdict(line) for line in lines] for name, lines in phases.items()},
+        )
+    else:
+        await target.locked.ctx.pool.execute(
+            "DELETE FROM tallyd.awaited_changes WHERE subscription_id = $1", editor.id
+        )
+    return Outcome(payment_url=editor.payment_url)
 
 
 async def _change_now(change: SubscriptionChange, update: Update) -> None:
@@ -272,12 +360,16 @@ async def change_plan(
     interval: Interval | None = None,
     quantity: int | None = None,
     when: When | None = None,
-) -> None:
-    """Changes plan or seats. Only choosing a plan replaces a pending one and revokes a cancellation."""
+) -> str | None:
+    """Changes plan or seats. Only choosing a plan replaces a pending one and revokes a cancellation.
+
+    Returns the link at which the customer pays or confirms, if the change waits for that.
+    """
     async with lock_account(ctx, account_id) as locked:
         check_plan_request(locked, plan, interval, quantity)
         await finish_refund(locked)
-        await apply_change(await prepare_plan_change(locked, plan, interval, quantity, when))
+        change = await prepare_plan_change(locked, plan, interval, quantity, when)
+        return (await apply_change(change)).payment_url
 
 
 def check_plan_request(

@@ -170,6 +170,9 @@ async def _preview_renewal(
     update = Update(target.items(lines), "none")
     # The next invoice would show the schedule's next phase, so one is asked for that starts now.
     if not same_items(target.phases.later, lines) and target.phases.differ:
+        # In flexible billing mode a new period bills nothing unless the items change too.
+        if same_items(target.phases.now, lines):
+            return await target.editor.preview_next_phase(update.items)
         update = replace(update, new_period=True, ends_trial=target.editor.status == "trialing")
     return await subscriptions.preview_update(
         target.locked.stripe, target.editor.body, update, discounts

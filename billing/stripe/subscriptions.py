@@ -3,17 +3,27 @@
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from math import inf
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from billing.errors import PassingFault
+from billing.errors import BillingError, PassingFault
 from billing.stripe.client import Stripe, StripeRefusal, idempotent
 from billing.stripe.fields import Json, entries, id_of, metadata, part
-from billing.stripe.models import ENDED, INSTANCE_KEY
+from billing.stripe.models import ENDED
 from billing.stripe.reads import invoice_lines
 
 if TYPE_CHECKING:
-    from stripe import RequestOptions, Subscription
+    from stripe import RequestOptions, Subscription, SubscriptionSchedule
     from stripe.params import SubscriptionUpdateParams
+
+# It says what a change has charged, or where the customer can pay for it.
+_WITH_INVOICE: Any = {"expand": ["latest_invoice"]}
+# Stripe's codes for a card that needs 3-D Secure.
+_NEEDS_AUTHENTICATION = (
+    "subscription_payment_intent_requires_action",
+    "invoice_payment_intent_requires_action",
+    "authentication_required",
+)
 
 
 class Item(NamedTuple):
@@ -89,7 +99,8 @@ class SubscriptionEditor:
 
     @classmethod
     async def open(cls, stripe: Stripe, key: Callable[[str], str], id: str) -> "SubscriptionEditor":
-        return cls(stripe, key, await stripe.call(lambda v1: v1.subscriptions.retrieve_async(id)))
+        read = await stripe.call(lambda v1: v1.subscriptions.retrieve_async(id, _WITH_INVOICE))
+        return cls(stripe, key, read)
 
     @property
     def status(self) -> str:
@@ -99,15 +110,33 @@ class SubscriptionEditor:
     def body(self) -> dict[str, Any]:
         return self._now.to_dict(for_json=True)
 
+    @property
+    def currency(self) -> str:
+        return self._now.currency
+
+    @property
+    def latest_invoice(self) -> Json:
+        return part(self.body, "latest_invoice")
+
+    @property
+    def payment_url(self) -> str | None:
+        """The invoice's page, if the subscription or its pending update waits for that payment."""
+        waits = self._now.pending_update or self.status == "incomplete"
+        return self.latest_invoice.get("hosted_invoice_url") if waits else None
+
     def _options(self, step: str) -> "RequestOptions":
         return idempotent(self._key(f"{step}-{self.id}"))
 
     async def _read_again(self) -> None:
-        self._now = await self._stripe.call(lambda v1: v1.subscriptions.retrieve_async(self.id))
+        self._now = await self._stripe.call(
+            lambda v1: v1.subscriptions.retrieve_async(self.id, _WITH_INVOICE)
+        )
 
     async def _update(self, step: str, params: "SubscriptionUpdateParams") -> None:
         self._now = await self._stripe.call(
-            lambda v1: v1.subscriptions.update_async(self.id, params, self._options(step)),
+            lambda v1: v1.subscriptions.update_async(
+                self.id, params | _WITH_INVOICE, self._options(step)
+            ),
             slow=True,
         )
 
@@ -115,7 +144,7 @@ class SubscriptionEditor:
         if schedule := id_of(self.body.get("schedule")):
             await self._stripe.call(
                 lambda v1: v1.subscription_schedules.release_async(
-                    schedule, options=self._options("release")
+                    schedule, options=self._options(f"release-{schedule}")
                 )
             )
             await self._read_again()
@@ -177,6 +206,22 @@ class SubscriptionEditor:
         return item["current_period_start"], item["current_period_end"]
 
     async def change_now(self, update: Update, tags: dict[str, str]) -> None:
+        """Makes the update. If the card needs 3-D Secure, it becomes a pending update."""
+        try:
+            await self._change_items("upgrade", update, tags)
+        except StripeRefusal as refusal:
+            if refusal.stripe_code not in _NEEDS_AUTHENTICATION:
+                raise
+            # A pending update cannot remove an item, so that goes first, against a credit.
+            changes = item_changes(self.body, update.items)
+            if dropped := [change for change in changes if change.get("deleted")]:
+                credit = "none" if update.proration == "none" else "create_prorations"
+                params: Any = {"items": dropped, "proration_behavior": credit}
+                await self._update("drop", params)
+            waiting = replace(update, if_declined="pending_if_incomplete")
+            await self._change_items("confirm", waiting, tags)
+
+    async def _change_items(self, step: str, update: Update, tags: dict[str, str]) -> None:
         params: Any = update.params(self.body)
         if tags:
             params["metadata"] = tags
@@ -184,7 +229,7 @@ class SubscriptionEditor:
             params["payment_behavior"] = update.if_declined
         before = self.body
         try:
-            await self._update("upgrade", params)
+            await self._update(step, params)
         except PassingFault:
             # The answer may be all that was lost, with the card charged.
             await self._read_again()
@@ -199,21 +244,68 @@ class SubscriptionEditor:
         self, items: Sequence[Item], months: int | None, tags: dict[str, str]
     ) -> None:
         """Schedules new items for the period's end. `months` is the new period, if it changes."""
-        # One may be there from an earlier change, or from an attempt that stopped half-way.
-        if known := id_of(self.body.get("schedule")):
-            schedule = await self._stripe.call(
-                lambda v1: v1.subscription_schedules.retrieve_async(known)
-            )
-        else:
-            schedule = await self._stripe.call(
+        try:
+            # One may be there from an earlier change, or from an attempt that stopped half-way.
+            schedule = await self._schedule() or await self._stripe.call(
                 lambda v1: v1.subscription_schedules.create_async(
                     {"from_subscription": self.id}, self._options("schedule")
                 )
             )
-        body, (start, end) = self.body, self.period
-        current, coming = phase(body, current_items(body)), phase(body, items)
-        running = schedule.current_phase
-        current |= {"start_date": running.start_date if running else start, "end_date": end}
+            params = await self._schedule_params(schedule, items, months, tags)
+            await self._stripe.call(
+                lambda v1: v1.subscription_schedules.update_async(
+                    schedule.id, params, self._options("phases")
+                )
+            )
+        except BillingError:
+            with suppress(BillingError):
+                await self._release_bare_schedule()
+            raise
+
+    async def preview_next_phase(self, items: Sequence[Item]) -> "InvoicePreview":
+        """The next invoice, if the schedule's next phase had these items of the same interval."""
+        if (schedule := await self._schedule()) is None:
+            return await preview_update(self._stripe, self.body, Update(tuple(items), "none"))
+        details = await self._schedule_params(schedule, items, None, {})
+        return await _preview(self._stripe, {"schedule": schedule.id, "schedule_details": details})
+
+    async def _schedule(self) -> "SubscriptionSchedule | None":
+        if (id := id_of(self.body.get("schedule"))) is None:
+            return None
+        return await self._stripe.call(lambda v1: v1.subscription_schedules.retrieve_async(id))
+
+    async def _release_bare_schedule(self) -> None:
+        """Releases a schedule that has no change to make, since it would still block the portal."""
+        await self._read_again()
+        schedule = await self._schedule()
+        if schedule and schedule.current_phase and schedule.end_behavior == "release":
+            ends = schedule.current_phase.end_date
+            if all(each.start_date < ends for each in schedule.phases):
+                await self.release_schedule()
+
+    async def _with_discounts(self) -> Json:
+        """The subscription with its discounts expanded, which then say when they end."""
+        body = self.body
+        if not any(each.get("discounts") for each in (body, *entries(body["items"]))):
+            return body
+        read = await self._stripe.call(
+            lambda v1: v1.subscriptions.retrieve_async(
+                self.id, {"expand": ["discounts", "items.data.discounts"]}
+            )
+        )
+        return read.to_dict(for_json=True)
+
+    async def _schedule_params(
+        self,
+        schedule: "SubscriptionSchedule",
+        items: Sequence[Item],
+        months: int | None,
+        tags: dict[str, str],
+    ) -> Any:
+        body, (start, end) = await self._with_discounts(), self.period
+        start = schedule.current_phase.start_date if schedule.current_phase else start
+        current, coming = phase(body, current_items(body), start), phase(body, items, end)
+        current |= {"start_date": start, "end_date": end}
         is_trial = self._now.status == "trialing"
         if is_trial and self._now.trial_end:
             current["trial_end"] = self._now.trial_end
@@ -225,21 +317,17 @@ class SubscriptionEditor:
         if months and not is_trial:
             coming["billing_cycle_anchor"] = "phase_start"
         coming["metadata"] |= tags
-        params: Any = {
+        return {
             "phases": [current, coming],
             "end_behavior": "release",
             "proration_behavior": "none",
         }
-        if instance := metadata(body).get(INSTANCE_KEY):
-            params["metadata"] = {INSTANCE_KEY: instance}
-        await self._stripe.call(
-            lambda v1: v1.subscription_schedules.update_async(
-                schedule.id, params, self._options("phases")
-            )
-        )
 
     async def create_sibling(self, item: Item, tags: dict[str, str]) -> "SubscriptionEditor":
-        """Creates a subscription that is paid for as this one is. A declined card makes none."""
+        """Creates a subscription that is paid for as this one is. A declined card makes none.
+
+        One that needs 3-D Secure makes an incomplete one, whose invoice the customer can confirm.
+        """
         body = self.body
         params: Any = {
             "customer": id_of(body["customer"]),
@@ -247,14 +335,24 @@ class SubscriptionEditor:
             "metadata": tags,
             "automatic_tax": {"enabled": self._now.automatic_tax.enabled},
             "default_tax_rates": ids(body.get("default_tax_rates")),
-            "payment_behavior": "error_if_incomplete",
+            "currency": self.currency,
         }
         for name in ("collection_method", "days_until_due", "default_payment_method"):
             if body.get(name) is not None:
                 params[name] = body[name]
-        made = await self._stripe.call(
-            lambda v1: v1.subscriptions.create_async(params, self._options("beside")), slow=True
-        )
+
+        async def create(behavior: str) -> "Subscription":
+            given = params | _WITH_INVOICE | {"payment_behavior": behavior}
+            return await self._stripe.call(
+                lambda v1: v1.subscriptions.create_async(given, self._options(behavior)), slow=True
+            )
+
+        try:
+            made = await create("error_if_incomplete")
+        except StripeRefusal as refusal:
+            if refusal.stripe_code not in _NEEDS_AUTHENTICATION:
+                raise
+            made = await create("allow_incomplete")
         return SubscriptionEditor(self._stripe, self._key, made)
 
 
@@ -273,8 +371,10 @@ def _is_classic(subscription: Json) -> bool:
 
 
 def defers_earlier_prorations(subscription: Json, update: Update) -> bool:
-    """Whether earlier prorations wait for the next invoice, as with a flexible pending update."""
-    return update.if_declined == "pending_if_incomplete" and not _is_classic(subscription)
+    """Whether earlier prorations wait for the next invoice, though the update is billed at once."""
+    if _is_classic(subscription):
+        return not update.new_period
+    return update.if_declined == "pending_if_incomplete"
 
 
 def item_changes(subscription: Json, items: Sequence[Item]) -> list[dict[str, Any]]:
@@ -294,7 +394,7 @@ def _quantity(item: Json) -> int:
     return quantity
 
 
-def phase(subscription: Json, items: Sequence[Item]) -> dict[str, Any]:
+def phase(subscription: Json, items: Sequence[Item], start: int) -> dict[str, Any]:
     """A schedule's phase with these items. What a phase does not restate, the subscription loses."""
     old = {each["id"]: each for each in entries(subscription["items"])}
     restated = []
@@ -302,7 +402,7 @@ def phase(subscription: Json, items: Sequence[Item]) -> dict[str, Any]:
         had = old.get(item.id, {})
         entry: dict[str, Any] = {
             "price": item.price,
-            "discounts": [{"discount": id} for id in ids(had.get("discounts"))],
+            "discounts": _lasting_discounts(had, start),
             "tax_rates": ids(had.get("tax_rates")),
             "metadata": metadata(had),
         }
@@ -312,13 +412,21 @@ def phase(subscription: Json, items: Sequence[Item]) -> dict[str, Any]:
         restated.append(entry)
     found = {
         "items": restated,
-        "discounts": [{"discount": id} for id in ids(subscription.get("discounts"))],
+        "discounts": _lasting_discounts(subscription, start),
+        "currency": subscription["currency"],
         "default_tax_rates": ids(subscription.get("default_tax_rates")),
         "metadata": metadata(subscription),
     }
     if part(subscription, "automatic_tax").get("enabled"):
         found["automatic_tax"] = {"enabled": True}
     return found
+
+
+def _lasting_discounts(holder: Json, start: int) -> list[dict[str, str]]:
+    """A subscription's or item's discounts for a phase. Stripe refuses one that is over by then."""
+    discounts = entries(holder.get("discounts"))
+    lasting = [each for each in discounts if (part(each).get("end") or inf) > start]
+    return [{"discount": id} for id in ids(lasting)]
 
 
 def current_items(subscription: Json) -> tuple[Item, ...]:
@@ -330,6 +438,17 @@ def current_items(subscription: Json) -> tuple[Item, ...]:
 
 def ids(given: Sequence[object] | None) -> list[str]:
     return [id for each in given or () if (id := id_of(each))]
+
+
+async def can_bill_in(stripe: Stripe, price: str, currency: str) -> bool:
+    """Whether the price has this currency. If it cannot be read, Stripe is left to say."""
+    try:
+        read = await stripe.call(
+            lambda v1: v1.prices.retrieve_async(price, {"expand": ["currency_options"]})
+        )
+    except StripeRefusal:
+        return True
+    return currency in (read.currency, *part(read.to_dict(for_json=True), "currency_options"))
 
 
 async def preview_update(
@@ -355,7 +474,8 @@ async def preview_new_subscription(
         "default_tax_rates": ids(subscription.get("default_tax_rates")),
     }
     taxed = {"enabled": bool(part(subscription, "automatic_tax").get("enabled"))}
-    params = {"subscription_details": details, "automatic_tax": taxed}
+    currency = subscription["currency"]
+    params = {"subscription_details": details, "automatic_tax": taxed, "currency": currency}
     return await _preview(stripe, {"customer": id_of(subscription["customer"])} | params)
 
 

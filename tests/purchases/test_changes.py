@@ -70,7 +70,8 @@ async def test_a_downgrade_cut_short_by_a_stored_500_is_finished_by_a_repeat(sho
     shop.stripe.fail_next_for_good(path="/v1/subscription_schedules/")
     await shop.post("change-plan", 503, plan="growth")
     assert (await shop.post("change-plan", plan="growth"))["pending_change"]["plan"] == "growth"
-    assert len(shop.stripe.all("subscription_schedule")) == 1
+    schedules = shop.stripe.all("subscription_schedule")
+    assert [each["status"] for each in schedules] == ["released", "active"]
 
 
 async def test_cancel_resume_cancel_all_take_effect(shop):

@@ -122,8 +122,8 @@ async def change_plan(ctx: Ctx, id: str, body: Choice) -> AccountView:
 
     Choosing the current plan cancels a scheduled change of plan.
     """
-    await plan_change.change_plan(ctx, id, body.plan, body.interval, body.quantity, body.when)
-    return await show_account(ctx, id)
+    url = await plan_change.change_plan(ctx, id, body.plan, body.interval, body.quantity, body.when)
+    return (await show_account(ctx, id)).model_copy(update={"payment_url": url})
 
 
 @router.post("/preview")
@@ -137,8 +137,8 @@ async def set_addon(ctx: Ctx, id: str, addon: str, body: Units) -> AccountView:
     """Sets an add-on's quantity. Increases apply immediately, and decreases at period end. 0
     removes it.
     """
-    await addons.set_addon(ctx, id, addon, body.quantity)
-    return await show_account(ctx, id)
+    url = await addons.set_addon(ctx, id, addon, body.quantity)
+    return (await show_account(ctx, id)).model_copy(update={"payment_url": url})
 
 
 @router.post("/cancel")

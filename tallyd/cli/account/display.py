@@ -46,6 +46,7 @@ def print_account(account: AccountView) -> None:
         "quantity": account.quantity != 1 and account.quantity,
         "add-ons": account.addons,
         "changes to": pending and f"{_pending_text(pending)}, at {plain(pending.at)}",
+        "awaits payment at": account.payment_url,
         "workspaces": account.workspaces,
         "trial end": account.trial_ends_at,
         "subscription": subscription and f"{subscription.id} ({subscription.status})",
@@ -71,5 +72,15 @@ def change_and_show(id: str, as_json: bool, change: Callable[[Context], Awaitabl
     async def action(ctx: Context) -> AccountView:
         await change(ctx)
         return await show_account(ctx, id)
+
+    report(call(action), as_json, print_account)
+
+
+def buy_and_show(id: str, as_json: bool, buy: Callable[[Context], Awaitable[str | None]]) -> None:
+    """As `change_and_show`, for a change that returns a link if it waits for its payment."""
+
+    async def action(ctx: Context) -> AccountView:
+        url = await buy(ctx)
+        return (await show_account(ctx, id)).model_copy(update={"payment_url": url})
 
     report(call(action), as_json, print_account)

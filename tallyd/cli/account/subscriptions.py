@@ -13,7 +13,7 @@ from billing.purchases import addons, cancellation, plan_change, previews, refun
 from billing.purchases.checkout import checkout_url, portal_url
 from billing.purchases.line_items import When
 from billing.quotas.offers import describe_reduction
-from tallyd.cli.account.display import AccountId, change_and_show
+from tallyd.cli.account.display import AccountId, buy_and_show, change_and_show
 from tallyd.cli.context import call
 from tallyd.cli.output import AsJson, plain, report, report_text, say, table
 
@@ -83,7 +83,7 @@ def change_plan(
 
     An upgrade applies immediately. A downgrade applies at the end of the billing period.
     """
-    change_and_show(
+    buy_and_show(
         id, as_json, lambda ctx: plan_change.change_plan(ctx, id, plan, interval, quantity, when)
     )
 
@@ -99,7 +99,7 @@ def addon(
 
     An increase applies immediately. A decrease applies at the end of the billing period.
     """
-    change_and_show(id, as_json, lambda ctx: addons.set_addon(ctx, id, addon, quantity))
+    buy_and_show(id, as_json, lambda ctx: addons.set_addon(ctx, id, addon, quantity))
 
 
 @app.command()
