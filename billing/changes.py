@@ -24,6 +24,8 @@ from billing.quotas.figures import update_pack_ledgers
 class Change(Transaction):
     journal: Journal
     updates: dict[str, CacheUpdate] = field(default_factory=dict)
+    # By account: whether all its new usage has been drawn from its packs without a replay.
+    is_drawn: dict[str, bool] = field(default_factory=dict)
 
     async def lock(self, ids: Iterable[str]) -> dict[str, Account]:
         """Locks and returns the existing accounts. Call it before locking any other row of theirs."""
@@ -50,6 +52,15 @@ class Change(Transaction):
         return update
 
 
+async def _replay_ledgers(change: Change, ids: list[str]) -> None:
+    if not (ids := [id for id in ids if change.updates[id].whole or not change.is_drawn.get(id)]):
+        return
+    for account_id, meter, quantity, expires_at in await update_pack_ledgers(change, ids):
+        message = f"{quantity} unused {meter} rolled over, until {expires_at:%Y-%m-%d}."
+        data = {"meter": meter, "quantity": quantity, "expires_at": expires_at}
+        change.journal.audit(account_id, "quota_rolled_over", message, data)
+
+
 @asynccontextmanager
 async def changing(ctx: Context) -> AsyncIterator[Change]:
     fresh = []
@@ -57,8 +68,7 @@ async def changing(ctx: Context) -> AsyncIterator[Change]:
         change = Change(tx.db, tx.now, tx.catalog, Journal(ctx.cause, no_mail=ctx.no_mail))
         yield change
         if change.updates:
-            if with_packs := await snapshots.queue_cache_updates(tx, change.updates):
-                await update_pack_ledgers(tx, with_packs)
+            await _replay_ledgers(change, await snapshots.queue_cache_updates(tx, change.updates))
             fresh = await snapshots.load_snapshots(tx, change.updates)
             await announce_thresholds(
                 tx, change.journal, (each.figures for each in fresh if each.figures)

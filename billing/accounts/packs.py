@@ -1,22 +1,23 @@
 """An account's prepaid packs: giving one, taking units back, expiry, and the list."""
 
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from typing import Literal
 
 from pydantic import BaseModel
 
 from billing.accounts.adjustments import checked_reason
+from billing.accounts.lots import add_pack
 from billing.accounts.registration import checked_name
-from billing.catalog.model import Pack
-from billing.catalog.windows import add_months
+from billing.catalog.model import MAX_PACK
 from billing.changes import Change, changing
 from billing.context import Context, Transaction
-from billing.entitlements import account_table
 from billing.entitlements.account import get_account
-from billing.errors import Conflict
+from billing.errors import Conflict, InvalidInput, NotFound
+from billing.packs.balance import ORDER_OF_USE
 from billing.plumbing.tally import Tally
 
 CHUNK = 1000
+_LONGEST_LIFE = timedelta(days=36_525)
 
 
 class PackView(BaseModel):
@@ -31,14 +32,20 @@ class PackView(BaseModel):
     expired: int
     taken_back: int
     granted_at: datetime
-    source: Literal["checkout", "ops"]
-    # The Checkout session's id, or the id that ops gave.
+    source: Literal["checkout", "ops", "plan", "rollover"]
+    # The Checkout session's id, the id that ops gave, or `plan:` and the pack's key.
     id: str | None
+    # Before the plan's quota, or after it.
+    spend: Literal["first", "last"] = "last"
 
 
 async def packs_of(tx: Transaction, account_id: str) -> list[PackView]:
     rows = await tx.db.fetch(
-        "SELECT * FROM tallyd.packs WHERE account_id = $1 ORDER BY expires_at, granted_at",
+        f"""SELECT * FROM (
+                SELECT *, spend = 'first' AS spend_first, CASE source WHEN 'rollover' THEN
+                    max(expires_at) OVER (PARTITION BY source, meter ORDER BY granted_at) END AS spend_by
+                FROM tallyd.packs WHERE account_id = $1
+            ) p ORDER BY {ORDER_OF_USE}""",
         account_id,
     )
     return [PackView(**row) for row in rows]
@@ -52,59 +59,73 @@ async def list_packs(ctx: Context, account_id: str) -> list[PackView]:
 
 
 async def give_pack(
-    ctx: Context, account_id: str, key: str, reason: str, id: str | None = None
+    ctx: Context,
+    account_id: str,
+    key: str,
+    reason: str,
+    id: str | None = None,
+    *,
+    quantity: int | None = None,
+    expires_at: datetime | None = None,
 ) -> None:
-    """Gives a pack without payment. The same `id` again gives nothing more."""
+    """Gives a pack without payment, perhaps in another size. The same `id` again gives nothing more."""
     reason = checked_reason(reason)
     id = None if id is None else checked_name("id", id)
+    if quantity is not None and not 1 <= quantity <= MAX_PACK:
+        raise InvalidInput("invalid_request", f"quantity must be from 1 to {MAX_PACK:,}.")
     async with changing(ctx) as change:
         await change.lock_one(account_id)
-        given = await change.db.fetchval(
-            "SELECT pack FROM tallyd.pack_lots WHERE account_id = $1 AND request_id = $2",
+        given = await change.db.fetchrow(
+            "SELECT pack, quantity FROM tallyd.pack_lots WHERE account_id = $1 AND request_id = $2",
             account_id,
             id,
         )
         if given is None:
             pack = change.catalog.require_pack(key)
-            await add_pack(change, account_id, key, pack, f"given: {reason}", request_id=id)
-        elif given != key:
-            raise Conflict(
-                "id_reused", f"The id {id!r} was already used to give the pack {given!r}."
-            )
+            pack = pack.model_copy(update={"quantity": quantity or pack.quantity})
+            ends, how = _checked_expiry(expires_at, change.now), f"given: {reason}"
+            await add_pack(change, account_id, key, pack, how, request_id=id, expires_at=ends)
+        elif given["pack"] != key or quantity not in (None, given["quantity"]):
+            what = f"the pack {given['pack']!r}, of {given['quantity']:,}"
+            raise Conflict("id_reused", f"The id {id!r} was already used to give {what}.")
 
 
-async def add_pack(
-    change: Change,
-    account_id: str,
-    key: str,
-    pack: Pack,
-    how: str,
-    *,
-    request_id: str | None = None,
-    session_id: str | None = None,
-) -> int:
-    """Adds a lot to a locked account. The pack is copied, so that no catalog edit reaches it."""
-    months = pack.expires_months
-    expires_at = add_months(change.now.replace(microsecond=0), months) if months else None
-    await account_table.add_pack_meter(change, account_id, pack.meter)
-    lot: int = await change.db.fetchval(
-        """INSERT INTO tallyd.pack_lots
-               (account_id, pack, meter, quantity, granted_at, expires_at, request_id, session_id)
-           VALUES ($1, $2, $3, $4, $5, $6, $7, $8) RETURNING id""",
-        account_id,
-        key,
-        pack.meter,
-        pack.quantity,
-        change.now,
-        expires_at,
-        request_id,
-        session_id,
-    )
-    data = {"pack": key, "meter": pack.meter, "quantity": pack.quantity, "expires_at": expires_at}
-    message = f"Pack {key} of {pack.quantity} {pack.meter} {how}"
-    change.journal.audit(account_id, "pack_granted", message, data)
-    change.touch(account_id)
-    return lot
+def _checked_expiry(at: datetime | None, now: datetime) -> datetime | None:
+    """In the gate's whole seconds."""
+    if at is None:
+        return None
+    at = at.replace(microsecond=0, tzinfo=at.tzinfo or UTC)
+    if not now < at <= now + _LONGEST_LIFE:
+        message = f"The expiry must be in the next 100 years, and {at.isoformat()} is not."
+        raise InvalidInput("invalid_request", message)
+    return at.astimezone(UTC)
+
+
+async def take_pack(
+    ctx: Context, account_id: str, key: str, reason: str, id: str | None = None
+) -> None:
+    """Takes back what is unspent of the gift with this `id`, or of every gift of the pack. Idempotent."""
+    reason = checked_reason(reason)
+    key, id = checked_name("pack", key), None if id is None else checked_name("id", id)
+    async with changing(ctx) as change:
+        await change.lock_one(account_id)
+        lots = await change.db.fetch(
+            """SELECT id, quantity, session_id, expires_at FROM tallyd.pack_lots
+               WHERE account_id = $1 AND pack = $2 AND source IS DISTINCT FROM 'rollover'
+                 AND ($3::text IS NULL OR $3 IN (request_id, session_id)) ORDER BY id""",
+            account_id,
+            key,
+            id,
+        )
+        if not lots:
+            which = f"{key!r} with the id {id!r}" if id else repr(key)
+            raise NotFound("unknown_pack", f"The account {account_id!r} was given no pack {which}.")
+        if all(lot["session_id"] for lot in lots):
+            message = f"The pack {key!r} was bought. Refund it in Stripe, which takes it back."
+            raise Conflict("pack_was_bought", message)
+        for lot, quantity, session, expires_at in lots:
+            if not session and (expires_at is None or expires_at > change.now):
+                await reverse_pack(change, lot, quantity, f"taken back: {reason}")
 
 
 async def reverse_pack(change: Change, lot: int, units: int, why: str) -> None:

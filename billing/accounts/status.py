@@ -11,6 +11,7 @@ from dataclasses import replace
 from datetime import datetime, timedelta
 
 from billing.accounts.contracts import announce_ends
+from billing.accounts.lots import give_plans_packs, open_rollover_ledgers
 from billing.catalog.model import Catalog
 from billing.changes import Change
 from billing.context import Transaction
@@ -84,9 +85,26 @@ async def refresh_status(change: Change, ids: Iterable[str]) -> dict[str, Accoun
         if is_reset or new.anchor(catalog) != old.anchor(catalog):
             recounted.append(new)
     await recount_windows(change, recounted)
+    await open_rollover_ledgers(change, after)
+    arrivals = [a for a in changed if _comes_to_plan(change, before[a.id], a, subscriptions[a.id])]
+    await give_plans_packs(change, arrivals)
     for account_id in after:
         change.touch(account_id)
     return after
+
+
+def _comes_to_plan(
+    change: Change, old: Account, new: Account, subscriptions: Sequence[SubscriptionSummary]
+) -> bool:
+    """Whether the plan is new to it: not if it is imported, or from an old subscription just heard of."""
+    if new.plan == old.plan or change.journal.no_mail:
+        return False
+    return not any(
+        each.id == new.subscription_id != old.subscription_id
+        and each.counted_at == change.now
+        and each.created_at < change.now - BACKDATING
+        for each in subscriptions
+    )
 
 
 async def _alert_on_addons_without_plan(

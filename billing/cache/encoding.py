@@ -1,8 +1,10 @@
 """A snapshot in the form that the gate reads: see the client's `snapshot.lua` and `packs.lua`."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from datetime import UTC, datetime
 from itertools import groupby
+from math import inf
 from operator import itemgetter
 
 import orjson
@@ -11,11 +13,14 @@ from billing.cache import snapshots
 from billing.cache.snapshots import Snapshot
 from billing.cache.steps import ITEMS, Step, chunked_steps
 from billing.catalog.model import Catalog
+from billing.catalog.windows import Window
 from billing.entitlements.account import Account
-from billing.entitlements.terms import Terms, stored_terms
+from billing.entitlements.terms import Terms, next_change, stored_terms
+from billing.packs.balance import PackBalance
 from billing.packs.ledger import quota_before_packs
 from billing.quotas.figures import Figures
-from tallyd_client.events import to_micros
+from billing.quotas.thresholds import hard_limit_of
+from tallyd_client.events import MAX_QUANTITY, to_micros
 from tallyd_client.fallback_cache import digest
 
 # An account's terms and figures take Redis about as long as this many items of a list.
@@ -37,7 +42,7 @@ class Encoder:
         if (figures := snapshot.figures) is None:
             return [Step(("erase", *head), _SNAPSHOT_ITEMS)]
         update, workspaces = snapshot.update, snapshot.workspaces
-        used = "".join([f";{meter}:{start}={n}" for (meter, start), n in figures.counters.items()])
+        used = _encode_used(figures, self._catalog)
         grants = "".join([f";{meter} {at} {quantity}" for meter, at, quantity in figures.grants])
         grants += encode_packs(figures, self._catalog)
         fields = self._fields(figures.account, self._costs(snapshot)) if update.whole else False
@@ -144,12 +149,62 @@ def encode_packs(figures: Figures, catalog: Catalog) -> str:
         account = figures.account.as_of(now, catalog)
         quota = quota_before_packs(account, catalog, meter)
         text += f"|{meter} {stock.as_of} {'' if quota is None else quota} "
-        text += "".join(f"p{at}:{ends or ''}:{left}" for at, ends, left in stock.unspent)
-        text += "".join(f"d{at}:{units}" for at, units in stock.draws)
-        text += "".join("q{}:{}:{}".format(*past) for past in stock.past_quotas)
+        text += _encode_lots(stock, next_change(figures.account, catalog))
+        text += "".join([f"d{at}:{units}" for at, units in stock.draws])
+        text += "".join([f"q{since}:{until}:{n}" for since, until, n in stock.past_quotas])
+        text += "".join([f"c{start}:{free}:{n}" for start, free, n in stock.carries])
         if quota is not None:
             window = account.window(catalog, now)
-            limit = figures.quotas(catalog, now)[meter].limit or 0
-            added = limit - quota - figures.granted(meter, window)
+            quota += figures.granted(meter, window)
+            used, grace = figures.used(catalog, meter, window), catalog.meters[meter].grace_percent
+            added = _lasting(stock, window).limit(quota, used, grace, window, now) - quota
             text += f";{meter} {int(window.start.timestamp())} {added}"
     return text
+
+
+def _encode_lots(stock: PackBalance, terms_end: datetime | None) -> str:
+    """0.2.0's client spends every lot after the quota, which leaves the same room until something ends.
+
+    So it is told that a lot which is spent first expires when the window, the terms or a later lot do.
+    """
+    text, ends = "", min(stock.window_end, int(terms_end.timestamp()) if terms_end else inf)
+    for granted, expiry, units, spend_first, _ in reversed(stock.unspent):
+        ends = min(ends, expiry or inf)
+        if spend_first:
+            # A microsecond early, so that it charges a rolled-over lot for its window's usage in flight.
+            text = f"p{granted - 1}:{ends}:{units}f{expiry or ''}{text}"
+        else:
+            text = f"p{granted}:{expiry or ''}:{units}{text}"
+    return text
+
+
+def _lasting(stock: PackBalance, window: Window) -> PackBalance:
+    """Without the newer kinds of lot that 0.1.0's client would go on spending after they are gone."""
+    end = window.end.timestamp()
+    lots = [
+        lot
+        for lot in stock.unspent
+        if not (lot.spend_first and stock.window_end < end)
+        and not ((lot.spend_first or lot.is_dated) and (lot.expiry or inf) < end)
+    ]
+    return stock if len(lots) == len(stock.unspent) else replace(stock, unspent=lots)
+
+
+def _encode_used(figures: Figures, catalog: Catalog) -> str:
+    """The counters. To older clients, which cannot tell what a closed window has carried, it is full."""
+    counters, text = figures.counters, ""
+    for meter, stock in figures.packs.items():
+        if not stock.carries or meter not in catalog.meters:
+            continue
+        account, counters = figures.account, dict(counters)
+        most = quota_before_packs(account, catalog, meter) or 0
+        while ends := next_change(account, catalog):
+            account = account.as_of(ends, catalog)
+            most = max(most, quota_before_packs(account, catalog, meter) or 0)
+        most += sum([n for _, n in stock.draws]) + sum([n for _, _, n in figures.grants])
+        most = min(hard_limit_of(most, catalog.meters[meter].grace_percent), MAX_QUANTITY)
+        for start, _, _ in stock.carries:
+            if (padding := most - counters.get((meter, start), 0)) > 0:
+                counters[meter, start] = most
+                text += f";+{meter}:{start}={padding}"
+    return "".join([f";{meter}:{start}={n}" for (meter, start), n in counters.items()]) + text

@@ -156,11 +156,11 @@ async def set_fresh_starts(tx: Transaction, id: str, moments: list[datetime]) ->
     await _set(tx, id, "fresh_starts = $2", moments)
 
 
-async def add_pack_meter(tx: Transaction, id: str, meter: str) -> None:
+async def add_pack_meter(tx: Transaction, ids: Collection[str], meter: str) -> None:
     await tx.db.execute(
         """UPDATE tallyd.accounts SET pack_meters = pack_meters || $2::text
-           WHERE id = $1 AND $2 <> ALL (pack_meters)""",
-        id,
+           WHERE id = ANY ($1::text[]) AND $2 <> ALL (pack_meters)""",
+        ids,
         meter,
     )
 

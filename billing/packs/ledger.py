@@ -1,4 +1,4 @@
-"""Which units came from which pack, as a pure function of the ledger's facts.
+"""The facts of a pack ledger, from which `replay.py` finds which units came from which lot.
 
 Time is cut into spans at every moment at which the answer could change: a new window or quota, a
 usage reset, and a pack's arrival, expiry or refund. Within a span the order of events makes no
@@ -6,19 +6,45 @@ difference, so only its total is kept. Later changes start new spans, and never 
 """
 
 from bisect import bisect_right
-from collections import Counter
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from datetime import UTC, datetime
+from datetime import UTC, datetime, timedelta
 from functools import cached_property
+from itertools import pairwise
 from operator import attrgetter
+from typing import NamedTuple
 
-from billing.catalog.model import Catalog, WindowRule
+from billing.catalog.model import MAX_PACK, Catalog, WindowRule
 from billing.catalog.windows import Window, window_of
 from billing.entitlements.account import Account
 from billing.entitlements.terms import next_change, stored_terms
 
-_NEVER = datetime.max.replace(tzinfo=UTC)
+NEVER = datetime.max.replace(tzinfo=UTC)
+INSTANT = timedelta(microseconds=1)
+
+
+class RolloverRule(NamedTuple):
+    """How a meter rolls over from `since` on. Times are in seconds, and 0 is the period's start."""
+
+    since: int = 0
+    # 0 where nothing rolls over or is kept.
+    max: int = 0
+    windows: int = 1
+    # A window that ends by then had a trial's quota.
+    trial_ends: int = 0
+
+    @property
+    def begins(self) -> datetime:
+        return datetime.fromtimestamp(self.since, UTC)
+
+    def rolls_at(self, window_end: datetime) -> bool:
+        return window_end.timestamp() > self.trial_ends
+
+
+def _rules_from(rules: tuple[RolloverRule, ...], at: datetime) -> tuple[RolloverRule, ...]:
+    if len(rules) > 1 and rules[1].begins <= at:
+        return _rules_from((rules[1]._replace(since=0), *rules[2:]), at)
+    return rules if any(rule.max for rule in rules) else ()
 
 
 @dataclass(frozen=True, slots=True)
@@ -37,15 +63,29 @@ class QuotaPeriod:
     quota_after_trial: int | None = None
     # Where the ledger begins, or the window has moved: what that window had counted by `since`.
     opening: int | None = None
+    # The present rule, and those that time alone will bring. Empty if none of them rolls over.
+    rollover: tuple[RolloverRule, ...] = ()
+
+    @property
+    def rollover_rule(self) -> RolloverRule:
+        return self.rollover[0] if self.rollover else RolloverRule()
 
     def window(self, at: datetime) -> Window:
         return window_of(self.rule, self.anchor, at)
 
+    def windows_after(self, at: datetime, count: int) -> datetime:
+        """The end of so many windows, of which the first contains `at`."""
+        for _ in range(count):
+            at = self.window(at).end
+        return at
+
     def as_of(self, at: datetime) -> "QuotaPeriod":
         granted = self.granted if at < self.window(self.since).end else 0
+        rollover = _rules_from(self.rollover, at)
         if self.trial_ends_at and self.trial_ends_at <= at:
-            return QuotaPeriod(at, self.rule, self.anchor, self.quota_after_trial, granted)
-        return replace(self, since=at, granted=granted, opening=None)
+            quota = self.quota_after_trial
+            return QuotaPeriod(at, self.rule, self.anchor, quota, granted, rollover=rollover)
+        return replace(self, since=at, granted=granted, opening=None, rollover=rollover)
 
 
 def quota_before_packs(account: Account, catalog: Catalog, meter: str) -> int | None:
@@ -55,12 +95,35 @@ def quota_before_packs(account: Account, catalog: Catalog, meter: str) -> int | 
     return stored_terms(account, catalog).quotas[meter]
 
 
+def rollover_rules(
+    account: Account, catalog: Catalog, meter: str, now: datetime
+) -> tuple[RolloverRule, ...]:
+    """An account's rule for a meter now, and after each change that time alone will bring."""
+    rules: list[RolloverRule] = []
+    at = now if meter in catalog.rollover_meters else None
+    while at:
+        account = account.as_of(at, catalog)
+        rule = RolloverRule(int(at.timestamp()) if rules else 0)
+        if given := stored_terms(account, catalog).rollover.get(meter):
+            trial = account.trial_ends_at if account.status == "trialing" else None
+            most = MAX_PACK if given.max is None else min(given.max, MAX_PACK)
+            rule = RolloverRule(
+                rule.since, most, given.windows, int(trial.timestamp()) if trial else 0
+            )
+        rules.append(rule)
+        at = next_change(account, catalog)
+    return _rules_from(tuple(rules), now)
+
+
 def quota_period_of(
     account: Account, catalog: Catalog, meter: str, granted: int, now: datetime
 ) -> QuotaPeriod:
     account = account.as_of(now, catalog)
     quota = quota_before_packs(account, catalog, meter)
-    period = QuotaPeriod(now, catalog.window, account.anchor(catalog), quota, granted)
+    rollover = rollover_rules(account, catalog, meter, now)
+    period = QuotaPeriod(
+        now, catalog.window, account.anchor(catalog), quota, granted, rollover=rollover
+    )
     if ends := next_change(account, catalog):
         after = quota_before_packs(account.as_of(ends, catalog), catalog, meter)
         return replace(period, trial_ends_at=ends, quota_after_trial=after)
@@ -69,7 +132,7 @@ def quota_period_of(
 
 @dataclass(slots=True)
 class Lot:
-    """A pack that an account has got."""
+    """A pack that an account has got, or what has rolled over from one window."""
 
     id: int
     quantity: int
@@ -77,20 +140,20 @@ class Lot:
     expires_at: datetime | None
     # From each time on, so many of its units are not paid for. Oldest first.
     reversals: list[tuple[datetime, int]] = field(default_factory=list)
+    spend_first: bool = False
+    # Of a rolled-over lot: its expiry, or an older one's if that is later, since the oldest goes first.
+    spend_by: datetime | None = None
+
+    def turn(self) -> tuple[bool, datetime, datetime, int]:
+        """Its place in the order of use, as `ORDER_OF_USE` in `balance.py`."""
+        ends = self.spend_by or self.expires_at or NEVER
+        return not self.spend_first, ends, self.granted_at, self.id
 
     def usable(self, at: datetime) -> int:
         """How much of the lot may have been spent by then, at most."""
-        if not self.granted_at <= at < (self.expires_at or _NEVER):
+        if not self.granted_at <= at < (self.expires_at or NEVER):
             return 0
         return self.quantity - next((n for since, n in reversed(self.reversals) if since <= at), 0)
-
-
-@dataclass(slots=True)
-class Draw:
-    span: datetime
-    # None for units that no pack paid for.
-    lot: int | None
-    units: int
 
 
 @dataclass
@@ -116,6 +179,13 @@ class Ledger:
         boundaries += self.fresh_starts
         for lot in self.lots:
             boundaries += [lot.granted_at, lot.expires_at, *(at for at, _ in lot.reversals)]
+        rules = [rule for period in self.periods for rule in period.rollover]
+        boundaries += [rule.begins for rule in rules if rule.since]
+        # Rolled-over lots keep their expiry when the windows move.
+        longest = max((rule.windows for rule in rules), default=0)
+        for old, new in pairwise(self.periods):
+            if (old.rule, old.anchor) != (new.rule, new.anchor):
+                boundaries += [old.windows_after(new.since, n + 1) for n in range(longest)]
         return sorted(filter(None, boundaries))
 
     def span_of(self, at: datetime) -> datetime | None:
@@ -138,74 +208,15 @@ class Ledger:
             if period.opening is not None:
                 yield self.counts_from(period, period.since), period.since
 
-    def draws(self) -> list[Draw]:
-        """Replays the ledger, and returns the units that packs have paid for."""
-        replay = _Replay(sorted(self.lots, key=lambda lot: (lot.expires_at or _NEVER, lot.id)))
-        for at in sorted({*self.usage, *(until for _, until in self.openings())}):
-            if (period := self.period_at(at)) is None:
-                continue
-            start = self.counts_from(period, at)
-            if period.since == at and period.opening is not None:
-                replay.move_window(start, period.opening)
-            elif start != replay.window_start:
-                replay.next_window(start)
-            if (units := self.usage.get(at, 0)) > 0:
-                replay.use(at, units, period.as_of(at))
-            else:
-                replay.give_back(-units)
-        return [draw for draw in replay.draws if draw.lot is not None]
+    @property
+    def spends_first(self) -> bool:
+        """Whether it can have a lot that is spent before the quota."""
+        return any(lot.spend_first for lot in self.lots) or any(p.rollover for p in self.periods)
 
-
-@dataclass
-class _Replay:
-    # In the order of use.
-    lots: list[Lot]
-    # The lots that this window can still draw on, so that a long history is not searched each time.
-    live: list[Lot] = field(default_factory=list)
-    draws: list[Draw] = field(default_factory=list)
-    spent: Counter[int | None] = field(default_factory=Counter)
-    window_start: datetime = _NEVER
-    # The part of the window's total that no pack paid for.
-    unpaid: int = 0
-
-    def next_window(self, start: datetime) -> None:
-        self.window_start, self.unpaid = start, 0
-        self.live = [
-            lot
-            for lot in self.lots
-            if self.spent[lot.id] < lot.quantity and (lot.expires_at or _NEVER) > start
-        ]
-
-    def move_window(self, start: datetime, total: int) -> None:
-        self.draws = [draw for draw in self.draws if draw.lot is not None]
-        paid = sum(draw.units for draw in self.draws if draw.span >= start)
-        self.window_start, self.unpaid, self.live = start, total - paid, self.lots
-
-    def use(self, span: datetime, units: int, period: QuotaPeriod) -> None:
-        """Draws on the quota, then on the packs. What is beyond both is never charged to a later pack."""
-        room = units if period.quota is None else period.quota + period.granted - self.unpaid
-        units -= self._draw(span, None, min(units, room))
-        for lot in self.live:
-            if not units:
-                return
-            units -= self._draw(span, lot.id, min(units, lot.usable(span) - self.spent[lot.id]))
-        self._draw(span, None, units)
-
-    def _draw(self, span: datetime, lot: int | None, units: int) -> int:
-        if units <= 0:
-            return 0
-        self.draws.append(Draw(span, lot, units))
-        self.spent[lot] += units
-        self.unpaid += units * (lot is None)
-        return units
-
-    def give_back(self, units: int) -> None:
-        """Applies a correction, which undoes its window's latest usage first."""
-        while units and self.draws and (last := self.draws[-1]).span >= self.window_start:
-            back = min(units, last.units)
-            units, last.units = units - back, last.units - back
-            self.spent[last.lot] -= back
-            self.unpaid -= back * (last.lot is None)
-            if not last.units:
-                self.draws.pop()
-        self.unpaid -= units
+    def window_ends(self, now: datetime) -> Iterator[tuple[datetime, QuotaPeriod]]:
+        """Each end of a window that was not cut short, with the period as of its last instant."""
+        untils = [*(period.since for period in self.periods[1:]), now]
+        for period, until in zip(self.periods, untils, strict=True):
+            end = period.since
+            while (end := period.window(end).end) <= min(until, now):
+                yield end, period.as_of(end - INSTANT)

@@ -1,28 +1,32 @@
 """Storing the pack ledgers of locked accounts: their new facts, and the result of their replay."""
 
+import json
 from collections import Counter, defaultdict
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import astuple, replace
-from datetime import datetime, timedelta
-from typing import Protocol
+from datetime import datetime
+from operator import attrgetter
+from typing import NamedTuple, Protocol
 
 from billing.context import Transaction
 from billing.entitlements.account import Account
-from billing.packs.ledger import Ledger, Lot, QuotaPeriod, quota_period_of
+from billing.packs.ledger import INSTANT, Ledger, Lot, QuotaPeriod, RolloverRule, quota_period_of
+from billing.packs.replay import Replay
 from billing.plumbing.postgres import columns
 
 # (account, meter)
 Key = tuple[str, str]
-_INSTANT = timedelta(microseconds=1)
+_QUANTITY = attrgetter("quantity")
 
 _LOTS = """
     SELECT account_id, meter, id, quantity, granted_at, expires_at,
-           ARRAY(SELECT (at, units) FROM tallyd.pack_reversals r WHERE lot = l.id ORDER BY r.id)
-    FROM tallyd.pack_lots l WHERE account_id = ANY ($1::text[])
+           ARRAY(SELECT (at, units) FROM tallyd.pack_reversals r WHERE lot = l.id ORDER BY r.id),
+           spend_first
+    FROM tallyd.pack_lots l WHERE account_id = ANY ($1::text[]) AND source IS DISTINCT FROM 'rollover'
 """
 _PERIODS = """
     SELECT account_id, meter, since, window_rule, anchor, quota, granted, trial_ends_at,
-           quota_after_trial, opening
+           quota_after_trial, opening, rollover
     FROM tallyd.pack_terms WHERE account_id = ANY ($1::text[]) ORDER BY since
 """
 _FRESH_STARTS = """
@@ -51,6 +55,71 @@ _STORE = """
         AS n (account, meter, since, drawn)
     WHERE (s.account_id, s.meter, s.since) = (n.account, n.meter, n.since) AND s.drawn <> n.drawn
 """
+# Usage that the head of its ledger has room for. The replay would store the same.
+_DRAW = """
+    WITH fitting AS MATERIALIZED (
+        SELECT h.account_id, h.meter, h.since, h.lot, n.units
+        FROM unnest($1::text[], $2::text[], $3::numeric[], $4::timestamptz[], $5::timestamptz[])
+            AS n (account, meter, units, earliest, latest)
+        JOIN tallyd.pack_heads h ON (h.account_id, h.meter) = (n.account, n.meter)
+        WHERE n.earliest >= h.since AND greatest(n.latest, $6) < h.until AND n.units >= 0
+          AND h.ceiling >= n.units + coalesce((
+              SELECT used FROM tallyd.pack_spans s
+              WHERE (s.account_id, s.meter, s.since) = (h.account_id, h.meter, h.since)), 0)
+    ), spans AS (
+        INSERT INTO tallyd.pack_spans AS old (account_id, meter, since, used, drawn)
+        SELECT account_id, meter, since, units, CASE WHEN lot IS NULL THEN 0 ELSE units END FROM fitting
+        ON CONFLICT (account_id, meter, since)
+        DO UPDATE SET used = old.used + excluded.used, drawn = old.drawn + excluded.drawn
+    ), lots AS (
+        UPDATE tallyd.pack_lots l SET spent = spent + f.units FROM fitting f WHERE l.id = f.lot
+    )
+    SELECT account_id, meter FROM fitting
+"""
+# `$1` and `$2` name the ledgers, and the rest is all their rolled-over lots. Returns the new ones.
+_STORE_ROLLED = """
+    WITH derived AS (
+        SELECT * FROM unnest($3::text[], $4::text[], $5::timestamptz[], $6::bigint[], $7::timestamptz[],
+                             $8::timestamptz[], $9::bigint[], $10::bigint[], $11::timestamptz[],
+                             $12::bigint[])
+            AS n (account, meter, at, quantity, expiry, spend_by, spent, trimmed, trim_at, trim_to)
+    ), stored AS (
+        SELECT l.id, l.account_id AS account, l.meter, l.granted_at AS at
+        FROM unnest($1::text[], $2::text[]) AS k (account, meter)
+        JOIN tallyd.pack_lots l ON (l.account_id, l.meter, l.source) = (k.account, k.meter, 'rollover')
+    ), paired AS MATERIALIZED (
+        SELECT * FROM derived FULL JOIN stored USING (account, meter, at)
+    ), gone AS (
+        DELETE FROM tallyd.pack_lots WHERE id = ANY (ARRAY(SELECT id FROM paired WHERE quantity IS NULL))
+    ), changed AS (
+        UPDATE tallyd.pack_lots l
+        SET (quantity, expires_at, spend_by, spent, trimmed, trim_at, trim_to)
+            = (n.quantity, n.expiry, n.spend_by, n.spent, n.trimmed, n.trim_at, n.trim_to)
+        FROM paired n WHERE l.id = n.id AND n.quantity IS NOT NULL
+          AND (l.quantity, l.expires_at, l.spend_by, l.spent, l.trimmed, l.trim_at, l.trim_to)
+              IS DISTINCT FROM (n.quantity, n.expiry, n.spend_by, n.spent, n.trimmed, n.trim_at, n.trim_to)
+    )
+    INSERT INTO tallyd.pack_lots (account_id, meter, granted_at, quantity, expires_at, spend_by, spent,
+                                  trimmed, trim_at, trim_to, pack, source, spend_first, expiry_noted)
+    SELECT account, meter, at, quantity, expiry, spend_by, spent, trimmed, trim_at, trim_to,
+           'rollover', 'rollover', true, true
+    FROM paired WHERE id IS NULL ORDER BY at
+    RETURNING account_id, meter, quantity, expires_at
+"""
+# The replay knows a rolled-over lot by its negated time.
+_STORE_HEADS = """
+    INSERT INTO tallyd.pack_heads AS old
+    SELECT account, n.meter, since, until, window_end, CASE WHEN lot > 0 THEN lot ELSE (
+               SELECT id FROM tallyd.pack_lots l WHERE l.source = 'rollover'
+                 AND (l.account_id, l.meter, l.granted_at) = (account, n.meter, to_timestamp(-lot))) END,
+           ceiling, carries::jsonb
+    FROM unnest($1::text[], $2::text[], $3::timestamptz[], $4::timestamptz[], $5::timestamptz[],
+                $6::bigint[], $7::numeric[], $8::text[])
+        AS n (account, meter, since, until, window_end, lot, ceiling, carries)
+    ON CONFLICT (account_id, meter) DO UPDATE
+    SET (since, until, window_end, lot, ceiling, carries) = (excluded.since, excluded.until,
+        excluded.window_end, excluded.lot, excluded.ceiling, excluded.carries)
+"""
 _OPENING = """
     SELECT coalesce(sum(quantity), 0) FROM tallyd.usage_in_span($1, $3, $4) WHERE meter = $2
 """
@@ -61,6 +130,11 @@ _GRANTED = """
 _DELETE_SINCE = """
     WITH periods AS (
         DELETE FROM tallyd.pack_terms WHERE account_id = $1 AND meter = $2 AND since >= $3
+    ), rolled AS (
+        DELETE FROM tallyd.pack_lots
+        WHERE account_id = $1 AND meter = $2 AND source = 'rollover' AND granted_at > $3
+    ), head AS (
+        DELETE FROM tallyd.pack_heads WHERE account_id = $1 AND meter = $2
     ), spans AS (
         DELETE FROM tallyd.pack_spans WHERE account_id = $1 AND meter = $2 AND since >= $3
         RETURNING used
@@ -77,9 +151,10 @@ async def _load(tx: Transaction, accounts: Collection[str]) -> dict[Key, Ledger]
     ledgers: dict[Key, Ledger] = defaultdict(Ledger)
     for account, meter, *lot in await tx.db.fetch(_LOTS, list(accounts)):
         ledgers[account, meter].lots.append(Lot(*lot))
-    for account, meter, *period, opening in await tx.db.fetch(_PERIODS, list(accounts)):
-        opening = None if opening is None else int(opening)
-        ledgers[account, meter].periods.append(replace(QuotaPeriod(*period), opening=opening))
+    for account, meter, *period, opening, rules in await tx.db.fetch(_PERIODS, list(accounts)):
+        period.append(None if opening is None else int(opening))
+        period.append(tuple(RolloverRule(*rule) for rule in rules or ()))
+        ledgers[account, meter].periods.append(QuotaPeriod(*period))
     for account, meter, fresh_starts in await tx.db.fetch(_FRESH_STARTS, list(accounts)):
         ledgers[account, meter].fresh_starts = fresh_starts
     return ledgers
@@ -87,23 +162,51 @@ async def _load(tx: Transaction, accounts: Collection[str]) -> dict[Key, Ledger]
 
 class CountedEvent(Protocol):
     @property
-    def account(self) -> str: ...
-    @property
-    def meter(self) -> str: ...
-    @property
     def at(self) -> datetime: ...
     @property
     def quantity(self) -> int: ...
 
 
+class RolledOver(NamedTuple):
+    account: str
+    meter: str
+    quantity: int
+    expires_at: datetime
+
+
 async def record_pack_usage(
-    tx: Transaction, accounts: Mapping[str, Account], counted: Iterable[CountedEvent]
-) -> None:
-    """Adds new events to their spans, where the account has had a pack for the meter."""
-    kept = {(id, meter) for id, account in accounts.items() for meter in account.pack_meters}
-    events = [(e.account, e.meter, e.at, e.quantity) for e in counted] if kept else []
-    if not (events := [event for event in events if event[:2] in kept]):
-        return
+    tx: Transaction,
+    accounts: Mapping[str, Account],
+    series: Mapping[tuple[str, str, str], Sequence[CountedEvent]],
+) -> dict[str, bool]:
+    """Adds new events to the ledgers. `series` has them by account, meter and workspace, oldest first.
+
+    Returns, by account, whether its ledgers are up to date without a replay.
+    """
+    if not (is_drawn := {id: True for id, account in accounts.items() if account.pack_meters}):
+        return {}
+    kept: dict[Key, list[Sequence[CountedEvent]]] = defaultdict(list)
+    for (account, meter, _), events in series.items():
+        if meter in accounts[account].pack_meters:
+            kept[account, meter].append(events)
+    if kept and tx.catalog.rollover_meters:
+        totals = [(*key, *_total_and_times(parts)) for key, parts in kept.items()]
+        for account, meter in await tx.db.fetch(_DRAW, *columns(totals, 5), tx.now):
+            del kept[account, meter]
+    if rest := [(*k, e.at, e.quantity) for k, parts in kept.items() for es in parts for e in es]:
+        await _add_to_spans(tx, rest)
+    return is_drawn | {account: False for account, _ in kept} if tx.catalog.rollover_meters else {}
+
+
+def _total_and_times(parts: list[Sequence[CountedEvent]]) -> tuple[int, datetime, datetime]:
+    total, earliest, latest = 0, parts[0][0].at, parts[0][-1].at
+    for events in parts:
+        total += sum(map(_QUANTITY, events))
+        earliest, latest = min(earliest, events[0].at), max(latest, events[-1].at)
+    return total, earliest, latest
+
+
+async def _add_to_spans(tx: Transaction, events: list[tuple[str, str, datetime, int]]) -> None:
     ledgers = await _load(tx, {event[0] for event in events})
     openings = {key: list(ledger.openings()) for key, ledger in ledgers.items()}
     spans: Counter[tuple[str, str, datetime]] = Counter()
@@ -121,8 +224,8 @@ async def record_pack_usage(
     )
 
 
-async def replay_ledgers(tx: Transaction, present: Mapping[Key, QuotaPeriod]) -> None:
-    """Stores the quota periods that have changed, and what each pack has paid for."""
+async def replay_ledgers(tx: Transaction, present: Mapping[Key, QuotaPeriod]) -> list[RolledOver]:
+    """Stores the changed quota periods, and the replay's results. Returns what has newly rolled over."""
     accounts = list({account for account, _ in present})
     ledgers = await _load(tx, accounts)
     for account, meter, since, used in await tx.db.fetch(
@@ -133,18 +236,45 @@ async def replay_ledgers(tx: Transaction, present: Mapping[Key, QuotaPeriod]) ->
     lots: Counter[int | None] = Counter()
     spans: Counter[tuple[str, str, datetime]] = Counter()
     for key, period in present.items():
+        await _add_period_if_changed(tx, key, ledgers[key], period)
+    # A transaction that waited for the account's lock must not reopen a window that the last one closed.
+    reached: dict[Key, datetime] = {}
+    if with_heads := [key[0] for key in present if ledgers[key].spends_first]:
+        query = "SELECT account_id, meter, since FROM tallyd.pack_heads WHERE account_id = ANY ($1)"
+        reached = {(id, meter): since for id, meter, since in await tx.db.fetch(query, with_heads)}
+    replays: dict[Key, Replay] = {}
+    for key in present:
         ledger = ledgers[key]
-        await _add_period_if_changed(tx, key, ledger, period)
-        lots.update({lot.id: 0 for lot in ledger.lots})
+        now = max(tx.now, ledger.periods[-1].since, reached.get(key, tx.now))
+        replays[key] = replay = Replay.of(ledger, now)
+        lots.update({lot.id: replay.spent[lot.id] for lot in ledger.lots})
         spans.update({(*key, since): 0 for since in ledger.usage})
-        for draw in ledger.draws():
-            lots[draw.lot] += draw.units
+        for draw in replay.draws:
             # A span's `drawn` raises its window's limit, to make up for usage in the counter.
-            if not ledger.was_reset(draw.span):
+            if draw.lot is not None and not ledger.was_reset(draw.span):
                 spans[*key, draw.span] += draw.units
     await tx.db.execute(
         _STORE, *columns(lots.items(), 2), *columns(((*key, n) for key, n in spans.items()), 4)
     )
+    return await _store_rollover(tx, replays) if with_heads else []
+
+
+async def _store_rollover(tx: Transaction, replays: Mapping[Key, Replay]) -> list[RolledOver]:
+    """Stores the rolled-over lots and the heads."""
+    heads = {key: replay.head for key, replay in replays.items() if replay.head}
+    lots = [
+        (
+            *(*key, lot.granted_at, lot.quantity, lot.expires_at, lot.spend_by),
+            *(replay.spent[lot.id], replay.trimmed[lot.id]),
+            *replay.coming_trims.get(lot.id, (None, None)),
+        )
+        for key, replay in replays.items()
+        for lot in replay.rolled
+    ]
+    new = await tx.db.fetch(_STORE_ROLLED, *columns(heads, 2), *columns(lots, 10))
+    rows = ((*key, *head[:-1], json.dumps(head.carries)) for key, head in heads.items())
+    await tx.db.execute(_STORE_HEADS, *columns(rows, 8))
+    return [RolledOver(*row) for row in new if row["expires_at"] > tx.now]
 
 
 async def backdate_quota_periods(tx: Transaction, account: Account, since: datetime) -> None:
@@ -168,7 +298,7 @@ async def backdate_quota_periods(tx: Transaction, account: Account, since: datet
             {at: int(n) for at, n in await tx.db.fetch(_USAGE_BY_SPAN, *key, since, sorted(starts))}
         )
         # The span that is cut short gives up what it had of the time since.
-        if cut := old.span_of(since - _INSTANT):
+        if cut := old.span_of(since - INSTANT):
             spans[cut] = removed - spans.total()
         rows = ((*key, at, units) for at, units in spans.items())
         await tx.db.execute(_ADD_USAGE, *columns(rows, 4), *columns((), 4))
@@ -195,7 +325,7 @@ async def _add_period_if_changed(
     if ledger.periods:
         last = ledger.periods[-1]
         # A transaction that waited for the account's lock read the clock before the last one did.
-        period = period.as_of(max(period.since, last.since + _INSTANT))
+        period = period.as_of(max(period.since, last.since + INSTANT))
         if last.as_of(period.since) == period:
             return
     # Usage that was dated ahead is in no later span, so the opening takes it.
@@ -212,8 +342,9 @@ async def _add_period(
         )
         period = replace(period, opening=int(total))
     await tx.db.execute(
-        "INSERT INTO tallyd.pack_terms VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10)",
+        "INSERT INTO tallyd.pack_terms VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11)",
         *key,
-        *astuple(period),
+        *astuple(period)[:-1],
+        [list(rule) for rule in period.rollover] or None,
     )
     ledger.periods.append(period)

@@ -12,7 +12,7 @@ from billing.entitlements.account import ACCOUNT_COLUMNS, Account, account_from_
 from billing.entitlements.terms import terms_of
 from billing.packs.balance import PackBalance, select_pack_balances
 from billing.packs.ledger import quota_period_of
-from billing.packs.repository import replay_ledgers
+from billing.packs.repository import RolledOver, replay_ledgers
 from billing.quotas.thresholds import Band, band_of
 
 # The gate judges backdated usage in any window that ended this recently.
@@ -113,7 +113,7 @@ def runs_out_at(
     return (now + timedelta(seconds=seconds)).replace(microsecond=0)
 
 
-async def update_pack_ledgers(tx: Transaction, ids: Collection[str]) -> None:
+async def update_pack_ledgers(tx: Transaction, ids: Collection[str]) -> list[RolledOver]:
     """Brings the pack ledgers of changed accounts up to date, before their snapshots are taken."""
     present = {}
     for figures in await load_figures(tx, ids):
@@ -123,4 +123,4 @@ async def update_pack_ledgers(tx: Transaction, ids: Collection[str]) -> None:
             present[account.id, meter] = quota_period_of(
                 account, tx.catalog, meter, granted, tx.now
             )
-    await replay_ledgers(tx, present)
+    return await replay_ledgers(tx, present)

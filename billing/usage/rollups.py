@@ -142,7 +142,8 @@ async def add_to_rollups(
         if batch.users[0]:
             await change.db.execute(_BY_USER, *batch.users)
         await _add_to_counters(change, accounts, batch)
-        await record_pack_usage(change, accounts, batch.in_order)
+        for id, is_drawn in (await record_pack_usage(change, accounts, batch.series)).items():
+            change.is_drawn[id] = is_drawn and change.is_drawn.get(id, True)
         if capped := {kind.meter for kind in change.catalog.cap_kinds}:
             events = (e for e in batch.in_order if e.meter in capped)
             uses = ((e.account, e.meter, e.at, e.workspace, e.user, e.quantity) for e in events)

@@ -12,6 +12,7 @@ from billing.accounts.packs import reverse_pack
 from billing.changes import changing
 from billing.operations.clock import move_clock
 from billing.packs.ledger import Ledger, Lot, QuotaPeriod
+from billing.packs.replay import Replay
 from tests.packs.model import WINDOW, Model
 from tests.packs.shelf import figures, give, rows
 
@@ -54,7 +55,7 @@ def test_each_pack_pays_for_what_the_model_says(changes, events):
         span = ledger.span_of(at(hour))
         ledger.usage[span] = ledger.usage.get(span, 0) + units
         model.add(hour, "use", units)
-    draws = ledger.draws()
+    draws = Replay.of(ledger, at(3 * WINDOW)).draws
     spent = [sum(draw.units for draw in draws if draw.lot == lot.id) for lot in ledger.lots]
     assert spent == model.replay(3 * WINDOW)[0]
 

@@ -83,7 +83,8 @@ function steps.snapshot(account, version, used, grants, fields, audit, lacks_cap
   -- A newer snapshot that has begun to acknowledge its events is the one to set the figures.
   local newest = math.max(tonumber(cached[2]) or 0, tonumber(version))
   local may_subtract = tonumber(string.match(cached[4] or '0', '%d+')) <= newest
-  if not cached[3] or (may_subtract and newest == tonumber(version)) then
+  local sets_figures = not cached[3] or (may_subtract and newest == tonumber(version))
+  if sets_figures then
     redis.call('HSET', key, 'version', version, 'used', used, 'grants', grants)
     -- For 0.1.0's and 0.2.0's clients. With packs, usage alone can move a limit: a late event spends
     -- what this window counted on.
@@ -92,6 +93,7 @@ function steps.snapshot(account, version, used, grants, fields, audit, lacks_cap
     end
   end
   if cached[4] and may_subtract then subtract_committed(account, cached[4]) end
+  if sets_figures and grants ~= '' then lower_legacy_grants(account, grants) end
 
   refresh_members(account, version, terms, used, audit)
   if audit and cached[5] then defer('audit_holds', account) end

@@ -18,6 +18,21 @@ local function take_legacy_entry(account, token)
   return entry
 end
 
+-- That client sees packs as one grant, and not that usage in flight for a closed window takes from what
+-- that window has carried on.
+local function lower_legacy_grants(account, grants)
+  local is_lowered = false
+  grants = string.gsub(grants, '(|(%S+) %d+ %d* ([^;|]*);%S+ %d+ )(%d+)', function(head, meter, entries, added)
+    local owed = 0
+    for start in string.gmatch(entries, 'c(%d+):') do
+      owed = owed + math.max(redis.call('HGET', FLIGHT .. account, meter .. ':' .. start) or 0, 0)
+    end
+    is_lowered = is_lowered or owed > 0
+    return owed > 0 and head .. whole(math.max(added - owed, 0))
+  end)
+  if is_lowered then redis.call('HSET', ACCOUNT .. account, 'grants', grants) end
+end
+
 -- 0.1.0 listed an account's workspaces in one field.
 local function adopt_legacy_workspaces(account)
   for workspace in string.gmatch(redis.call('HGET', ACCOUNT .. account, 'workspaces') or '', '[^\n]+') do

@@ -4,7 +4,8 @@ from collections.abc import AsyncIterator
 from dataclasses import replace
 from datetime import datetime, timedelta
 
-from billing.accounts.packs import add_pack, reverse_pack
+from billing.accounts.lots import add_pack
+from billing.accounts.packs import reverse_pack
 from billing.accounts.status import refresh_status
 from billing.changes import Change, changing
 from billing.context import Context, Transaction

@@ -42,7 +42,7 @@ end
 
 count_event(account, event, bounds)
 local answer = decide(account, ask.workspace, bounds)
--- Holds, caps, costs and unspent packs are judged by figures that the shortcut does not read.
+-- Holds, caps, costs, unspent packs and carried units are judged by figures that the shortcut does not read.
 if meter.kind == 'sum' and account.born
   and not (event.is_dated or account.no_access or account.holds or bounds.shares or bounds[1].pack_units) then
   cache_answer(account, bounds[1], answer)

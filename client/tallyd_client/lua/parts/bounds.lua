@@ -36,6 +36,21 @@ local function protect_held_packs(account, bound, held)
   if taken > 0 then bound.held, bound.cap = taken, bound.limit end
 end
 
+-- Usage in a closed window takes from the units that it has carried on. Later windows may have spent
+-- those, or hold them, so it gets no more of them than each of these has room for.
+local function protect_carried_units(account, bound)
+  local terms, from, spare = account.terms, bound.finish, math.huge
+  while from <= account.now do
+    local later = quota_of(account, bound.meter, window_of(terms.window, terms.anchor, from))
+    local held = later.finish > account.now and redis.call('HGET', HELD .. account.id, bound.meter.name) or 0
+    from, spare = later.finish, math.min(spare, math.max(later.limit - later.used - held, 0))
+  end
+  if bound.carry.units + bound.pack_units > spare then
+    local most = bound.used + bound.carry.free + spare
+    bound.limit, bound.cap = math.min(bound.limit, most), math.min(bound.cap, most)
+  end
+end
+
 -- An event's bounds. The first is the meter's own quota, and without an event the only one.
 local function bounds_of(account, quota, event)
   local bounds = { quota }
@@ -44,6 +59,11 @@ local function bounds_of(account, quota, event)
     quota.weight = 1
     if event then add_shares(account, bounds, event) end
   end
+  if quota.finish <= account.now then
+    for _, bound in ipairs(bounds) do
+      if bound.carry then protect_carried_units(account, bound) end
+    end
+  end
   if account.holds then
     local holders = {}
     for i, bound in ipairs(bounds) do holders[i] = bound.holder or bound.meter.name end
@@ -51,7 +71,7 @@ local function bounds_of(account, quota, event)
       local bound = bounds[i]
       if bound.finish > account.now then
         bound.held = not bound.lacks_user and tonumber(held) or nil
-      elseif held and bound.pack_units then
+      elseif held and bound.pack_units and not bound.carry then
         protect_held_packs(account, bound, held + 0)
       end
     end

@@ -4,7 +4,7 @@
 --             status|plan|trial's end|window|anchor|feature,...|;meter kind grace limit...|created
 --             |;meter paid-in weight since until...|;meter per each limit...|;fresh start...
 --             A fresh start is a microsecond before which its window counts no usage.
---   used      ;meter:window's start=figure...
+--   used      ;meter:window's start=figure..., and ;+meter:window's start=padding... (see `recorded_in`)
 --   grants    ;meter time quantity..., and then what `packs.lua` reads
 --   allowances, allowances_after_trial   JSON: limits and rates
 --   born      tells the account from an erased one of the same id; 0.1.0's daemon wrote none
@@ -47,4 +47,10 @@ end
 local function slot_value(used, slot)
   local _, position = string.find(used, ';' .. slot .. '=', 1, true)
   return position and tonumber(string.match(used, '^[^;]+', position + 1)) or 0
+end
+
+-- A sum's figure. That of a closed window which has carried units on is padded, so that older clients take it for full.
+local function recorded_in(account, slot, finish)
+  local figure = slot_value(account.used, slot)
+  return finish > account.now and figure or figure - slot_value(account.used, '+' .. slot)
 end
