@@ -36,6 +36,7 @@ AFTER = {
 WAITS_FOR_STREAM = {
     "send_notices": WEBHOOKS,
     "expire_trials": WEBHOOKS,
+    "end_contracts": WEBHOOKS,
     "review_unpaid": WEBHOOKS,
     "apply_retention": WEBHOOKS,
     "expire_packs": USAGE,

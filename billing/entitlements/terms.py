@@ -120,7 +120,12 @@ def next_change(account: "Account", catalog: Catalog) -> datetime | None:
     old = grandfathered_terms(account, catalog)
     if not (old or account.assigned_until or account.overrides_until or account.prorated_until):
         return ends
-    times = ends, old and old.until, account.prorated_until, *account.contract_ends.values()
+    times = (
+        ends,
+        old.until if old else None,
+        account.prorated_until,
+        *account.contract_ends.values(),
+    )
     return min(filter(None, times), default=None)
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Literal
 
 from billing.catalog.model import MONTHS, BillingInterval, Catalog, Interval
+from billing.catalog.products import is_retired
 from billing.errors import Conflict, InvalidInput
 from billing.purchases.validation import check_seats, choose_plan
 from billing.quotas.offers import PlanComparison, is_step_up
@@ -130,6 +131,9 @@ def chosen_plan(
     said = interval or (None if named == "monthly" else named)
     if quantity is not None and key == current.key and said in (None, current.interval):
         return None
+    for line in (plan_line(had.later), current) if is_retired(catalog, key) else ():
+        if line and line.key == key and said in (None, line.interval):
+            return line
     choice = choose_plan(catalog, plan, interval)
     # The price that it has, or is to get, may be an older one. A move to a new one stands.
     for line in (plan_line(had.later), current):

@@ -11,6 +11,7 @@ from datetime import timedelta
 from hashlib import sha256
 
 from billing.catalog.model import MONTHS, Interval
+from billing.catalog.products import is_retired
 from billing.context import Context
 from billing.errors import BillingError, Conflict, InvalidInput
 from billing.plumbing.formatting import format_money
@@ -378,7 +379,8 @@ def check_plan_request(
     if (plan, interval, quantity) == (None, None, None):
         raise InvalidInput("invalid_request", "Give a plan, a quantity, or both.")
     check_quantity(quantity)
-    if plan is not None and quantity is None:
+    # A retired plan may be the subscription's own, which only `chosen_plan` can tell.
+    if plan is not None and quantity is None and not is_retired(locked.catalog, plan):
         choose_plan(locked.catalog, plan, interval)
     elif plan is not None:
         locked.catalog.require_plan(plan)

@@ -176,6 +176,7 @@ async def test_free_and_assigned_plans_keep_old_terms_and_caps_until_their_end(s
 async def test_the_account_explain_and_the_pages_show_old_terms_and_the_real_price(start):
     shop = await Shop.open(start, CATALOG.replace("2900", "3900") + "until = 2028-01-01")
     await shop.buy()
+    await shop.deliver()
     system = shop.system
     acme = await system.account()
     assert acme["grandfathered"] == {
