@@ -6,6 +6,7 @@ whenever its subscription changes: cancelling and resuming, which drops Stripe's
 """
 
 from collections.abc import AsyncIterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import datetime, timedelta
 from typing import Any, Literal
@@ -16,7 +17,7 @@ from pydantic_core import to_jsonable_python
 from billing.catalog.model import Catalog
 from billing.changes import Change, changing
 from billing.context import Context
-from billing.errors import BillingError, InvalidInput, NotFound, PassingFault
+from billing.errors import BillingError, Conflict, InvalidInput, NotFound, PassingFault
 from billing.journal import Data
 from billing.plumbing.formatting import format_money
 from billing.plumbing.tally import Tally
@@ -27,6 +28,7 @@ from billing.purchases.plan_change import (
     EditableSubscription,
     SubscriptionChange,
     apply_change,
+    in_own_currency,
     open_for_change,
     prepare_change,
 )
@@ -304,9 +306,9 @@ async def _decide_or_skip(locked: LockedAccount, move: _Move, *, write: bool = F
     try:
         step = await _decide(locked, move)
         if write and step.change:
-            if step.state == "scheduled":
+            if step.state == "scheduled" and (line := plan_line(step.change.phases.later)):
                 query = "UPDATE tallyd.plan_moves SET written = $2 WHERE subscription_id = $1"
-                await locked.ctx.pool.execute(query, move.subscription, move.price)
+                await locked.ctx.pool.execute(query, move.subscription, line.price)
             await apply_change(step.change)
     except PassingFault:
         raise
@@ -336,6 +338,11 @@ async def _decide(locked: LockedAccount, move: _Move) -> _Step:
         return _Step("skipped", "its subscription has ended", finished=True)
     target = await open_for_change(locked, sub)
     current, coming = plan_line(target.phases.now), plan_line(target.phases.later)
+    if current and move.price and move.to_plan in locked.catalog.plans:
+        # Without a price in its currency, it is refused below if the move still concerns it.
+        with suppress(Conflict):
+            wanted = replace(current, price=move.price, key=move.to_plan)
+            move = replace(move, price=(await in_own_currency(target, wanted)).price)
     told = move.announced or {}
     if current and current.price == told.get("price") and current.price == move.price:
         return _Step("moved", finished=True)

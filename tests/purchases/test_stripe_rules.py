@@ -2,6 +2,7 @@
 
 import pytest
 
+from billing.purchases.moves import move_plan
 from tests.harness import catalog_text
 from tests.purchases.shop import Shop
 from tests.purchases.test_previews import check_against_invoices
@@ -148,6 +149,16 @@ async def test_a_subscribers_currency_is_kept_up_and_down(start):
     await shop.set_addon("archive", 1)
     seen = await check_against_invoices(shop, {"plan": "team"})
     assert (seen["currency"], shop.charged) == ("eur", [1100, 1100, 400, 1500])
+
+
+async def test_a_move_of_plans_keeps_it(start):
+    shop = await euro_shop(start)
+    await shop.deliver()
+    for _ in range(2):
+        [planned] = (await move_plan(shop.system.ctx, "team", "business")).scheduled
+    await shop.renew()
+    assert (await shop.system.run("move_plans"))["moved"]["first"] == ["acme"]
+    assert (planned.currency, planned.amount, shop.charged[-1]) == ("eur", 2200, 2200)
 
 
 async def test_a_separate_addon_has_it_too_and_a_missing_price_stops_any_write(start):
