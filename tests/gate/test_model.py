@@ -73,6 +73,7 @@ MUST_SEE = {
     "a dated call spends a pack, where the shortcut could answer",
     "a hold keeps a dated call from a pack",
     "an edit under a hold",
+    "a contract ends",
     "a subscription with usage in flight",
     "a subscription after a pack was drawn on",
 }
@@ -321,6 +322,25 @@ class Machine(RuleBasedStateMachine):
             self.model.now += 1e-3
             self.model.set_plan(account, plan, self.model.now)
             self.assigned.add(account)
+
+    @rule(n=QUANTITIES, hours_late=st.sampled_from([0, 2]))
+    def let_a_contract_end(self, n, hours_late):
+        model, trial_end = self.model, CREATED + TRIAL
+        if "y" in model.subscribed:
+            return
+        until, plan = int(model.now) + HOUR - 5, "free" if model.now < trial_end else "capped"
+        self.run(
+            adjustments.assign_plan(self.system.ctx, self.name("y"), plan, "test", self.time(until))
+        )
+        model.now += 1e-3
+        model.set_plan("y", plan, model.now)
+        self.assigned.add("y")
+        self.consume("c", "credits", n, None, None, "u1")
+        self.wait(1 + hours_late)
+        self.run(self.system.run("end_contracts"))
+        model.set_plan("y", "capped", until)
+        model.set_plan("y", "free", max(until, trial_end))
+        self.seen["a contract ends"] += 1
 
     @rule(edition=EDITIONS)
     def edit_the_catalog(self, edition):
