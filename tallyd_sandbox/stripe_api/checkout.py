@@ -123,7 +123,7 @@ class Checkout(Customers, Dunning):
         # docs.stripe.com/payments/managed-payments/update-checkout
         if managed and (extra := params.keys() & _NOT_WITH_MANAGED_PAYMENTS):
             raise ApiError(f"Managed Payments does not support {min(extra)}.", param=min(extra))
-        currency = params.get("currency", price["currency"])
+        currency: str = params.get("currency") or price["currency"]
         self._check_billable(price, currency, taxed["enabled"])
         if "invoice_creation" in params and mode != "payment":
             raise ApiError("`invoice_creation` is only for `payment` mode.")

@@ -149,7 +149,7 @@ class Subscriptions(Invoices):
             raise ApiError("The sandbox starts a subscription with one item, and charges it.")
         [item], customer = params["items"], params["customer"]
         price = self._find("price", item["price"], "items")
-        currency = params.get("currency", price["currency"])
+        currency: str = params.get("currency") or price["currency"]
         taxed = params.get("automatic_tax", {}).get("enabled") == "true"
         self._check_billable(price, currency, taxed)
         self._check_one_currency(customer, currency)
