@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from billing.errors import BillingError, PassingFault
 from billing.stripe.client import Stripe, StripeRefusal, idempotent
 from billing.stripe.fields import Json, entries, id_of, metadata, part
-from billing.stripe.models import ENDED
+from billing.stripe.models import ENDED, INSTANCE_KEY
 from billing.stripe.reads import invoice_lines
 
 if TYPE_CHECKING:
@@ -252,6 +252,8 @@ class SubscriptionEditor:
                 )
             )
             params = await self._schedule_params(schedule, items, months, tags)
+            if instance := metadata(self.body).get(INSTANCE_KEY):
+                params["metadata"] = {INSTANCE_KEY: instance}
             await self._stripe.call(
                 lambda v1: v1.subscription_schedules.update_async(
                     schedule.id, params, self._options("phases")
