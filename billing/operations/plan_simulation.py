@@ -149,7 +149,7 @@ def _peak(usage: Usage, meter: str) -> int:
 
 
 def _hits(terms: Terms, meter: str, used: int) -> bool:
-    quota = terms.quotas[meter]
+    quota = terms.whole_quotas[meter]
     return quota is not None and used >= max(quota, 1)
 
 

@@ -32,6 +32,8 @@ PARTS = {
     "cost": lambda r: r.choice([0, 1, 3, 20]),
     "aggregation": lambda r: r.choice(["sum", "unique_users", "latest"]),
     "has_exports": lambda r: r.random() < 0.7,
+    "rollover": lambda r: r.choice([{}, {"credits": {"max": 40}}]),
+    "per_seat": lambda r: r.choice([{}, {"credits": 10}]),
     "boost": lambda r: r.choice([5, 40]),
     # The plan or add-on that each of these prices is listed under.
     "price_x": lambda r: r.choice([None, "team", "pro"]),
@@ -84,6 +86,8 @@ def catalog_of(parts):
             "plans": {
                 plan: sold(plan)
                 | known(parts[f"{plan} terms"])
+                | {"per_seat": "seats", "quotas_per_seat": parts["per_seat"]}
+                | {"rollover": parts["rollover"]}
                 | {"grandfathered": [known(old) for old in parts[f"{plan} old terms"]]}
                 for plan in parts["order"]
             },
@@ -98,7 +102,13 @@ async def subscribe(system, r, id):
     name, status = f"{id}_{r.getrandbits(32)}", r.choice(["active", "active", "past_due"])
     price = r.choice(["price_team", "price_pro", "price_x", "price_x", "price_boost", "price_y"])
     made = subscription(
-        f"sub_{name}", f"cus_{id}", price, status, metadata={"user_id": id}, created=began
+        f"sub_{name}",
+        f"cus_{id}",
+        price,
+        status,
+        metadata={"user_id": id},
+        created=began,
+        quantity=r.choice([1, 3]),
     )
     await deliver(system, event("customer.subscription.created", made, began))
     if status == "past_due" and price in ("price_team", "price_pro"):
@@ -110,6 +120,7 @@ async def live(system, r, catalog):
     """Some time passes, in which accounts buy, are given things, and use them."""
     await system.advance(r.choice(["1m", "1m", "1d", "9d"]))
     await system.run("end_contracts")
+    await system.run("roll_over_windows")
     ctx, until = system.ctx, r.choice([None, await system.ctx.now() + timedelta(days=5)])
     for id in r.sample(ACCOUNTS, 3):
         meter = r.choice(list(catalog.meters))
@@ -149,7 +160,7 @@ async def allowed(system, meters):
         (id, workspace, meter, user)
         for (id, workspace), meter in product(owned, [None, *meters])
         # With a user, a check of `things` would ask whether that one has been counted already.
-        for user in ([None] if meter == "things" else [*USERS, "newcomer"])
+        for user in ([None] if meter == "things" else [None, *USERS, "newcomer"])
         if system.gate.check(workspace, meter, user=user).allowed
     }
 
