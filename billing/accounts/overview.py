@@ -88,6 +88,9 @@ class AccountView(BaseModel):
     overrides: list[OverrideView]
     features: list[str]
     limits: dict[str, int | None]
+    # Left out unless the quotas are withheld for a failed payment, or prorated for an upgrade.
+    quota_withheld: bool = Field(default=False, exclude_if=lambda given: not given)
+    prorated_until: datetime | None = Field(default=None, exclude_if=lambda given: given is None)
     payment_url: str | None = Field(
         default=None,
         exclude_if=lambda given: given is None,
@@ -97,7 +100,7 @@ class AccountView(BaseModel):
 
 
 class CapView(BaseModel):
-    """For a cap on each user or workspace, `used` is that of the busiest."""
+    """For a cap on each user or workspace, `used` is that of the busiest with no limit of its own."""
 
     meter: str
     per: Per
@@ -177,6 +180,8 @@ def _view(tx: Transaction, row: Any) -> AccountView:
         ],
         features=list(terms.features),
         limits=dict(terms.limits),
+        quota_withheld=terms.withheld,
+        prorated_until=account.prorated_until,
     )
 
 
@@ -235,11 +240,26 @@ async def forecasts(ctx: Context, account: AccountView) -> dict[str, datetime]:
 async def caps_of(ctx: Context, account_id: str) -> list[CapView]:
     rows = await ctx.pool.fetch(
         """SELECT meter, per, "each", max(used) AS used, "limit", resets_at FROM tallyd.caps
-           WHERE account_id = $1 GROUP BY meter, per, "each", "limit", resets_at
+           WHERE account_id = $1 AND NOT has_own_limit GROUP BY meter, per, "each", "limit", resets_at
            ORDER BY "each", resets_at""",
         account_id,
     )
-    return [CapView(**row) for row in rows]
+    return [*(CapView(**row) for row in rows), *await fullest_budgets(ctx, account_id)]
+
+
+class Budget(CapView):
+    """The cap of a user or workspace that has a limit of its own."""
+
+    who: str
+
+
+async def fullest_budgets(ctx: Context, account_id: str) -> list[Budget]:
+    rows = await ctx.pool.fetch(
+        """SELECT * FROM tallyd.caps WHERE account_id = $1 AND has_own_limit
+           ORDER BY (used + 1) / ("limit" + 1) DESC, who LIMIT 10""",
+        account_id,
+    )
+    return [Budget(**row) for row in rows]
 
 
 async def timeline(ctx: Context, account_id: str, limit: int = 1000) -> list[TimelineEntry]:

@@ -8,7 +8,7 @@ window's start, so it makes no difference when the usage or the webhook reaches 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from datetime import datetime, timedelta
+from datetime import UTC, datetime, timedelta
 
 from billing.accounts.contracts import announce_ends
 from billing.accounts.lots import give_plans_packs, open_rollover_ledgers
@@ -17,8 +17,9 @@ from billing.changes import Change
 from billing.context import Transaction
 from billing.entitlements import account_table
 from billing.entitlements.account import Account
+from billing.entitlements.paid_quota import item_steps, paying_subscription, with_paid_quota
 from billing.entitlements.resolution import LIVE_STATUSES, SubscriptionSummary, resolve_status
-from billing.entitlements.terms import stored_terms
+from billing.entitlements.terms import stored_terms, terms_of
 from billing.journal import Data, clear_alerts
 from billing.packs.repository import backdate_quota_periods
 from billing.quotas.figures import BACKDATING
@@ -43,7 +44,7 @@ async def load_subscription_summaries(
         """SELECT account_id, id, CASE WHEN lapsed THEN 'unpaid' ELSE status END,
                   plan, "interval", plan_source, created_at,
                   billing_anchor, counted_at, current_period_end, trial_end, ended_at, quantity, addons,
-                  plan_since
+                  plan_since, period_unpaid, item_history
            FROM tallyd.subscriptions
            WHERE account_id = ANY ($1::text[]) AND counted_at IS NOT NULL
              AND status NOT IN ('incomplete', 'incomplete_expired')""",
@@ -58,7 +59,8 @@ def next_status(
 ) -> Account:
     """The account as `refresh_status` stores it, and as the preview of a deploy foresees it."""
     new = resolve_status(account, subscriptions, catalog, now)
-    return _with_trial_usage_reset(account, new, subscriptions, catalog, now)
+    new = _with_trial_usage_reset(account, new, subscriptions, catalog, now)
+    return with_paid_quota(account, new, subscriptions, catalog, now)
 
 
 async def refresh_status(change: Change, ids: Iterable[str]) -> dict[str, Account]:
@@ -82,6 +84,7 @@ async def refresh_status(change: Change, ids: Iterable[str]) -> dict[str, Accoun
             await _reset_trial_usage(change, new)
         else:
             await _backdate_subscription(change, old, new, subscriptions[new.id])
+            await _backdate_paid_quota(change, old, new, subscriptions[new.id])
         if is_reset or new.anchor(catalog) != old.anchor(catalog):
             recounted.append(new)
     await recount_windows(change, recounted)
@@ -151,6 +154,21 @@ def _audit_seats_and_addons(change: Change, old: Account, new: Account) -> bool:
     return bool(lines)
 
 
+def _audit_paid_quota(change: Change, old: Account, new: Account) -> None:
+    if new.quota_withheld and not old.quota_withheld:
+        message = "The quota is withheld until the failed payment is made."
+        change.journal.audit(new.id, "quota_withheld", message)
+    elif old.quota_withheld and not new.quota_withheld:
+        change.journal.audit(new.id, "quota_restored", "The quota is no longer withheld.")
+    if new.prorated_until and new.quota_shortfall and new.quota_shortfall != old.quota_shortfall:
+        terms = stored_terms(replace(new, quota_withheld=False), change.catalog)
+        quotas = {meter: terms.quotas[meter] for meter in new.quota_shortfall}
+        listed = ", ".join(f"{n:,} {change.catalog.meter_label(m)}" for m, n in quotas.items())
+        message = f"The quota is prorated until {new.prorated_until:%Y-%m-%d %H:%M} UTC: {listed}."
+        data = {"quotas": quotas, "until": new.prorated_until}
+        change.journal.audit(new.id, "quota_prorated", message, data)
+
+
 def _notify_status_change(change: Change, old: Account, new: Account) -> None:
     journal = change.journal
     moved = (old.status, old.plan, old.interval) != (new.status, new.plan, new.interval)
@@ -172,6 +190,7 @@ def _notify_status_change(change: Change, old: Account, new: Account) -> None:
         data = {"trial_plan": old.plan, "plan": new.plan, "trial_ends_at": new.trial_ends_at}
         journal.mail(new.id, "trial_expired", data)
         journal.emit_event(new.id, "trial.expired", data)
+    _audit_paid_quota(change, old, new)
     if new.delete_after and not old.delete_after:
         message = f"Paid access ended. Due for deletion after {new.delete_after:%Y-%m-%d}."
         journal.audit(new.id, "deletion_scheduled", message, {"delete_after": new.delete_after})
@@ -233,6 +252,31 @@ async def _backdate_subscription(
             and change.now - BACKDATING <= since < change.now
         ):
             await backdate_quota_periods(change, new, since)
+
+
+async def _backdate_paid_quota(
+    change: Change, old: Account, new: Account, subscriptions: Sequence[SubscriptionSummary]
+) -> None:
+    """Backdates a quota to the payment or upgrade that raised it, so that no pack pays in its place."""
+    if not (new.pack_meters and (paying := paying_subscription(new, subscriptions))):
+        return
+    at = None
+    if old.quota_withheld and not new.quota_withheld:
+        at = await change.db.fetchval(
+            """SELECT max(paid_at) FROM tallyd.invoices
+               WHERE account_id = $1 AND subscription_id = $2 AND paid_at > (
+                   SELECT max(at) FROM tallyd.audit WHERE account_id = $1 AND kind = 'quota_withheld'
+               ) - interval '1 second'""",
+            new.id,
+            paying.id,
+        )
+    elif new.quota_shortfall and new.quota_shortfall != old.quota_shortfall:
+        before, after = (terms_of(each, change.catalog, change.now).quotas for each in (old, new))
+        if all((after[m] or 0) >= (before[m] or 0) for m in new.quota_shortfall):
+            last = item_steps(paying, new.window(change.catalog, change.now))[-1]
+            at = datetime.fromtimestamp(last.second, UTC)
+    if at and change.now - BACKDATING <= at + _SECOND < change.now:
+        await backdate_quota_periods(change, new, at + _SECOND)
 
 
 async def _reset_trial_usage(change: Change, account: Account) -> None:

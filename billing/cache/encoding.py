@@ -27,6 +27,7 @@ from tallyd_client.fallback_cache import digest
 _SNAPSHOT_ITEMS = 12
 # And as this many, where Redis has nothing of the account.
 _RESTORE_ITEMS = 3
+_WINDOWS_AHEAD = 3
 _WINDOW = itemgetter(0, 1)
 
 
@@ -44,6 +45,8 @@ class Encoder:
         update, workspaces = snapshot.update, snapshot.workspaces
         used = _encode_used(figures, self._catalog)
         grants = "".join([f";{meter} {at} {quantity}" for meter, at, quantity in figures.grants])
+        if figures.account.prorated_until:
+            grants += _after_proration(figures.account, self._catalog)
         grants += encode_packs(figures, self._catalog)
         fields = self._fields(figures.account, self._costs(snapshot)) if update.whole else False
         lists = _lists(head, snapshot, figures)
@@ -65,8 +68,12 @@ class Encoder:
 
     def _caps(self, terms: Terms) -> str:
         """The caps' field. Every kind in the catalog is counted; only the plan's have a limit."""
-        kinds = self._catalog.cap_kinds
-        return "".join(f";{' '.join(kind)} {terms.caps.get(kind, '')}" for kind in kinds)
+        text = ""
+        for kind in self._catalog.cap_kinds:
+            text += f";{' '.join(kind)} {terms.caps.get(kind, '')}"
+            if kind in terms.adjustable_caps:
+                text += "~" if (most := terms.adjustable_caps[kind]) is None else f"~{most}"
+        return text
 
     def _fields(self, account: Account, costs: str) -> list[str]:
         fields = self._entitled(account, costs, "")
@@ -95,6 +102,7 @@ class Encoder:
             costs,
             caps,
             "".join([f";{to_micros(at)}" for at in account.fresh_starts]),
+            *["withheld"] * terms.withheld,
         )
         return [f"terms{suffix}", "|".join(parts), f"allowances{suffix}", allowances]
 
@@ -135,7 +143,29 @@ def _lists(head: tuple[str, str], snapshot: Snapshot, figures: Figures) -> list[
             for meter, per, each, start, who, used in snapshot.caps
         ]
         steps += chunked_steps(("caps", *head), caps)
+    if snapshot.cap_settings:
+        settings = [
+            (
+                f"{meter}:{per}:{each}:{digest(who)}",
+                "" if n is None else f" {n}{' ops' * bool(ops)}",
+            )
+            for meter, per, each, who, n, ops in snapshot.cap_settings
+        ]
+        steps += chunked_steps(("cap_settings", *head), settings)
     return steps
+
+
+def _after_proration(account: Account, catalog: Catalog) -> str:
+    """What a prorated quota lacks, as grants in the next windows, so that no client waits for a worker."""
+    prorated = stored_terms(account, catalog).quotas
+    whole = stored_terms(replace(account, quota_shortfall=None), catalog).quotas
+    text, start = "", account.prorated_until or account.window_end
+    for _ in range(_WINDOWS_AHEAD):
+        for meter, quota in whole.items():
+            if units := (quota or 0) - (prorated[meter] or 0):
+                text += f";{meter} {int(start.timestamp())} {units}"
+        start = account.window(catalog, start).end
+    return text
 
 
 def _filled(names: list[str], given: Mapping[str, int | None]) -> dict[str, int | str]:

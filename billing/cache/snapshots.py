@@ -5,7 +5,7 @@ that it includes and that may still be in flight, and Redis takes both in one st
 ever in both places, or in neither.
 """
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -22,7 +22,7 @@ CapSlot = tuple[str, str, str, int, str]
 
 # The keys in the column `settled`, which other releases read too, and the attribute of each.
 _STORED = {"landed": "committed", "doubted": "to_verify"} | {
-    name: name for name in ("audit", "users", "gauges", "caps")
+    name: name for name in ("audit", "users", "gauges", "caps", "cap_settings")
 }
 
 _QUEUE = f"""
@@ -34,7 +34,20 @@ _QUEUE = f"""
 """
 
 _OF_CAPS = f"""
-    n.whole AND EXISTS (SELECT FROM tallyd.cap_counters WHERE account_id = a.id) AS has_caps,
+    n.whole AND (EXISTS (SELECT FROM tallyd.cap_counters WHERE account_id = a.id)
+                 OR EXISTS (SELECT FROM tallyd.cap_settings WHERE account_id = a.id)) AS has_caps,
+    CASE WHEN $3 OR n.settled @> '[{{"audit": true}}]' OR n.settled @? '$[*].cap_settings' THEN ARRAY(
+        SELECT (k.meter, k.per, k."each", k.who, s."limit", s.by_ops)
+        FROM (SELECT DISTINCT key ->> 0, key ->> 1, key ->> 2, key ->> 3
+              FROM jsonb_path_query(n.settled, '$[*].cap_settings[*]') key) k (meter, per, "each", who)
+        LEFT JOIN LATERAL (
+            SELECT * FROM tallyd.cap_settings s
+            WHERE (s.account_id, s.meter, s.per, s."each", s.who)
+                = (a.id, k.meter, k.per, k."each", k.who) OFFSET 0) s ON true
+        UNION ALL
+        SELECT (meter, per, "each", who, "limit", by_ops) FROM tallyd.cap_settings
+        WHERE ($3 OR n.settled @> '[{{"audit": true}}]') AND account_id = a.id
+    ) END AS cap_settings,
     ARRAY(
         SELECT (k.meter, k.per, k."each", k.start, k.who, coalesce((
             SELECT used FROM tallyd.cap_counters c
@@ -96,6 +109,8 @@ class CacheUpdate:
     to_verify: list[tuple[str, str, int, str | None]] = field(default_factory=list)
     # The caps' figures to be sent.
     caps: list[CapSlot] = field(default_factory=list)
+    # (meter, per, each, workspace or user) of the settings that changed.
+    cap_settings: list[tuple[str, str, str, str]] = field(default_factory=list)
 
     def stored(self) -> dict[str, Any] | None:
         stored = {key: value for key, name in _STORED.items() if (value := getattr(self, name))}
@@ -120,12 +135,14 @@ class Snapshot:
     outbox_ids: list[int]
     # Each slot with its figure: those that changed or, for an audit, all.
     caps: list[tuple[str, str, str, int, str, str]]
-    # Whether Postgres has figures of caps for it, which a cache that is new to it must have too.
+    # Whether Postgres has figures or settings of caps for it, which a cache that is new to it must have too.
     has_caps: bool
     # For a whole snapshot: (meter, paid in, weight, since, until), in microseconds.
     costs: list[tuple[str, str, int, int, int]]
     # A newer version queued an update that this one cannot read, so this must not be published.
     has_newer_update: bool = False
+    # Like `caps`, each with its limit and `by_ops`, which are None once it is removed.
+    cap_settings: Sequence[tuple[str, str, str, str, int | None, bool | None]] = ()
 
 
 async def queue_cache_updates(tx: Transaction, updates: Mapping[str, CacheUpdate]) -> list[str]:
@@ -150,5 +167,6 @@ async def load_snapshots(
             row["wanted"], row["v"], figures, update, workspaces, outbox_ids, *rules
         )
         snapshot.has_newer_update = row["newer"]
+        snapshot.cap_settings = row.get("cap_settings") or ()
         snapshots.append(snapshot)
     return snapshots

@@ -23,7 +23,7 @@ _STEPS = Script(
 )
 # Steps that take several commands for each item, which then counts this many times.
 _WEIGHTS = {"gauges": 4, "correct_gauges": 4, "end_holds": 4}
-_SCANS = ("disown", "replay", "prune_caps", "reprice_holds")
+_SCANS = ("disown", "replay", "prune_caps", "prune_cap_settings", "reprice_holds")
 
 # What the script wants done that needs Postgres: the arguments of each request, by its name.
 Requests = defaultdict[str, list[tuple[Any, ...]]]

@@ -346,6 +346,11 @@ class Catalog(Section):
     def rollover_meters(self) -> list[str]:
         return sorted({meter for plan in self.plan_variants for meter in plan.rollover})
 
+    @cached_property
+    def adjustable_cap_kinds(self) -> list[CapKind]:
+        caps = (cap for plan in self.plan_variants for cap in plan.caps)
+        return sorted({cap.kind for cap in caps if cap.adjustable})
+
     def has_other_bounds(self, plan: str | None, meter: str, old: datetime | None = None) -> bool:
         """Whether a cap, or the quota of a meter that it costs, limits the meter on this plan.
 

@@ -20,10 +20,11 @@ _TYPES = {
         "assigned_plan",
         "timestamptz": "created_at trial_granted_at trial_ends_at own_trial_ends_at billing_anchor "
         "window_anchor window_start window_end delete_after assigned_until review_at "
-        "grandfathering_ended_at",
-        "boolean": "was_assigned payment_failed",
+        "prorated_until grandfathering_ended_at",
+        "boolean": "was_assigned payment_failed quota_withheld",
         "integer": "quantity",
-        "jsonb": "plans_since after_assignment overrides overrides_until addons",
+        "jsonb": "quota_shortfall window_plans_since "
+        "plans_since after_assignment overrides overrides_until addons",
         "bytea": "imported_row",
     }.items()
     for column in names.split()
@@ -87,7 +88,8 @@ async def save_status(tx: Transaction, accounts: Iterable[Account]) -> None:
     names = """status plan interval plan_source subscription_id billing_anchor delete_after
                trial_ends_at own_trial_ends_at window_anchor was_assigned quantity addons
                plans_since grandfathering_ended_at assigned_plan assigned_until after_assignment
-               overrides overrides_until review_at"""
+               overrides overrides_until review_at
+               quota_shortfall prorated_until window_plans_since quota_withheld"""
     await _save(tx, names, accounts)
 
 
@@ -150,6 +152,10 @@ async def save_overrides(tx: Transaction, account: Account) -> None:
 
 async def set_exemptions(tx: Transaction, id: str, meters: list[str]) -> None:
     await _set(tx, id, "exemptions = $2", meters)
+
+
+async def set_cap_settings(tx: Transaction, id: str, settings: Mapping[str, Any] | None) -> None:
+    await _set(tx, id, "cap_settings = $2", settings)
 
 
 async def set_fresh_starts(tx: Transaction, id: str, moments: list[datetime]) -> None:

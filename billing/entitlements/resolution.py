@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import replace
 from datetime import datetime, timedelta
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from billing.catalog.model import BillingInterval, Catalog
 from billing.entitlements.account import Account, Status
@@ -47,6 +47,10 @@ class SubscriptionSummary(NamedTuple):
     addons: dict[str, int]
     # When it changed to its plan, if it began on another.
     plan_since: datetime | None = None
+    # Whether a payment for a whole period has failed, and is still owed.
+    period_unpaid: bool = False
+    # `ItemsSeen`, as stored.
+    item_history: list[Any] | None = None
 
     @property
     def has_plan_from(self) -> datetime:

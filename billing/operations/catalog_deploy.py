@@ -133,7 +133,7 @@ async def write_catalog_tables(db: Connection, catalog: Catalog) -> None:
     )
     await db.executemany(
         """INSERT INTO tallyd.plans
-           VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14)""",
+           VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)""",
         [
             (
                 key,
@@ -141,7 +141,7 @@ async def write_catalog_tables(db: Connection, catalog: Catalog) -> None:
                 catalog.plan_name(key),
                 key == catalog.default_plan,
                 plan.features,
-                plan.quotas,
+                plan.base_quotas,
                 plan.limits,
                 plan.rate_limits,
                 catalog.currency,
@@ -150,6 +150,7 @@ async def write_catalog_tables(db: Connection, catalog: Catalog) -> None:
                 plan.retention_months,
                 plan.quarterly and plan.quarterly.amount,
                 plan.per_seat,
+                plan.quotas_per_seat,
             )
             for rank, (key, plan) in enumerate(catalog.plans.items())
         ],
@@ -171,19 +172,28 @@ async def write_catalog_tables(db: Connection, catalog: Catalog) -> None:
         for old in (None, *plan.grandfathered)
     ]
     await db.executemany(
-        "INSERT INTO tallyd.grandfathered VALUES ($1, $2, $3, $4, $5, $6, $7)",
+        "INSERT INTO tallyd.grandfathered VALUES ($1, $2, $3, $4, $5, $6, $7, $8)",
         [
-            (key, old.before, old.until, plan.features, plan.quotas, plan.limits, plan.rate_limits)
+            (
+                key,
+                old.before,
+                old.until,
+                plan.features,
+                plan.base_quotas,
+                plan.limits,
+                plan.rate_limits,
+                plan.quotas_per_seat,
+            )
             for key, old, plan in variants
             if old
         ],
     )
     await db.execute("DELETE FROM tallyd.plan_caps")
     await db.executemany(
-        """INSERT INTO tallyd.plan_caps (plan, grandfathered, meter, per, "each", "limit")
-           VALUES ($1, $2, $3, $4, $5, $6)""",
+        """INSERT INTO tallyd.plan_caps (plan, grandfathered, meter, per, "each", "limit", adjustable)
+           VALUES ($1, $2, $3, $4, $5, $6, $7)""",
         [
-            (key, old and old.before, *cap.kind, cap.limit)
+            (key, old and old.before, *cap.kind, cap.limit, cap.adjustable)
             for key, old, plan in variants
             for cap in plan.caps
         ],

@@ -4,7 +4,13 @@ from datetime import datetime
 
 from pydantic import BaseModel
 
-from billing.accounts.overview import AccountView, TimelineEntry, show_account, timeline
+from billing.accounts.overview import (
+    AccountView,
+    TimelineEntry,
+    fullest_budgets,
+    show_account,
+    timeline,
+)
 from billing.accounts.packs import PackView, packs_of
 from billing.catalog.windows import Window
 from billing.context import Context, Transaction
@@ -23,6 +29,7 @@ NOT_ASKED = "Not compared with Stripe."
 _QUOTA_SOURCES = {
     "plan": "the plan",
     "grandfathered": "the plan's grandfathered terms",
+    "seats": "its seats",
     "override": "an admin's override",
     "addons": "add-ons",
 }
@@ -34,7 +41,8 @@ _PLAN_SOURCES = {
 # Of a cap for each workspace or user, the one who is nearest to it.
 _CAPS = """
     SELECT DISTINCT ON (meter, per, "each") meter, per, "each", who, used, "limit", resets_at
-    FROM tallyd.caps WHERE account_id = $1 ORDER BY meter, per, "each", used DESC
+    FROM tallyd.caps WHERE account_id = $1 AND NOT has_own_limit
+    ORDER BY meter, per, "each", used DESC
 """
 
 
@@ -79,7 +87,7 @@ async def explain(ctx: Context, account_id: str, *, ask_stripe: bool = True) -> 
         account=view,
         plan_source=account.plan_source,
         plan=plan,
-        usage=usage + await _holds(ctx, view.workspaces),
+        usage=usage + await _budgets(ctx, account_id) + await _holds(ctx, view.workspaces),
         stripe=stripe,
         differences=differences,
         alerts=[row[0] for row in alerts],
@@ -214,8 +222,13 @@ async def _why_these_figures(
             limit = "There is no limit"
         else:
             by = " and ".join(_QUOTA_SOURCES[source] for source in sources)
+            share = f"{base:,} from {by}"
+            if (whole := terms.whole_quotas[name]) != base:
+                why = "withheld until the failed payment is made"
+                why = why if terms.withheld else "prorated since it was raised in this window"
+                share = f"{base:,} of the {whole:,} from {by}, {why}"
             limit = (
-                f"The limit is {quota.limit:,}: {base:,} from {by}"
+                f"The limit is {quota.limit:,}: {share}"
                 if account.plan
                 else "With no plan the limit is 0"
             )
@@ -278,6 +291,14 @@ async def _costs_and_caps(tx: Transaction, account_id: str) -> list[str]:
             f"The cap resets at {resets_at:%Y-%m-%d %H:%M} UTC."
         )
     return lines
+
+
+async def _budgets(ctx: Context, account_id: str) -> list[str]:
+    return [
+        f"The {cap.each} {cap.who} has a budget of {cap.limit:,} {cap.meter} per {cap.per}: "
+        f"{cap.used:,} used."
+        for cap in await fullest_budgets(ctx, account_id)
+    ]
 
 
 async def held_units(ctx: Context, workspaces: list[str]) -> dict[str, int]:

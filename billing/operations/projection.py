@@ -97,6 +97,9 @@ async def project_accounts(
     pager = AccountPager(CHUNK)
 
     def may_move(account: Account, now: datetime) -> bool:
+        # What a changed subscription's quota lacks depends on the quotas and on the window.
+        if account.window_plans_since:
+            return True
         if moves_anyone or account.payment_failed or account.as_of(now, proposed) is not account:
             return True
         return moves_customers and bool(
@@ -145,7 +148,8 @@ def _remapped(row: SubscriptionRow, catalog: Catalog) -> tuple[SubscriptionRow, 
 
 
 def _summary(row: SubscriptionRow) -> SubscriptionSummary:
-    return SubscriptionSummary(*[getattr(row, name) for name in SubscriptionSummary._fields])
+    known = (name for name in SubscriptionSummary._fields if name in row._fields)
+    return SubscriptionSummary(**{name: getattr(row, name) for name in known})
 
 
 async def _adopted_subscriptions(ctx: Context, catalog: Catalog) -> Subscriptions:
@@ -188,7 +192,9 @@ async def _with_statuses(
             status = "unpaid" if arrears and arrears.has_lapsed(now) else row.status
             if arrears:
                 owing[row.id] = row, arrears
-        return _summary(row)._replace(status=status)
+        return _summary(row)._replace(
+            status=status, period_unpaid=summary.period_unpaid, item_history=summary.item_history
+        )
 
     def resolved(figures: Figures) -> Figures:
         if (old := accounts.get(figures.account.id)) is None:

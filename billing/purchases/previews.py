@@ -4,12 +4,15 @@ from collections import Counter
 from dataclasses import replace
 from datetime import UTC, datetime
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
+from billing.accounts.status import load_subscription_summaries, next_status
 from billing.catalog.model import MONTHS, Interval
 from billing.catalog.windows import add_months
 from billing.context import Context
 from billing.entitlements.account import get_account
+from billing.entitlements.paid_quota import Items
+from billing.entitlements.resolution import SubscriptionSummary
 from billing.entitlements.terms import terms_of
 from billing.errors import Conflict, InvalidInput
 from billing.purchases.account_lock import LockedAccount, lock_account
@@ -38,6 +41,10 @@ class Preview(BaseModel):
     effective_at: datetime
     # What the account would have less of, once all of the change has taken effect.
     reductions: list[Reduction]
+    quotas: dict[str, int | None] = Field(
+        default_factory=dict,
+        description="The quotas for this window right after the change, without grants and packs.",
+    )
 
 
 async def preview(
@@ -66,23 +73,58 @@ async def preview(
         if not steps:
             raise Conflict("no_subscription", f"The account does not have the add-on {addon!r}.")
         if isinstance(first := steps[0], SeparateSubscription):
-            return await _preview_separate(locked, first, now)
+            return await _preview_separate(locked, first, addon.lower(), quantity, now)
         return await _preview_change(first, now)
 
 
 async def _preview_separate(
-    locked: LockedAccount, step: SeparateSubscription, now: datetime
+    locked: LockedAccount, step: SeparateSubscription, addon: str, quantity: int, now: datetime
 ) -> Preview:
     first = await subscriptions.preview_new_subscription(
         locked.stripe, step.parent.editor.body, step.item
     )
     renewal = add_months(now, MONTHS[step.interval])
-    return _after_balance(first, first.total, first.total - first.extras, renewal, now)
+    priced = _after_balance(first, first.total, first.total - first.extras, renewal, now)
+    async with locked.ctx.transaction() as tx:
+        account = await get_account(tx, locked.account.id)
+    addons = account.addons | {addon: quantity}
+    terms = terms_of(replace(account, addons=addons), tx.catalog, tx.now)
+    return priced.model_copy(update={"quotas": dict(terms.quotas)})
 
 
 async def _preview_change(change: SubscriptionChange, now: datetime) -> Preview:
     priced = await _price_change(change, now)
-    return priced.model_copy(update={"reductions": await change_reductions(change)})
+    return priced.model_copy(
+        update={
+            "reductions": await change_reductions(change),
+            "quotas": await _quotas_after(change),
+        }
+    )
+
+
+def _addons(lines: LineItems) -> Counter[str]:
+    return sum((Counter({str(i.key): i.quantity}) for i in lines if i.kind == "addon"), Counter())
+
+
+async def _quotas_after(change: SubscriptionChange) -> dict[str, int | None]:
+    """The account's quotas if the subscription had the change's first phase from now on."""
+    id, lines = change.target.locked.account.id, change.phases.now
+    async with change.target.locked.ctx.transaction() as tx:
+        account, summaries = await get_account(tx, id), await load_subscription_summaries(tx, [id])
+
+    def changed(old: SubscriptionSummary) -> SubscriptionSummary:
+        if old.id != change.target.sub.id or not change.update:
+            return old
+        new = old._replace(addons=dict(_addons(lines)))
+        if (line := plan_line(lines)) and line.key and line.key != old.plan:
+            new = new._replace(plan=line.key, plan_since=tx.now)
+        new = new._replace(quantity=line.quantity) if line else new
+        new = new._replace(billing_anchor=tx.now) if change.update.new_period else new
+        seen = [(int(tx.now.timestamp()), Items.of(each)) for each in (old, new)]
+        return new._replace(item_history=[*(old.item_history or ()), *seen])
+
+    after = next_status(account, list(map(changed, summaries[id])), tx.catalog, tx.now)
+    return dict(terms_of(after, tx.catalog, tx.now).quotas)
 
 
 async def change_reductions(change: SubscriptionChange) -> list[Reduction]:
@@ -90,13 +132,7 @@ async def change_reductions(change: SubscriptionChange) -> list[Reduction]:
     target, later = change.target, change.phases.later
     async with target.locked.ctx.transaction() as tx:
         account, catalog = await get_account(tx, target.locked.account.id), tx.catalog
-
-    def addons(lines: LineItems) -> Counter[str]:
-        return sum(
-            (Counter({str(i.key): i.quantity}) for i in lines if i.kind == "addon"), Counter()
-        )
-
-    units = Counter(account.addons) - addons(target.phases.now) + addons(later)
+    units = Counter(account.addons) - _addons(target.phases.now) + _addons(later)
     after = replace(account, addons=dict(units))
     if (line := plan_line(later)) and line.key:
         is_outranked = catalog.rank(account.assigned_plan) > catalog.rank(line.key)

@@ -140,10 +140,11 @@ def quota_email_facts(tx: Transaction, figures: Figures, meter: str) -> dict[str
     """What a quota email says beside `quota_facts`: the forecast, and the plan's own quota."""
     account, catalog = figures.account.as_of(tx.now, tx.catalog), tx.catalog
     quota = figures.quotas(catalog, tx.now)[meter]
+    is_withheld = account.quota_withheld and catalog.meters[meter].aggregation == "sum"
     return {
         "runs_out_at": runs_out_at(account, catalog, meter, quota, tx.now),
         "plan_quota": terms_of(account, catalog, tx.now).plan_quotas.get(meter),
-    }
+    } | ({"quota_withheld": is_withheld} if catalog.stripe.unpaid_quota == "withheld" else {})
 
 
 def quota_facts(catalog: Catalog, plan: str, name: str, window: Window, quota: Quota) -> Data:

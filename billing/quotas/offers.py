@@ -181,7 +181,7 @@ async def compare_plans(ctx: Context, account_id: str) -> PlanComparison:
         if not (found := await load_figures(tx, [account_id])):
             raise unknown_account(account_id)
         query = """SELECT meter, per, "each", max(used) FROM tallyd.caps
-                   WHERE account_id = $1 GROUP BY 1, 2, 3"""
+                   WHERE account_id = $1 AND NOT has_own_limit GROUP BY 1, 2, 3"""
         rows = await tx.db.fetch(query, account_id) if tx.catalog.cap_kinds else []
     caps_used = {CapKind(*row[:3]): int(row[3]) for row in rows}
     return PlanComparison(found[0], tx.catalog, tx.now, caps_used)

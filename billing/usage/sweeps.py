@@ -55,7 +55,7 @@ _CANDIDATES = """
     WHERE c.used >= $3 AND c.window_start <= $1 AND c.window_end > $1
       AND c.used * 100 >= (p.quotas ->> c.meter)::numeric * $2::int
     UNION
-    SELECT id FROM tallyd.accounts WHERE overrides <> '{}'
+    SELECT id FROM tallyd.accounts WHERE overrides <> '{}' OR quota_withheld OR prorated_until IS NOT NULL
     UNION
     SELECT c.account_id FROM tallyd.grandfathered g
     JOIN tallyd.accounts a ON a.plan = g.plan JOIN tallyd.counters c ON c.account_id = a.id
@@ -122,7 +122,7 @@ async def _candidates(ctx: Context, among: list[str] | None) -> list[str]:
         if not (lowest := min(catalog.alerts.thresholds, default=0)):
             return []
         plans = catalog.plan_variants
-        quotas = [(m, n) for plan in plans for m, n in plan.quotas.items() if n is not None]
+        quotas = [(m, n) for plan in plans for m, n in plan.base_quotas.items() if n is not None]
         least_used = min((n * lowest // 100 for _, n in quotas), default=None)
         gauges = [meter for meter, _ in quotas if meter in catalog.meters_of("latest")]
         given = tx.now, lowest, least_used, gauges

@@ -64,6 +64,15 @@ export class Api {
     return this.#on<"set_exemption">(account, "PUT", ["exemptions", meter], fields);
   }
 
+  /** Sets an adjustable cap for `who`, or for the whole account. A null `limit` removes the setting. */
+  setCap(account: Id, fields: Body<"set_cap">) {
+    return this.#on<"set_cap">(account, "PUT", ["caps"], fields);
+  }
+
+  capSettings(account: Id, page?: { limit?: number; offset?: number }) {
+    return this.#on<"list_cap_settings">(account, "GET", ["caps"], page);
+  }
+
   /** For a plan, or else a pack. Send the customer to the answer's `url`. */
   checkout(account: Id, fields: Body<"start_checkout">) {
     return this.#on<"start_checkout">(account, "POST", ["checkout"], fields);

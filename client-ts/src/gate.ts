@@ -122,8 +122,9 @@ export class Gate {
   }
 
   /** Unlike a decision, this rejects with an `ApiError` if tallyd does not know or answer. */
-  async entitlements(workspace: Id): Promise<Entitlements> {
-    const reply = await this.#endpoint.send("GET", `/v1/entitlements/${segment(workspace)}`);
+  async entitlements(workspace: Id, { user }: { user?: Id | null } = {}): Promise<Entitlements> {
+    const query = user == null || user === "" ? "" : `?user=${segment(user)}`;
+    const reply = await this.#endpoint.send("GET", `/v1/entitlements/${segment(workspace)}${query}`);
     if (reply.status !== 200) throw problem(reply);
     return reply.body as Entitlements;
   }

@@ -1,6 +1,6 @@
 """All that an app imports from tallyd. `tallyd_client.testing` has a gate for the app's tests."""
 
-from tallyd_client.answers import Decision, Entitlements, MeterUsage
+from tallyd_client.answers import CapUsage, Decision, Entitlements, MeterUsage
 from tallyd_client.api import Api, ApiError, AsyncApi
 from tallyd_client.async_gate import AsyncGate
 from tallyd_client.gate import Gate
@@ -12,6 +12,7 @@ __all__ = [
     "AsyncApi",
     "AsyncGate",
     "AsyncHold",
+    "CapUsage",
     "Decision",
     "Entitlements",
     "Gate",

@@ -1,6 +1,6 @@
 """The gate's results: `Decision` and `Entitlements`."""
 
-from dataclasses import dataclass, field
+from dataclasses import asdict, dataclass, field
 from datetime import UTC, datetime
 from functools import lru_cache
 from typing import Any
@@ -98,6 +98,18 @@ class MeterUsage:
 
 
 @dataclass(frozen=True, slots=True)
+class CapUsage:
+    """A cap as it stands for the account, the workspace or the user that was asked about."""
+
+    meter: str
+    per: str
+    each: str
+    used: int
+    limit: int | None
+    resets_at: datetime
+
+
+@dataclass(frozen=True, slots=True)
 class Entitlements:
     """What a workspace's account may do. With `error` set it may do nothing; None is unlimited."""
 
@@ -114,6 +126,7 @@ class Entitlements:
     error: str | None = None
     message: str | None = None
     warning: str | None = None
+    caps: list[CapUsage] = field(default_factory=list)
 
     @property
     def http_status(self) -> int:
@@ -134,6 +147,7 @@ class Entitlements:
                 for name, meter in self.meters.items()
             },
             "held": {name: meter.held for name, meter in self.meters.items() if meter.held},
+            "caps": [asdict(cap) | {"resets_at": _iso(cap.resets_at)} for cap in self.caps],
             "error": self.error,
             "message": self.message,
             "warning": self.warning,

@@ -172,6 +172,27 @@ class _Routes(ABC, Generic[Answer]):
         """An exempt meter is counted, with no quota, caps or alerts. It still pays its `costs`."""
         return self._on(account, "PUT", f"/exemptions/{segment('meter', meter)}", enabled=enabled)
 
+    def set_cap(
+        self,
+        account: Id,
+        meter: str,
+        limit: Quantity | None,
+        *,
+        per: str = "window",
+        each: str = "account",
+        who: Id | None = None,
+        reason: str | None = None,
+    ) -> Answer:
+        """Sets an adjustable cap for `who`, or for the whole account. None removes the setting."""
+        path = f"/v1/accounts/{segment('account', account)}/caps"
+        cap = {"meter": meter, "per": per, "each": each, "who": who}
+        return self.request("PUT", path, **cap, limit=limit, reason=reason)
+
+    def cap_settings(
+        self, account: Id, *, limit: int | None = None, offset: int | None = None
+    ) -> Answer:
+        return self._on(account, "GET", "/caps", limit=limit, offset=offset)
+
     def checkout(
         self,
         account: Id,

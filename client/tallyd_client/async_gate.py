@@ -118,9 +118,9 @@ class AsyncGate(BaseGate):
     async def rate_limit(self, workspace: Id, bucket: str) -> Decision:
         return await self._request(requests.rate_limit, workspace, bucket)
 
-    async def entitlements(self, workspace: Id) -> Entitlements:
+    async def entitlements(self, workspace: Id, *, user: Id | None = None) -> Entitlements:
         try:
-            request = requests.entitlements(workspace)
+            request = requests.entitlements(workspace, user)
         except InvalidEvent as error:
             return Entitlements(error="invalid_request", message=str(error))
         return self._to_entitlements(request, await self._send(request))

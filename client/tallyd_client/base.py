@@ -147,7 +147,7 @@ class BaseGate:
         if text is not None and (reply := replies.head(text)).error != "unavailable":
             self._fallback.store(request, reply, text)
             return replies.entitlements(request, text)
-        if self._policy != "refuse" and (cached := self._fallback.entitlements(request.workspace)):
+        if self._policy != "refuse" and (cached := self._fallback.entitlements(request)):
             return replies.entitlements(request, cached, _STALE)
         return replies.entitlements(request, "unavailable")
 

@@ -44,7 +44,8 @@ class Fallback:
     def __init__(self, recorder: Recorder) -> None:
         self._recorder = recorder
         self._quotas = QuotaCache(recorder)
-        # By (workspace,) for its last reply, or by (workspace, topic, name).
+        # By (workspace,) for its last reply, by (workspace, topic, name), or by
+        # ("", "entitlements", workspace, user).
         self._replies: ExpiringCache[CachedReply] = ExpiringCache(KEEP_SECONDS)
         # The quantity and user by (workspace, meter, id); and by (*slot, user), who is counted.
         self._allowed: ExpiringCache[tuple[str, str]] = ExpiringCache(3600, KEEP_ALLOWED)
@@ -55,7 +56,7 @@ class Fallback:
         workspace, args = request.workspace, request.arguments
         self._replies.put((workspace,), cached, now)
         if request.kind == "entitlements":
-            self._replies.put((workspace, "entitlements", ""), cached, now)
+            self._replies.put(("", "entitlements", *args), cached, now)
             for line in replies.meter_lines(text):
                 self._store_quota(workspace, replies.read(line), (now, line))
         elif reply.meter:
@@ -80,7 +81,7 @@ class Fallback:
 
     def _store_quota(self, workspace: str, reply: Reply, cached: CachedReply) -> None:
         self._quotas.store(slot_of(reply), cached)
-        if reply.reading:
+        if reply.kind == "latest":
             self._replies.put((workspace, "reading", reply.meter), cached, cached[0])
 
     def _store_allowed(self, args: Consume | Settle, reply: Reply, now: float) -> None:
@@ -102,8 +103,8 @@ class Fallback:
     def _cached_reply(self, *key: str) -> Reply | None:
         return as_of(self._replies.get(key), monotonic())
 
-    def entitlements(self, workspace: str) -> str | None:
-        at, text = self._replies.get((workspace, "entitlements", "")) or (-math.inf, None)
+    def entitlements(self, request: Request) -> str | None:
+        at, text = self._replies.get(("", "entitlements", *request.arguments)) or (-math.inf, None)
         return text if monotonic() - at <= KEEP_SECONDS else None
 
     def with_user(self, args: Settle) -> Settle:

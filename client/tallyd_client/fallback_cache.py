@@ -151,7 +151,7 @@ class QuotaCache:
     def bounds(self, own: Reply, workspace: str, user: str, at: str, now: float) -> list[Reply]:
         """The quotas and caps that a unit of this meter must fit into. Empty if one has no figure.
 
-        Without a user, a cap for each user is listed with nothing in it.
+        Without a user, a cap for each user is listed with nothing in it, if it needs one.
         """
         if not own.weight:
             return [own]
@@ -166,7 +166,8 @@ class QuotaCache:
             per, each, _ = (rule.scope or "::").split(":")
             scope = per and f"{per}:{each}:{who[each]}"
             if each == "user" and not user:
-                bounds.append(Reply(scope=scope))
+                if rule.reading != replies.USER_OPTIONAL:
+                    bounds.append(Reply(scope=scope))
             elif found := self.live_figures(own.account, rule.meter, scope, at, now):
                 bounds.append(replace(found[0], weight=rule.weight))
             else:

@@ -117,10 +117,10 @@ class Gate(BaseGate):
         """Counts one request against the workspace's limit per minute."""
         return self._request(requests.rate_limit, workspace, bucket)
 
-    def entitlements(self, workspace: Id) -> Entitlements:
-        """The plan, features, limits and live usage of the workspace's account."""
+    def entitlements(self, workspace: Id, *, user: Id | None = None) -> Entitlements:
+        """The plan, features, limits and live usage of the account, with the caps of this `user`."""
         try:
-            request = requests.entitlements(workspace)
+            request = requests.entitlements(workspace, user)
         except InvalidEvent as error:
             return Entitlements(error="invalid_request", message=str(error))
         return self._to_entitlements(request, self._send(request))

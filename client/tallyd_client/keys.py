@@ -20,6 +20,8 @@ GAUGE = PREFIX + "gauge:"
 CONSUMED = PREFIX + "consumed:"
 # + account. Hash: the figures of caps; `lua/parts/shares.lua` has its form.
 CAPS = PREFIX + "caps:"
+# + account. Hash: the limits that its users and workspaces were set to; the same file has its form.
+CAP_SETTINGS = PREFIX + "cap-settings:"
 # + account. A sorted set and a hash: reserved units; `lua/parts/holds.lua` has their forms.
 HOLDS = PREFIX + "holds:"
 HELD = PREFIX + "held:"

@@ -3,7 +3,7 @@
 import json
 from dataclasses import dataclass, fields
 
-from tallyd_client.answers import Decision, Entitlements, MeterUsage, from_seconds
+from tallyd_client.answers import CapUsage, Decision, Entitlements, MeterUsage, from_seconds
 from tallyd_client.requests import Request
 
 _MESSAGES = {
@@ -11,6 +11,10 @@ _MESSAGES = {
     "cap_exceeded": (
         "The cap on {r.meter!r} for each {each} per {per} does not allow this: "
         "{r.used} of {r.limit} used."
+    ),
+    "quota_withheld": (
+        "The quota for {r.meter!r} is withheld, because a payment has failed. It returns once "
+        "that is paid."
     ),
     "rate_limited": "Too many {q.bucket!r} requests: the limit is {r.limit} a minute.",
     "trial_expired": "The trial has ended. Choose a plan to continue.",
@@ -50,6 +54,8 @@ CALLER_ERRORS = frozenset(
 BANDS = ("ok", "warning", "soft_limit", "hard_limit")
 # The script ended as many expired holds as one call should, and there are more.
 ASK_AGAIN = "ask_again"
+# Remarks: a quota is 0 until a payment is made; a cap limits only the users who have a setting.
+WITHHELD, USER_OPTIONAL = "withheld", "user_optional"
 
 
 @dataclass(slots=True)
@@ -68,7 +74,7 @@ class Reply:
     resets: str = ""
     start: str = ""
     kind: str = ""
-    # Of a gauge: the asking workspace's own part of `used`.
+    # Of a gauge: the asking workspace's own part of `used`. Of a sum: a remark, if any.
     reading: str = ""
     held: str = ""
     # What could still be consumed, if that is not simply the limit less `used`.
@@ -118,7 +124,10 @@ def decision(request: Request, reply: Reply) -> Decision:
     if not reply.error:
         return answer
     per, each, _ = (reply.scope or "::").split(":")
-    template = _MESSAGES["cap_exceeded" if per else reply.error]
+    is_withheld = reply.reading == WITHHELD and reply.error == "quota_exceeded"
+    template = _MESSAGES[
+        "cap_exceeded" if per else "quota_withheld" if is_withheld else reply.error
+    ]
     message = template.format(q=request, r=reply, per=per, each=each)
     if answer.held and reply.error == "quota_exceeded":
         message += f" Another {answer.held} are reserved."
@@ -132,10 +141,10 @@ def decision(request: Request, reply: Reply) -> Decision:
     answer.refused_by = {"per": per, "each": each} if per else None
     if answer.held and _fits_once_released(request, reply):
         answer.retry_after = 1
-    elif reply.resets:
+    elif reply.resets and not is_withheld:
         answer.retry_after = max(int(reply.resets) - int(reply.now), 1)
     elif reply.error == "quota_exceeded":
-        answer.retry_after = 3600  # A gauge has no reset to wait for.
+        answer.retry_after = 3600  # No reset frees a gauge or a withheld quota.
     elif reply.error == "unavailable":
         answer.retry_after = 1
     return answer
@@ -150,6 +159,12 @@ def _allowances(values: dict[str, int | str]) -> dict[str, int | None]:
     return {name: value if isinstance(value, int) else None for name, value in values.items()}
 
 
+def _cap_usage(cap: Reply) -> CapUsage:
+    per, each, _ = cap.scope.split(":")
+    limit = int(cap.limit) if cap.limit else None
+    return CapUsage(cap.meter, per, each, int(cap.used), limit, from_seconds(cap.resets))
+
+
 def entitlements(request: Request, text: str, warning: str | None = None) -> Entitlements:
     reply, rest = head(text), text.split("\n")[1:]
     message = _MESSAGES[reply.error].format(q=request, r=reply) if reply.error else None
@@ -158,6 +173,7 @@ def entitlements(request: Request, text: str, warning: str | None = None) -> Ent
     summary, allowances_json, *lines = rest
     status, plan, trial_ends, start, end = summary.split("|")
     allowances = json.loads(allowances_json)
+    bounds = [read(line) for line in lines]
     return Entitlements(
         account=reply.account,
         status=status,
@@ -175,8 +191,10 @@ def entitlements(request: Request, text: str, warning: str | None = None) -> Ent
                 meter.band,
                 int(meter.held or 0),
             )
-            for meter in map(read, lines)
+            for meter in bounds
+            if not meter.scope
         },
+        caps=[_cap_usage(cap) for cap in bounds if cap.scope],
         error=reply.error or None,
         message=message,
         warning=warning,

@@ -97,6 +97,7 @@ class RateLimit(NamedTuple):
 
 class GetEntitlements(NamedTuple):
     workspace: str
+    user: str
 
 
 Arguments = Check | Consume | Reserve | Settle | Release | RateLimit | GetEntitlements
@@ -248,6 +249,6 @@ def rate_limit(workspace: object, bucket: object) -> Request:
     return Request("rate_limit", workspace, RateLimit(workspace, bucket), bucket=bucket)
 
 
-def entitlements(workspace: object) -> Request:
+def entitlements(workspace: object, user: object = None) -> Request:
     workspace = check_workspace(workspace)
-    return Request("entitlements", workspace, GetEntitlements(workspace))
+    return Request("entitlements", workspace, GetEntitlements(workspace, _user(user)))

@@ -126,11 +126,14 @@ class _Fake:
                 return replace(refusal, meter=args.get("meter"))
         return Decision(True, "ok", meter=args.get("meter"))
 
-    def _fake_entitlements(self, workspace: Id) -> Entitlements:
-        decision = self._answer(requests.entitlements, workspace)
+    def _fake_entitlements(self, workspace: Id, user: Id | None) -> Entitlements:
+        decision = self._answer(requests.entitlements, workspace, user)
         if decision.error in ("invalid_request", "unknown_workspace", "unavailable"):
             return Entitlements(error=decision.error, message=decision.message)
         entitlements = self._entitlements or Entitlements(check_workspace(workspace), "active")
+        if _user(user) is None and entitlements.caps:
+            caps = [cap for cap in entitlements.caps if cap.each != "user"]
+            entitlements = replace(entitlements, caps=caps)
         if decision.error in ("trial_expired", "subscription_required"):
             return replace(entitlements, error=decision.error, message=decision.message)
         return entitlements
@@ -139,8 +142,8 @@ class _Fake:
 class FakeGate(_Fake, Gate):
     """Allows every well-formed call until told to `refuse`, and lists them in `calls`."""
 
-    def entitlements(self, workspace: Id) -> Entitlements:
-        return self._fake_entitlements(workspace)
+    def entitlements(self, workspace: Id, *, user: Id | None = None) -> Entitlements:
+        return self._fake_entitlements(workspace, user)
 
     def flush(self) -> bool:
         return True
@@ -155,8 +158,8 @@ class FakeGate(_Fake, Gate):
 class AsyncFakeGate(_Fake, AsyncGate):
     """`FakeGate` for code that awaits."""
 
-    async def entitlements(self, workspace: Id) -> Entitlements:
-        return self._fake_entitlements(workspace)
+    async def entitlements(self, workspace: Id, *, user: Id | None = None) -> Entitlements:
+        return self._fake_entitlements(workspace, user)
 
     async def flush(self) -> bool:
         return True

@@ -99,6 +99,7 @@ class PaymentFailed(_Data):
     access: Literal["running", "suspended", "ended", "unchanged"]
     addon: bool = Field(description="The invoice is for add-ons alone, so the plan is not at risk.")
     access_ends_at: datetime | None
+    quota_withheld: bool = Field(False, description="The plan gives no quota until this is paid.")
 
 
 class PaymentRecovered(_Data):

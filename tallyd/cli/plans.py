@@ -9,7 +9,7 @@ from typing import Annotated
 import typer
 
 from billing.catalog.loader import load_catalog
-from billing.catalog.price_list import price_list
+from billing.catalog.price_list import PlanCap, price_list
 from billing.operations.plan_simulation import Simulation, simulate_plans
 from billing.plumbing.formatting import format_money
 from billing.purchases.moves import MoveOutcome, MoveReport, move_plan
@@ -21,6 +21,12 @@ from tallyd.instance import current_variables
 app = typer.Typer()
 
 
+def _cap_text(cap: PlanCap) -> object:
+    if not cap.adjustable:
+        return cap.limit
+    return "adjustable" if cap.limit is None else f"{cap.limit:,}, adjustable"
+
+
 @app.callback(invoke_without_command=True)
 def plans(called: typer.Context, as_json: AsJson = False) -> None:
     if called.invoked_subcommand:
@@ -30,7 +36,7 @@ def plans(called: typer.Context, as_json: AsJson = False) -> None:
         (
             p.key,
             p.name,
-            spell_unlimited(p.quotas),
+            spell_unlimited(p.quotas) | {f"{m} per seat": n for m, n in p.quotas_per_seat.items()},
             spell_unlimited(p.limits) | ({p.per_seat: "as bought"} if p.per_seat else {}),
             spell_unlimited(p.rate_limits),
             p.features,
@@ -47,7 +53,7 @@ def plans(called: typer.Context, as_json: AsJson = False) -> None:
             (name, meter.costs) for name, meter in listed.meters.items() if meter.costs
         ],
         ("plan", "meter", "cap", "per", "for each"): [
-            (p.key, c.meter, c.limit, c.per, c.each) for p in listed.plans for c in p.caps
+            (p.key, c.meter, _cap_text(c), c.per, c.each) for p in listed.plans for c in p.caps
         ],
         ("pack", "name", "meter", "quantity", "months to expiry"): [
             (p.key, p.name, p.meter, p.quantity, p.expires_months) for p in listed.packs

@@ -92,3 +92,11 @@ async def check_clients(ctx: Context) -> AsyncIterator[Finding]:
             "units.",
             "Make sure that every app has a newer tallyd_client, or uses the HTTP API.",
         )
+    if any(kind.each != "account" for kind in catalog.adjustable_cap_kinds):
+        yield Finding(
+            "clients",
+            "warning",
+            "The catalog has adjustable caps. tallyd_client 0.2.0 and earlier ignore a setting "
+            "for one user or workspace.",
+            "Make sure that every app has a newer tallyd_client, or uses the HTTP API.",
+        )

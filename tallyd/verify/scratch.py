@@ -34,6 +34,8 @@ currency = "usd"
 [stripe]
 account_key = "tallyd_verify_account"
 upgrade_proration = "always_invoice"
+upgrade_quota = "prorated"
+unpaid_quota = "withheld"
 
 [refunds]
 money_back_days = 14

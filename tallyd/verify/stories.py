@@ -7,6 +7,7 @@ the catalog in `scratch.py`.
 from collections.abc import Awaitable, Callable
 from datetime import timedelta
 
+from billing.accounts.overview import show_account
 from billing.errors import BillingError
 from billing.purchases.addons import set_addon
 from billing.purchases.cancellation import cancel, resume
@@ -90,6 +91,31 @@ async def upgrade(run: Rehearsal) -> None:
     await run.subscribe(BASIC)
     await _change_as_previewed(run, PLUS)
     await run.expect(plan=PLUS)
+
+
+@story
+async def prorated_upgrade(run: Rehearsal) -> None:
+    """An upgrade adds quota for the rest of the window, and the next window has all of it."""
+    await run.subscribe(BASIC)
+    window = (await show_account(run.ctx, run.account)).window
+    await run.advance_to(window.start + (window.end - window.start) * 3 / 4)
+    await change_plan(run.ctx, run.account, PLUS)
+    # Before its event is applied, which a test clock dates by the real time.
+    limit = (await show_account(run.ctx, run.account)).meters["events"].limit or 0
+    same("the quota, to the nearest hundred,", 2000, round(limit, -2))
+    await run.pass_period_end()
+    await run.expect(plan=PLUS, meters__events__limit=5000)
+
+
+@story
+async def withheld_quota(run: Rehearsal) -> None:
+    """A declined renewal leaves the plan and takes its quota, which returns with the payment."""
+    await run.subscribe(BASIC)
+    await run.use_card(DECLINES)
+    await run.pass_period_end()
+    await run.expect(plan=BASIC, quota_withheld=True, meters__events__limit=0)
+    await run.pay_open_invoice()
+    await run.expect(payment_failed=False, meters__events__limit=1000)
 
 
 @story

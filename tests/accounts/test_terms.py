@@ -4,6 +4,7 @@ import asyncio
 import re
 from dataclasses import fields
 from datetime import UTC, datetime, timedelta
+from itertools import product
 from operator import or_
 
 import pytest
@@ -108,11 +109,13 @@ caps = record(
     meter=st.sampled_from(METERS),
     per=st.sampled_from(["hour", "day", "week", "window"]),
     each=st.sampled_from(["account", "workspace", "user"]),
-    limit=amounts,
+    limit=allowances,
+    adjustable=st.booleans(),
 )
 terms = {
     "per_seat": st.sampled_from(["seats", None]),
     "quotas": table(METERS, allowances),
+    "quotas_per_seat": table(METERS, amounts),
     "limits": table(LIMITS, allowances),
     "rate_limits": table(["api"], allowances),
     "caps": st.lists(
@@ -138,6 +141,7 @@ catalogs = record(
 ).map(Catalog.model_validate)
 OVERRIDDEN = [*METERS, "withdrawn", *(f"limit:{name}" for name in LIMITS)]
 SWITCHED = ["feature:sso", "feature:Zip"]
+SET_CAPS = list(product(["hour", "day", "window"], ["account", "workspace", "user"]))
 # By column. Some name what the catalog no longer has.
 accounts = record(
     plan=st.sampled_from(["team", "free", "withdrawn", None]),
@@ -157,6 +161,12 @@ accounts = record(
         quantity=st.none() | st.integers(0, 50),
         subscription_id=st.sampled_from([None, "sub_1"]),
     ),
+    cap_settings=st.tuples(amounts, st.booleans()).map(
+        lambda setting: {f"{m}:{per}:{each}": setting for m in METERS for per, each in SET_CAPS}
+    ),
+    quota_shortfall=table(METERS, amounts),
+    prorated_until=times,
+    quota_withheld=st.sampled_from([False, False, True]),
     exemptions=st.lists(st.sampled_from([*METERS, "withdrawn"]), unique=True, max_size=2),
 )
 
@@ -182,7 +192,7 @@ async def test_the_sql_views_give_the_same_terms(system):
             quotas = await tx.db.fetch('SELECT meter, "limit" FROM tallyd.quotas')
             caps = await tx.db.fetch('SELECT meter, per, "each", "limit" FROM tallyd.caps')
             seen = await tx.db.fetchrow("SELECT * FROM tallyd.entitlements")
-        assert clamped(dict(quotas)) == terms.quotas
+        assert dict(quotas) == terms.quotas
         assert {cap[:3]: cap[3] for cap in caps} == terms.caps
         assert clamped(seen["limits"]) == terms.limits
         assert (seen["rate_limits"], tuple(seen["features"])) == (terms.rate_limits, terms.features)

@@ -64,7 +64,7 @@ local function refresh_members(account, version, terms, used, audit)
   end
 end
 
--- Only a whole snapshot has `fields`. `lacks_caps` if Postgres has figures of caps that it leaves out.
+-- Only a whole snapshot has `fields`. `lacks_caps` if Postgres has figures or settings of caps that it leaves out.
 function steps.snapshot(account, version, used, grants, fields, audit, lacks_caps)
   local key = ACCOUNT .. account
   local cached = redis.call('HMGET', key, 'terms', 'version', 'used', 'landed', 'holds')
@@ -78,6 +78,7 @@ function steps.snapshot(account, version, used, grants, fields, audit, lacks_cap
     return
   end
   keep_caps(account, version, audit)
+  if audit then steps.prune_cap_settings(account, version, '0') end
   audit = audit or is_new
 
   -- A newer snapshot that has begun to acknowledge its events is the one to set the figures.
@@ -107,7 +108,7 @@ end
 -- After Redis has lost its data there is nothing to merge with, and one write does for most of them.
 function steps.restore(account, version, workspaces, others, used, grants, fields)
   local key = ACCOUNT .. account
-  if redis.call('EXISTS', key, IN_FLIGHT .. account, FLIGHT .. account, CAPS .. account) > 0 then
+  if redis.call('EXISTS', key, IN_FLIGHT .. account, FLIGHT .. account, CAPS .. account, CAP_SETTINGS .. account) > 0 then
     steps.own(account, version, workspaces)
     run_each(others)
     return steps.snapshot(account, version, used, grants, fields, true)
@@ -125,7 +126,8 @@ function steps.erase(account, version)
   local key = ACCOUNT .. account
   if (tonumber(redis.call('HGET', key, 'version')) or 0) > tonumber(version) then return end
   drop_terms(account, terms_of(account))
-  redis.call('UNLINK', FLIGHT .. account, IN_FLIGHT .. account, CAPS .. account, HOLDS .. account, HELD .. account)
+  redis.call('UNLINK', FLIGHT .. account, IN_FLIGHT .. account, CAPS .. account, HOLDS .. account, HELD .. account,
+    CAP_SETTINGS .. account)
   redis.call('HDEL', key, 'used', 'grants', 'born', 'whole', 'landed', 'holds', 'pruned')
   -- The version stays for a while, to turn away a snapshot that was taken before the erasure.
   redis.call('HSET', key, 'version', version)

@@ -57,3 +57,24 @@ local function keep_caps(account, version, audit)
     steps.prune_caps(account, audit and version or '0', '0')
   end
 end
+
+-- Each is [field, what follows the version]. The field '' has the version of the last audit, which
+-- has dropped the marks of removed settings, so that nothing older may be written.
+function steps.cap_settings(account, version, settings)
+  local key = CAP_SETTINGS .. account
+  if was_erased_since(account, version) or tonumber(redis.call('HGET', key, '') or 0) > tonumber(version) then return end
+  for _, setting in ipairs(settings) do
+    local its_version = string.match(redis.call('HGET', key, setting[1]) or '0', '%d+')
+    if tonumber(its_version) <= tonumber(version) then redis.call('HSET', key, setting[1], version .. setting[2]) end
+  end
+end
+
+-- Drops the settings that the audit of this version did not name.
+function steps.prune_cap_settings(account, version, cursor)
+  local key = CAP_SETTINGS .. account
+  if redis.call('EXISTS', key) == 0 then return end
+  redis.call('HSET', key, '', newer(version, redis.call('HGET', key, '') or '0'))
+  scan(key, cursor, function(field, record)
+    if tonumber(string.match(record, '%d+')) < tonumber(version) then redis.call('HDEL', key, field) end
+  end, 'prune_cap_settings', account, version)
+end

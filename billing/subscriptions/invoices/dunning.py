@@ -53,6 +53,7 @@ class DunningCase:
     arrears: Arrears | None
     # The former `unpaid_since`, set only when the stored arrears change.
     was_unpaid_since: datetime | None = None
+    withholds_quota: bool = False
 
     def was_paid_off(self, now: datetime) -> bool:
         since = self.was_unpaid_since
@@ -117,18 +118,20 @@ async def _save_arrears(change: Change, cases: list[DunningCase]) -> None:
             case.arrears and case.arrears.since,
             bool(case.arrears and case.arrears.has_lapsed(now)),
             next_review(case.records, case.arrears, now),
+            bool(case.arrears and case.arrears.covers_period),
         )
         for case in cases
     )
     before = await change.db.fetch(
         """UPDATE tallyd.subscriptions s
-           SET unpaid_since = n.since, lapsed = n.lapsed, review_at = n.review
-           FROM unnest($1::text[], $2::timestamptz[], $3::boolean[], $4::timestamptz[])
-               AS n (id, since, lapsed, review), tallyd.subscriptions old
+           SET unpaid_since = n.since, lapsed = n.lapsed, review_at = n.review, period_unpaid = n.period
+           FROM unnest($1::text[], $2::timestamptz[], $3::boolean[], $4::timestamptz[], $5::boolean[])
+               AS n (id, since, lapsed, review, period), tallyd.subscriptions old
            WHERE s.id = n.id AND old.id = n.id AND s.id = ANY ($1::text[])
-             AND (s.unpaid_since, s.lapsed, s.review_at) IS DISTINCT FROM (n.since, n.lapsed, n.review)
+             AND (s.unpaid_since, s.lapsed, s.review_at, s.period_unpaid)
+                 IS DISTINCT FROM (n.since, n.lapsed, n.review, n.period)
            RETURNING s.id, s.account_id, old.unpaid_since, s.lapsed AND NOT old.lapsed""",
-        *columns(verdicts, 4),
+        *columns(verdicts, 5),
     )
     by_id = {case.row.id: case for case in cases}
     for id, account_id, unpaid_since, lapses in before:
@@ -143,6 +146,7 @@ async def notify_payment_failures(
 ) -> None:
     """Turns each new failed attempt into an audit line, an event for the app and an email."""
     row, found, key = case.row, case.arrears, f"unpaid:{case.row.id}"
+    case.withholds_quota = account.quota_withheld and account.subscription_id == row.id
     if found and not found.is_upgrade and found.since + ALERT_AFTER <= change.now:
         change.journal.alert_ops(key, _unpaid_alert(row, found, change.now), account.id)
     elif case.was_unpaid_since:
@@ -278,7 +282,7 @@ def _details(
         "access": access,
         "addon": case.row.plan is None,
         "access_ends_at": found and found.access_ends_at,
-    }
+    } | ({"quota_withheld": True} if case.withholds_quota else {})
 
 
 async def _record_failure(

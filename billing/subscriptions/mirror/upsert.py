@@ -27,6 +27,7 @@ from billing.subscriptions.mirror.customer_lock import (
     lock_customers,
     valid_account_id,
 )
+from billing.subscriptions.mirror.item_history import note_items
 from billing.subscriptions.mirror.ordering import VERSIONS, Version, latest_version, prune_versions
 from billing.subscriptions.mirror.plan_mapping import (
     PlanColumns,
@@ -68,6 +69,8 @@ class _Entry:
     moving: bool = False
     # Of the event that is being handled, which may be too old to be among `versions`.
     payload: Version | None = None
+    # What a fetch has just shown, unless a later one came first.
+    read: Version | None = None
 
     def __post_init__(self) -> None:
         self.state = latest_version(self.versions).state
@@ -116,6 +119,7 @@ async def upsert_from_fetch(
         versions, began = VERSIONS.validate_python(old.versions), old.read_began
     past_due_at = change.now if latest_version(versions).past_due_at else None
     entry = _Entry(locked, old, versions, None, past_due_at, began, moving)
+    entry.read = None if old and began == old.read_began else versions[0]
     return await _upsert(change, [entry])
 
 
@@ -123,7 +127,7 @@ async def upsert_history(change: Change, locked: LockedCustomer, payload: Versio
     """Records a past plan or failure that a payload shows, since a fetch shows only the present."""
     had = None if locked.ours else plan_ever_matched(payload, change.catalog)
     if not (had or payload.past_due_at or plan_changed_to(payload, change.catalog)):
-        return Upserted()
+        return Upserted(await note_items(change, [payload]))
     old = (await load_subscription_rows(change, [payload.state.id])).get(payload.state.id)
     versions = VERSIONS.validate_python(old.versions) if old else [payload]
     return await _upsert(
@@ -177,7 +181,9 @@ async def _upsert(change: Change, entries: Sequence[_Entry]) -> Upserted:
         if name
     }
     exists |= await links.accounts_exist(change, names - exists.keys())
-    written, rows, resolved = Upserted(), [], []
+    seen = [entry.payload or entry.read for entry in entries]
+    written = Upserted(await note_items(change, list(filter(None, seen))))
+    rows, resolved = [], []
     new_links: dict[str, str] = {}
     for entry in entries:
         locked, old, customer = entry.locked, entry.old, entry.state.customer

@@ -1,17 +1,18 @@
-"""Routes that register and show accounts, with their workspaces, trials and exemptions."""
+"""Routes that register and show accounts, with their workspaces, trials, exemptions and caps."""
 
 from typing import Annotated
 
 from fastapi import Query, Request
 from pydantic import Field
 
-from billing.accounts import adjustments, overview, registration, trials
+from billing.accounts import adjustments, cap_settings, overview, registration, trials
 from billing.accounts.legacy_state import LegacyState
 from billing.accounts.overview import AccountView, TimelineEntry, show_account
+from billing.catalog.model import CapKind, Each, Per
 from billing.entitlements.account import Status
 from billing.imports.upsert import put_account
 from tallyd.api.errors import Problem
-from tallyd.api.fields import Customer, DisplayName, Email, Id, Moment
+from tallyd.api.fields import Customer, DisplayName, Email, Id, Moment, Name, Reason, integer
 from tallyd.api.routing import Body, Ctx, Rows, admin_only, app_router, is_admin
 from tallyd.web import HttpError
 
@@ -114,6 +115,39 @@ async def set_exemption(ctx: Ctx, id: str, meter: str, body: Exemption) -> Accou
     """An exempt meter is counted, with no quota, caps or emails. It still pays its `costs`."""
     await adjustments.set_exemption(ctx, id, meter, body.enabled)
     return await show_account(ctx, id)
+
+
+class CapChange(Body):
+    meter: Name
+    per: Per
+    each: Each = "account"
+    who: Id | None = Field(None, description="A user or workspace. Without it, the whole account.")
+    limit: Annotated[int, integer(0)] | None = Field(description="Null removes the setting.")
+    reason: Reason | None = None
+
+
+@router.put("/{id}/caps", responses={403: {"model": Problem}})
+async def set_cap(request: Request, ctx: Ctx, id: str, body: CapChange) -> AccountView:
+    """Sets an adjustable cap. A limit above the plan's needs the admin key and a `reason`."""
+    kind, is_ops = CapKind(body.meter, body.per, body.each), is_admin(request)
+    try:
+        await cap_settings.set_cap(ctx, id, kind, body.who, body.limit, body.reason, is_ops=is_ops)
+    except cap_settings.AbovePlan as error:
+        if is_ops:
+            raise
+        raise HttpError(403, "forbidden", error.message) from None
+    return await show_account(ctx, id)
+
+
+@router.get("/{id}/caps")
+async def list_cap_settings(
+    ctx: Ctx,
+    id: str,
+    limit: Annotated[int, Query(ge=1, le=10_000)] = 1000,
+    offset: Annotated[int, Query(ge=0, le=1_000_000_000)] = 0,
+) -> Rows[cap_settings.CapSettingView]:
+    """The settings of the account's adjustable caps: its own, and then by user or workspace."""
+    return Rows(rows=await cap_settings.list_cap_settings(ctx, id, limit, offset))
 
 
 @router.get("/{id}/timeline")

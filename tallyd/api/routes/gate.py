@@ -13,18 +13,20 @@ from billing.errors import InvalidInput
 from billing.plumbing.installation import OwnerCheck
 from billing.quotas.thresholds import Band
 from tallyd.api.errors import Problem
-from tallyd.api.fields import Id, Label, Name, Quantity, integer
+from tallyd.api.fields import NO_NUL, Id, Label, Name, Quantity, integer, text
 from tallyd.api.routing import BEARER, Body, Route
 from tallyd.health import FOREIGN
 from tallyd.web import json_response, parse_json, reject_unknown, unavailable
 from tallyd_client import AsyncGate, Decision
-from tallyd_client.events import MAX_METADATA_BYTES, MAX_METADATA_DEPTH
+from tallyd_client.events import MAX_METADATA_BYTES, MAX_METADATA_DEPTH, MAX_TEXT
 from tallyd_client.requests import MAX_TTL_SECONDS, TTL_SECONDS
 
 # Longer than an app's, since this process may share its loop with a busy worker.
 TIMEOUT_SECONDS = 1.5
 
 router = APIRouter(prefix="/v1", tags=["gate"], route_class=Route)
+
+User = Annotated[str, text(maxLength=MAX_TEXT, pattern=NO_NUL)]
 
 
 class Check(Body):
@@ -133,6 +135,15 @@ class LiveMeter(BaseModel):
     status: Band
 
 
+class LiveCap(BaseModel):
+    meter: str
+    per: Per
+    each: Each
+    used: int
+    limit: int | None
+    resets_at: datetime
+
+
 class EntitlementsView(BaseModel):
     """If `error` is set, the account has no access. A null limit means unlimited."""
 
@@ -146,6 +157,7 @@ class EntitlementsView(BaseModel):
     rate_limits: dict[str, int | None]
     meters: dict[str, LiveMeter]
     held: dict[str, int] = Field(description="Reserved units, for the meters that have any.")
+    caps: list[LiveCap] = Field(description="Those for each user are listed only with `user`.")
     error: str | None
     message: str | None
     warning: str | None
@@ -260,8 +272,8 @@ async def rate_limit(request: Request) -> Response:
     dependencies=[BEARER],
     responses={status: {"model": EntitlementsView} for status in (200, 404, 503)},
 )
-async def entitlements(request: Request, workspace: str) -> Response:
+async def entitlements(request: Request, workspace: str, user: User | None = None) -> Response:
     """The plan, features, limits and live usage of the workspace's account."""
     gate = await _gate(request)
-    answer = await gate.entitlements(workspace)
+    answer = await gate.entitlements(workspace, user=user)
     return json_response(answer.to_dict(), answer.http_status)

@@ -63,6 +63,8 @@ def print_account(account: AccountView) -> None:
         "limits": spell_unlimited(account.limits),
         "overrides": "; ".join(map(str, account.overrides)),
         "exempt": account.exemptions,
+        "quota": account.quota_withheld and "withheld until the failed payment is made",
+        "prorated until": account.prorated_until,
     }
     meters = [(name, quota_text(quota)) for name, quota in account.meters.items()]
     table(None, [line for line in lines.items() if line[1]] + meters)

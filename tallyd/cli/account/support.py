@@ -5,10 +5,11 @@ from typing import Annotated
 
 import typer
 
-from billing.accounts import adjustments
+from billing.accounts import adjustments, cap_settings
 from billing.accounts.legacy_state import parse_iso_time
 from billing.accounts.packs import PackView, give_pack, list_packs
 from billing.accounts.usage_links import DEFAULT_LIFE, make_link
+from billing.catalog.model import CapKind, Each, Per
 from billing.context import Context
 from billing.errors import InvalidInput
 from billing.plumbing.formatting import format_money, parse_duration
@@ -176,6 +177,56 @@ def exempt(
     Its usage is still counted. If it costs credits, they are still charged and can run out.
     """
     change_and_show(id, as_json, lambda ctx: adjustments.set_exemption(ctx, id, meter, not off))
+
+
+CapPer = Annotated[Per, typer.Option(help="The cap's period.")]
+CapEach = Annotated[Each, typer.Option(help="Whom the cap is for.")]
+Who = Annotated[str | None, typer.Option(help="One user or workspace. Default: all of them.")]
+
+
+@app.command()
+def set_cap(
+    id: AccountId,
+    meter: Meter,
+    limit: Annotated[int, typer.Argument(help="The most that may be used in each period.")],
+    per: CapPer = "window",
+    each: CapEach = "account",
+    who: Who = None,
+    reason: Annotated[
+        str | None, typer.Option(help="Needed to go above the plan's figure.")
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Set an adjustable cap for the account, or for one user or workspace."""
+    kind = CapKind(meter, per, each)
+    change_and_show(
+        id,
+        as_json,
+        lambda ctx: cap_settings.set_cap(ctx, id, kind, who, limit, reason, is_ops=True),
+    )
+
+
+@app.command()
+def remove_cap(
+    id: AccountId,
+    meter: Meter,
+    per: CapPer = "window",
+    each: CapEach = "account",
+    who: Who = None,
+    as_json: AsJson = False,
+) -> None:
+    """Remove a setting made with `set-cap`."""
+    kind = CapKind(meter, per, each)
+    change_and_show(id, as_json, lambda ctx: cap_settings.set_cap(ctx, id, kind, who, None))
+
+
+@app.command()
+def caps(id: AccountId, as_json: AsJson = False) -> None:
+    """List the settings of the account's adjustable caps."""
+    found = call(cap_settings.list_cap_settings, id)
+    rows = ((s.meter, s.per, s.each, s.who or "all", s.limit, s.in_effect) for s in found)
+    headers = ("meter", "per", "for each", "who", "limit", "in effect")
+    report_table(found, as_json, headers, rows, "No cap has been set.")
 
 
 def _print_packs(packs: list[PackView]) -> None:

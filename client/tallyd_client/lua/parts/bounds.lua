@@ -10,6 +10,10 @@ local function add_shares(account, bounds, event)
     if event.leaves_out_costs and share.name ~= own.meter.name then
       bound = nil
     elseif share.scope then
+      if share.is_adjustable then
+        share.remark = not share.limit and 'user_optional' or nil
+        share.limit = share.who ~= '' and own_limit(account.id, share) or share.limit
+      end
       share.meter, share.cap = { name = share.name, kind = 'sum', grace = 0 }, share.limit
       caps[#caps + 1], slots[#slots + 1] = share, share.slot
       if share.limit then

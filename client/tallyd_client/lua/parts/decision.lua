@@ -8,7 +8,8 @@ local function bound_figures(account, workspace, bound, band, room)
     local _, own = read_reading(redis.call('HGET', GAUGE .. meter.name .. ':' .. account.id, workspace))
     rest = '||latest|' .. whole(own)
   else
-    rest = string.format('%d|%d|%s|', bound.finish, bound.start, meter.kind)
+    local remark = bound.remark or meter.limit == 0 and meter.kind == 'sum' and account.terms.withheld or ''
+    rest = string.format('%d|%d|%s|%s', bound.finish, bound.start, meter.kind, remark)
   end
   return BANDS[band or band_of(bound.used, bound.limit, meter.grace)] .. '|' .. meter.name .. '|'
     .. whole(bound.used) .. '|' .. shown(bound.limit) .. '|' .. shown(bound.cap) .. '|' .. rest .. '|'
@@ -24,7 +25,7 @@ local function decide(account, workspace, bounds, refusal, error)
   local lines = { '' }
   for _, bound in ipairs(bounds) do
     if not (refusal or bound.scope) then band = math.max(band or 1, band_of(bound.used, bound.limit, bound.meter.grace)) end
-    if bounds.shares and (bound.limit or not bound.scope) then
+    if bounds.shares and (bound.limit or bound.is_adjustable or not bound.scope) then
       lines[#lines + 1] = '||||' .. bound_figures(account, workspace, bound) .. '|'
     end
   end

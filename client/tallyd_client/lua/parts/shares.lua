@@ -30,7 +30,7 @@ local function shares_of(terms, name, micros, start, finish, workspace, user)
       shares[#shares + 1] = { name = paid_in, weight = weight + 0, slot = paid_in .. ':' .. whole(start) }
     end
   end
-  for meter, per, each, limit in string.gmatch(terms.caps, ';(%S+) (%a+) (%a+) (%d*)') do
+  for meter, per, each, limit, mark, most in string.gmatch(terms.caps, ';(%S+) (%a+) (%a+) (%d*)(~?)(%d*)') do
     if weights[meter] then
       local length = PERIODS[per]
       local from = length and at - (at - A_MONDAY) % length or start
@@ -41,6 +41,7 @@ local function shares_of(terms, name, micros, start, finish, workspace, user)
         scope = scope, holder = who == '' and meter or meter .. ':' .. each .. ':' .. who,
         start = from, finish = length and from + length or finish, is_short = length,
         limit = tonumber(limit), lacks_user = each == 'user' and who == '',
+        is_adjustable = mark ~= '', plan_limit = tonumber(most), who = who,
       }
     end
   end
@@ -57,6 +58,14 @@ end
 
 local function cap_record(version, total, in_flight)
   return version .. ' ' .. whole(total) .. ' ' .. whole(in_flight)
+end
+
+-- CAP_SETTINGS has "version limit" under "meter:scope", with " ops" after it if it may be above the
+-- plan's figure. One that was removed has only its version.
+local function own_limit(account_id, share)
+  local record = redis.call('HGET', CAP_SETTINGS .. account_id, share.name .. ':' .. share.scope)
+  local limit, by_ops = string.match(record or '', ' (%d+)(.*)')
+  return limit and math.min(limit + 0, by_ops == '' and share.plan_limit or math.huge)
 end
 
 -- What follows a sum's entry in flight: a newline, the user's digest, and ";slot=units" for each share.

@@ -2,8 +2,9 @@
 -- part of a decision. A later version may add parts after a further "|".
 --   terms, terms_after_trial
 --             status|plan|trial's end|window|anchor|feature,...|;meter kind grace limit...|created
---             |;meter paid-in weight since until...|;meter per each limit...|;fresh start...
+--             |;meter paid-in weight since until...|;meter per each limit...|;fresh start...|withheld
 --             A fresh start is a microsecond before which its window counts no usage.
+--             The limit of an adjustable cap is followed by "~" and the plan's own figure.
 --   used      ;meter:window's start=figure..., and ;+meter:window's start=padding... (see `recorded_in`)
 --   grants    ;meter time quantity..., and then what `packs.lua` reads
 --   allowances, allowances_after_trial   JSON: limits and rates
@@ -14,12 +15,12 @@
 --   cached:METER   what `shortcut.lua` may answer again
 --   again:METER, answer:METER   see `legacy.lua`
 local function read_terms(text)
-  local status, plan, trial_ends, window, anchor, features, meters, created, costs, caps, fresh_starts =
-    string.match(text, '^([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|?([^|]*)|?([^|]*)|?([^|]*)|?([^|]*)')
+  local status, plan, trial_ends, window, anchor, features, meters, created, costs, caps, fresh_starts, withheld =
+    string.match(text, '^([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|([^|]*)|?([^|]*)|?([^|]*)|?([^|]*)|?([^|]*)|?([^|]*)')
   return {
     status = status, plan = plan, trial_ends = tonumber(trial_ends), window = window,
     anchor = tonumber(anchor), features = features, meters = meters, created = tonumber(created),
-    costs = costs, caps = caps, fresh_starts = fresh_starts,
+    costs = costs, caps = caps, fresh_starts = fresh_starts, withheld = withheld,
   }
 end
 

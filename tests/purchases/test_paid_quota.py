@@ -1,0 +1,238 @@
+"""Quotas by seat, prorated upgrades and withheld quotas, with Stripe and the gate."""
+
+import random
+from fractions import Fraction
+
+import pytest
+
+from billing.accounts.adjustments import assign_plan, override_quota
+from billing.accounts.cap_settings import set_cap
+from billing.catalog.model import CapKind
+from billing.operations.explain import explain
+from tests.packs.shelf import figures, give, left
+from tests.purchases.shop import Shop
+
+CATALOG = """
+window = "billing_month"
+default_plan = "free"
+stripe = { upgrade_quota = "prorated", unpaid_quota = "withheld", upgrade_proration = "always_invoice" }
+meters.credits = {}
+packs.small = { meter = "credits", quantity = 500 }
+plans.free.quotas = { credits = 10 }
+[plans.starter]
+monthly = { amount = 900, prices = ["price_starter"] }
+annual = { amount = 9000, prices = ["price_starter_annual"] }
+quotas = { credits = 1000 }
+features = ["api"]
+caps = [{ meter = "credits", per = "window", each = "user", limit = 900, adjustable = true }]
+[plans.growth]
+per_seat = "seats"
+monthly = { amount = 2900, prices = ["price_growth"] }
+limits = { seats = 2 }
+quotas_per_seat = { credits = 3100 }
+caps = [{ meter = "credits", per = "window", each = "user", limit = "unlimited", adjustable = true }]
+[plans.pro]
+monthly = { amount = 7900, prices = ["price_pro"] }
+annual = { amount = 79000, prices = ["price_pro_annual"] }
+quotas = { credits = 4100 }
+"""
+
+
+async def subscribed(start, price="price_starter", catalog=CATALOG, **options):
+    """On 1 January, so that the window has 31 days."""
+    shop = await Shop.open(start, catalog, **options)
+    shop.subscribe(price)
+    await shop.deliver()
+    return shop
+
+
+def switch(shop, plan, quantity=1):
+    [item] = shop.subscription["items"]["data"]
+    change = {"id": item["id"], "price": f"price_{plan}", "quantity": quantity}
+    shop.stripe.change_items(shop.id, change)
+
+
+async def limit(shop):
+    return (await figures(shop.system))[1]
+
+
+def about(figure):
+    """The seconds that the test itself takes can cost a unit."""
+    return pytest.approx(figure, abs=1)
+
+
+async def test_an_upgrade_adds_its_share_and_the_next_window_is_whole_with_no_worker(start):
+    shop = await subscribed(start)
+    await shop.advance("30d")
+    assert (await shop.post("preview", plan="pro"))["quotas"] == {"credits": about(1100)}
+    await shop.post("change-plan", plan="pro")
+    await shop.deliver()
+    assert await limit(shop) == about(1100)
+    said = " ".join((await explain(shop.system.ctx, "acme", ask_stripe=False)).usage)
+    assert "of the 4,100 from the plan, prorated" in said
+    assert not shop.system.gate.consume("acme", "credits", 1101)
+    await shop.advance("2d")
+    assert await limit(shop) == 4100
+    await shop.system.use(1, meter="credits")
+    assert await limit(shop) == 4100
+    await shop.system.run("end_contracts")
+    assert await limit(shop) == 4100
+
+
+@pytest.mark.parametrize("keyed", [True, False])
+async def test_a_late_webhook_counts_from_the_change_and_no_pack_pays_for_it(start, keyed):
+    shop = await subscribed(start, keyed=keyed)
+    await give(shop.system)
+    await shop.advance("10d")
+    switch(shop, "pro")
+    await shop.advance("5d")
+    await shop.system.use(1200, meter="credits")
+    assert await left(shop.system) == [300]
+    await shop.deliver(shop.stripe.take()[::-1])
+    assert (await limit(shop), await left(shop.system)) == (about(3100 + 500), [500])
+
+
+async def test_a_new_paid_period_is_whole_and_an_annual_plan_goes_by_its_month(start):
+    shop = await subscribed(start)
+    await shop.advance("10d")
+    await shop.post("change-plan", plan="pro", interval="annual")
+    await shop.deliver()
+    assert await limit(shop) == 4100
+    switch(shop, "starter_annual")
+    await shop.advance("59d")
+    await shop.deliver()
+    await shop.advance("21d")
+    await shop.post("change-plan", plan="pro", interval="annual")
+    assert await limit(shop) == about(2000)
+
+
+async def test_an_earlier_plan_counts_with_its_grandfathered_quota(start):
+    old = "[[plans.starter.grandfathered]]\nbefore = 2027-01-05\nquotas = { credits = 4100 }\n"
+    shop = await subscribed(start, catalog=CATALOG + old)
+    await shop.advance("20d")
+    await shop.post("change-plan", plan="pro")
+    await shop.deliver()
+    assert await limit(shop) == 4100
+
+
+async def test_without_a_subscription_the_seats_are_those_of_the_limit(start):
+    shop = await Shop.open(start, CATALOG)
+    await assign_plan(shop.system.ctx, "acme", "growth", "test")
+    assert await limit(shop) == 6200
+    await override_quota(shop.system.ctx, "acme", "seats", 10, "test")
+    assert await limit(shop) == 31_000
+
+
+async def test_an_unpaid_renewal_has_no_quota_until_it_is_paid(start):
+    shop = await subscribed(start)
+    gate = shop.system.gate
+    await give(shop.system)
+    shop.stripe.decline(shop.customer)
+    assert (await shop.renew())["quota_withheld"]
+    assert "quota is withheld" in await shop.last_mail()
+    assert gate.check("acme", feature="api") and gate.consume("acme", "credits", 500, user="u")
+    refused = gate.consume("acme", "credits", user="u")
+    assert (refused.error, "payment has failed" in refused.message) == ("quota_exceeded", True)
+    await shop.system.run("aggregate_usage")
+    mail = await shop.last_mail()
+    assert "withheld, because a payment has failed" in mail and "resets" not in mail
+    link = (await shop.post("usage-link"))["url"]
+    assert "withheld" in (await shop.system.http.get(link)).text
+    shop.stripe.decline(shop.customer, False)
+    shop.stripe.pay_invoice(shop.id)
+    await shop.deliver()
+    assert await figures(shop.system) == (500, 1500)
+    assert {"quota_withheld", "quota_restored"} <= set(await shop.timeline())
+
+
+async def test_a_declined_upgrade_withholds_nothing(start):
+    shop = await subscribed(start)
+    await shop.advance("10d")
+    shop.stripe.decline(shop.customer)
+    await shop.post("change-plan", plan="pro")
+    await shop.deliver()
+    assert (await shop.flagged(), await limit(shop)) == (True, 1000)
+
+
+WHOLE = {("starter", 1): 1000, ("pro", 1): 4100, ("growth", 1): 3100, ("growth", 3): 9300}
+
+
+@pytest.mark.parametrize("seed", range(4))
+async def test_the_gate_follows_a_model_of_money_seats_budgets_holds_and_packs(start, seed):
+    """The model adds up each day's quota, and knows nothing of shortfalls or ledgers."""
+    r = random.Random(seed)
+    shop = await subscribed(start, keyed=seed % 2 == 0)
+    system, gate = shop.system, shop.system.gate
+    items, days, length, withheld = ("starter", 1), [], 31, False
+    from_quota, in_packs, used, budgets, holds = 0, 0, {}, {}, {}
+
+    def quota():
+        paid = Fraction(sum(days) + WHOLE[items] * (length - len(days)), length)
+        return 0 if withheld else min(int(paid), WHOLE[items])
+
+    def room(user):
+        pooled = max(quota() - from_quota, 0) + in_packs - sum(n for _, n in holds.values())
+        most = {"starter": 900, "growth": 10**9}.get(items[0])
+        own = min(most, budgets.get(user, most)) if most else 10**9
+        own -= used.get(user, 0) + sum(n for who, n in holds.values() if who == user)
+        return max(min(pooled, own), 0)
+
+    def count(user, units):
+        nonlocal from_quota, in_packs
+        packed = min(max(units - max(quota() - from_quota, 0), 0), in_packs)
+        from_quota, in_packs = from_quota + units - packed, in_packs - packed
+        used[user] = used.get(user, 0) + units
+
+    async def pause():
+        await system.run("aggregate_usage")
+        await shop.advance("3s")
+
+    for step in range(60):
+        user, units = r.choice("xyz"), r.randrange(1, 500)
+        action = r.choice(["use", "use", "hold", "wait", "wait", "switch", "budget", "pack", "pay"])
+        if action in ("use", "hold") and abs(room(user) - units) > 3:
+            fits = units <= room(user)
+            if action == "use":
+                assert gate.consume("acme", "credits", units, user=user).allowed == fits
+                count(user, units * fits)
+            else:
+                assert gate.reserve("acme", "credits", units, id=step, user=user).allowed == fits
+                holds |= {step: (user, units)} if fits else {}
+        elif action == "wait":
+            for id, (who, units) in list(holds.items()):
+                assert gate.settle("acme", "credits", units, id=id)
+                count(who, holds.pop(id)[1])
+            await pause()
+            span = min(r.randrange(1, 9), length - len(days))
+            days += [WHOLE[items]] * span
+            if renews := len(days) == length:
+                withheld = withheld or r.random() < 0.6
+                shop.stripe.decline(shop.customer, withheld)
+            await shop.advance(f"{span}d")
+            if renews:
+                # Stripe charges a renewal after an hour. The rest of that day passes too.
+                await shop.renew("1d")
+                # The credit of a downgrade can pay it.
+                withheld = shop.subscription["status"] == "past_due"
+                shop.stripe.decline(shop.customer, withheld)
+                days, length, from_quota, used = [WHOLE[items]], 59 - length, 0, {}
+        elif action == "switch" and not withheld:
+            await pause()
+            switch(shop, *(items := r.choice([each for each in WHOLE if each != items])))
+            await shop.deliver(r.sample(events := shop.stripe.take(), len(events)))
+        elif action == "budget" and items[0] != "pro":
+            budgets[user] = units if items[0] == "starter" else units * 4
+            await set_cap(
+                system.ctx, "acme", CapKind("credits", "window", "user"), user, budgets[user]
+            )
+        elif action == "pack" and in_packs < 600:
+            await give(system)
+            in_packs += 500
+        elif action == "pay" and withheld:
+            await pause()
+            shop.stripe.decline(shop.customer, withheld := False)
+            shop.stripe.pay_invoice(shop.id)
+            await shop.deliver()
+        # The model counts whole days, and so can be a few units out.
+        found = gate.check("acme", "credits", user=user, quantity=0).remaining
+        assert found == pytest.approx(room(user), abs=3), (step, action)
