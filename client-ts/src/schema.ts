@@ -298,6 +298,30 @@ export interface paths {
         patch?: never;
         trace?: never;
     };
+    "/v1/accounts/{id}/caps": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        /**
+         * List Cap Settings
+         * @description The settings of the account's adjustable caps: its own, and then by user or workspace.
+         */
+        get: operations["list_cap_settings"];
+        /**
+         * Set Cap
+         * @description Sets an adjustable cap. A limit above the plan's needs the admin key and a `reason`.
+         */
+        put: operations["set_cap"];
+        post?: never;
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
     "/v1/accounts/{id}/timeline": {
         parameters: {
             query?: never;
@@ -1286,6 +1310,18 @@ export interface components {
             limits: {
                 [key: string]: number | null;
             };
+            /**
+             * Quota Withheld
+             * @default false
+             */
+            quota_withheld?: boolean;
+            /** Prorated Until */
+            prorated_until?: string | null;
+            /**
+             * Payment Url
+             * @description Only in the answer to a change of plan, seats or add-ons that waits for its payment. Send the customer there to confirm it, or to use another card.
+             */
+            payment_url?: string | null;
         };
         /** AddonView */
         AddonView: {
@@ -1340,6 +1376,55 @@ export interface components {
              * @default false
              */
             immediately?: boolean;
+        };
+        /** CapChange */
+        CapChange: {
+            /** Meter */
+            meter: string;
+            /**
+             * Per
+             * @enum {string}
+             */
+            per: "hour" | "day" | "week" | "window";
+            /**
+             * Each
+             * @default account
+             * @enum {string}
+             */
+            each?: "account" | "workspace" | "user";
+            /**
+             * Who
+             * @description A user or workspace. Without it, the whole account.
+             */
+            who?: string | number | null;
+            /**
+             * Limit
+             * @description Null removes the setting.
+             */
+            limit: number | null;
+            /** Reason */
+            reason?: string | null;
+        };
+        /** CapSettingView */
+        CapSettingView: {
+            /** Meter */
+            meter: string;
+            /** Per */
+            per: string;
+            /** Each */
+            each: string;
+            /**
+             * Who
+             * @description The user or workspace. Null for the whole account.
+             */
+            who: string | null;
+            /** Limit */
+            limit: number;
+            /**
+             * In Effect
+             * @description The limit on the present plan. Null if that has no such adjustable cap.
+             */
+            in_effect: number | null;
         };
         /**
          * Choice
@@ -1604,6 +1689,11 @@ export interface components {
             held: {
                 [key: string]: number;
             };
+            /**
+             * Caps
+             * @description Those for each user are listed only with `user`.
+             */
+            caps: components["schemas"]["LiveCap"][];
             /** Error */
             error: string | null;
             /** Message */
@@ -1800,6 +1890,30 @@ export interface components {
              */
             expires_in?: string;
         };
+        /** LiveCap */
+        LiveCap: {
+            /** Meter */
+            meter: string;
+            /**
+             * Per
+             * @enum {string}
+             */
+            per: "hour" | "day" | "week" | "window";
+            /**
+             * Each
+             * @enum {string}
+             */
+            each: "account" | "workspace" | "user";
+            /** Used */
+            used: number;
+            /** Limit */
+            limit: number | null;
+            /**
+             * Resets At
+             * Format: date-time
+             */
+            resets_at: string;
+        };
         /** LiveMeter */
         LiveMeter: {
             /** Used */
@@ -1982,9 +2096,15 @@ export interface components {
              * Source
              * @enum {string}
              */
-            source: "checkout" | "ops";
+            source: "checkout" | "ops" | "plan" | "rollover";
             /** Id */
             id: string | null;
+            /**
+             * Spend
+             * @default last
+             * @enum {string}
+             */
+            spend?: "first" | "last";
         };
         /**
          * PaymentFailed
@@ -2027,6 +2147,12 @@ export interface components {
             addon: boolean;
             /** Access Ends At */
             access_ends_at: string | null;
+            /**
+             * Quota Withheld
+             * @description The plan gives no quota until this is paid.
+             * @default false
+             */
+            quota_withheld?: boolean;
         };
         /** PaymentFailedEvent */
         PaymentFailedEvent: {
@@ -2222,6 +2348,13 @@ export interface components {
             effective_at: string;
             /** Reductions */
             reductions: components["schemas"]["Reduction"][];
+            /**
+             * Quotas
+             * @description The quotas for this window right after the change, without grants and packs.
+             */
+            quotas?: {
+                [key: string]: number | null;
+            };
         };
         /** PriceList */
         PriceList: {
@@ -2496,6 +2629,11 @@ export interface components {
         Rows_AccountView_: {
             /** Rows */
             rows: components["schemas"]["AccountView"][];
+        };
+        /** Rows[CapSettingView] */
+        Rows_CapSettingView_: {
+            /** Rows */
+            rows: components["schemas"]["CapSettingView"][];
         };
         /** Rows[Difference] */
         Rows_Difference_: {
@@ -3652,7 +3790,9 @@ export interface operations {
     };
     entitlements: {
         parameters: {
-            query?: never;
+            query?: {
+                user?: string | null;
+            };
             header?: never;
             path: {
                 workspace: string;
@@ -4055,6 +4195,79 @@ export interface operations {
             };
             400: components["responses"]["Error400"];
             401: components["responses"]["Error401"];
+            404: components["responses"]["Error404"];
+            409: components["responses"]["Error409"];
+            413: components["responses"]["Error413"];
+            422: components["responses"]["Error422"];
+            503: components["responses"]["Error503"];
+            "5XX": components["responses"]["Error5XX"];
+        };
+    };
+    list_cap_settings: {
+        parameters: {
+            query?: {
+                limit?: number;
+                offset?: number;
+            };
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody?: never;
+        responses: {
+            /** @description Successful Response */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Rows_CapSettingView_"];
+                };
+            };
+            401: components["responses"]["Error401"];
+            404: components["responses"]["Error404"];
+            422: components["responses"]["Error422"];
+            503: components["responses"]["Error503"];
+            "5XX": components["responses"]["Error5XX"];
+        };
+    };
+    set_cap: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["CapChange"];
+            };
+        };
+        responses: {
+            /** @description Successful Response */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["AccountView"];
+                };
+            };
+            400: components["responses"]["Error400"];
+            401: components["responses"]["Error401"];
+            /** @description Forbidden */
+            403: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Problem"];
+                };
+            };
             404: components["responses"]["Error404"];
             409: components["responses"]["Error409"];
             413: components["responses"]["Error413"];
