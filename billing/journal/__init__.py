@@ -27,6 +27,7 @@ AppEvent = Literal[
     "trial.expired",
     "quota.threshold_crossed",
     "window.rolled_over",
+    "pack.granted",
     "payment.failed",
     "payment.recovered",
     "dispute.opened",

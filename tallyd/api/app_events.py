@@ -83,6 +83,17 @@ class WindowRolledOver(_Data):
     totals: dict[str, int]
 
 
+class PackGranted(_Data):
+    """A pack was bought or given, and its units can be used."""
+
+    pack: str
+    meter: str
+    quantity: int
+    expires_at: datetime | None
+    source: str = Field(description="As in the account's list of packs, such as `checkout`.")
+    id: str | None = Field(description="As in that list, such as the Checkout session's id.")
+
+
 class PaymentFailed(_Data):
     """An invoice was not paid."""
 
@@ -148,6 +159,7 @@ EVENTS: dict[AppEvent, type[_Data]] = {
     "trial.expired": TrialExpired,
     "quota.threshold_crossed": ThresholdCrossed,
     "window.rolled_over": WindowRolledOver,
+    "pack.granted": PackGranted,
     "payment.failed": PaymentFailed,
     "payment.recovered": PaymentRecovered,
     "dispute.opened": DisputeOpened,
