@@ -19,6 +19,7 @@ _TYPES = {
     "quota_warning": "quota.threshold_crossed",
     "quota_exceeded": "quota.threshold_crossed",
     "payment_failed": "payment.failed",
+    "plan_changing": "plan.changing",
     "deletion_due": "account.deletion_due",
 }
 

@@ -12,7 +12,10 @@ DELETE_AFTER, WARNING = 20 * DAY, 7 * DAY
 SUMS = ("events", "tokens", "calls", "prepaid")
 USERS = ("visitors", "seats")
 GAUGES = ("storage", "projects")
+# The plan whose subscribers are moved. No other customer chooses it.
+RETIRED = "retired"
 LIMITS = {
+    RETIRED: {"tokens": 500, "calls": 100, "seats": 5, "projects": 20},
     "small": {"tokens": 500, "calls": 100, "seats": 5, "projects": 20},
     "medium": {"tokens": 600, "calls": 120, "seats": 10, "projects": 25},
     "large": {"tokens": 900, "calls": 400, "seats": 15, "projects": 80},

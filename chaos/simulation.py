@@ -2,6 +2,7 @@
 
 import random
 from collections import Counter
+from collections.abc import Iterable
 from concurrent.futures import Executor, Future
 from time import monotonic
 
@@ -16,7 +17,7 @@ from chaos.workload.usage import Traffic, Usage
 
 SCHEDULED = (
     *("expire_trials", "roll_over_windows", "recompute_counters", "send_quota_alerts"),
-    *("catch_up_events", "reconcile_subscriptions", "apply_retention"),
+    *("catch_up_events", "reconcile_subscriptions", "apply_retention", "move_plans"),
 )
 
 
@@ -85,12 +86,12 @@ class Simulation:
         self.checker.webhooks(self.customers.webhooks[self._webhooks_checked :])
         self._webhooks_checked = len(self.customers.webhooks)
 
-    def check_writes(self) -> int:
+    def check_writes(self, moved: Iterable[str] = ()) -> int:
         """Checks and counts writes to Stripe. Call it last: it cancels behind the model's back."""
         asked = (
             self.other_product.tempt(self.env) if self.env.variables["STRIPE_SECRET_KEY"] else set()
         )
-        return self.other_product.check_writes(self.checker, asked)
+        return self.other_product.check_writes(self.checker, {*asked, *moved})
 
     def check_end(self, now: int) -> dict[str, object]:
         checker, env = self.checker, self.env

@@ -12,6 +12,7 @@ from chaos.rig.environment import Environment
 from chaos.rig.faults import FaultInjector
 from chaos.simulation import SCHEDULED, Simulation
 from chaos.workload.packs import Packs
+from chaos.workload.pricing import Pricing
 from chaos.workload.usage import Traffic
 
 TAKEOVER_SECONDS = 60
@@ -94,14 +95,19 @@ def run(sim: Simulation) -> dict[str, object]:
     takeovers = Takeovers(env, env.connect())
     env.repeat(takeovers.look, 0.25)
     packs = Packs(env, sim.model, sim.sender, sim.checker, sim.random("packs"))
+    pricing = Pricing(sim)
     for round in config.rounds:
         if round is config.rounds[-1]:
             sim.check_webhooks()  # After 90 days, the first are pruned.
-        sim.check_round(round.times[-1], _run_round(sim, injector, packs, round), SCHEDULED)
+        sim.check_round(
+            round.times[-1], _run_round(sim, injector, packs, pricing, round), SCHEDULED
+        )
+        pricing.check_terms()
         packs.check(round.times[-1])
     injector.heal()
     figures = sim.check_end(config.rounds[-1].times[-1])
-    figures["writes_to_stripe"] = writes = sim.check_writes()
+    pricing.check_move()
+    figures["writes_to_stripe"] = writes = sim.check_writes(a.id for a in pricing.moved)
     has_key = bool(env.variables["STRIPE_SECRET_KEY"])
     expect("coverage", "tallyd wrote beside another product", has_key, writes > 0)
     for kind in ("failed_debits", "paid_debits", "disputes"):
@@ -126,6 +132,7 @@ def run(sim: Simulation) -> dict[str, object]:
             expect("coverage", f"{service} met every fault: {counts}", True, all(counts.values()))
     return figures | {
         "packs": dict(packs.totals),
+        "pricing": dict(pricing.counts),
         "kills": kills.total(),
         "kills_by_way": dict(kills),
         "server_faults": injector.server_faults,
@@ -135,9 +142,11 @@ def run(sim: Simulation) -> dict[str, object]:
 
 
 def _run_round(
-    sim: Simulation, injector: FaultInjector, packs: Packs, round: Round
+    sim: Simulation, injector: FaultInjector, packs: Packs, pricing: Pricing, round: Round
 ) -> list[Future[None]]:
     env, filling = sim.env, sim.begin(round)
+    if round is sim.config.rounds[0]:
+        pricing.subscribe()
 
     def prepare(now: int) -> tuple[Traffic, list[Json]]:
         packs.shop(round, now)
@@ -149,6 +158,7 @@ def _run_round(
         day = prepare(round.times[0])
         faults = injector.begin(round, lambda: env.set_clock(round.times[0]))
         faults.append(sim.pool.submit(packs.give, round.times[0]))
+        faults.append(sim.pool.submit(pricing.change, round))
         sim.send(*day, sim.config.fault_seconds if round.kills else 0)
         return faults
     env.processes.stop_workers()
@@ -156,4 +166,5 @@ def _run_round(
         env.set_clock(now)
         sim.send(*prepare(now))
         packs.check_gate(now)
-    return injector.begin(round, env.processes.start_workers)
+    faults = injector.begin(round, env.processes.start_workers)
+    return [*faults, sim.pool.submit(pricing.change, round)]

@@ -8,9 +8,9 @@ import random
 from collections import Counter
 from typing import Any
 
-from chaos.model import LIMITS, Account, Json, Model
+from chaos.model import LIMITS, RETIRED, Account, Json, Model
 
-PLANS = list(LIMITS)
+PLANS = [plan for plan in LIMITS if plan != RETIRED]
 PRICES = {
     f"price_{plan}_{period}": (1000 * (rank + 1) * months, period)
     for rank, plan in enumerate(PLANS)
@@ -45,6 +45,11 @@ class Customers:
             stripe.add_price(price, amount, period)
         for payer in set(self._payers.values()):
             stripe.create_customer(id=payer)
+
+    def set_aside(self) -> list[Account]:
+        """Gives up one in ten accounts, which would have let their trial lapse, to another workload."""
+        taken, self._lapsing = self._lapsing[1::2], self._lapsing[::2]
+        return taken
 
     def begin_round(self, end: int) -> list[Account]:
         """Returns the accounts whose plan will stand still, so that they can fill their quotas."""

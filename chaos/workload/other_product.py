@@ -58,10 +58,11 @@ class OtherProduct:
         """Each write must be to a subscription of ours, of an account that asked. Counts them."""
         written = 0
         for request in self._stripe.requests:
-            if request.method != "GET":
-                named = (request.params or {}).get("from_subscription") or request.path.split("/")[
-                    3
-                ]
+            # A preview writes nothing, and a request that was turned away unread has no parameters.
+            if request.method == "GET" or request.path.endswith("/create_preview"):
+                continue
+            in_path = next(iter(request.path.split("/")[3:]), None)
+            if named := (request.params or {}).get("from_subscription") or in_path:
                 each = self._subscription_of(self._stripe.get(named))
                 is_allowed = is_ours(each) and each["metadata"]["user_id"] in asked
                 checker.expect("writes", f"{request.method} {request.path}", True, is_allowed)
