@@ -126,11 +126,11 @@ def spawn(tmp_path):
     """`spawn("up", catalog, VARIABLE=...)` gives a running `Daemon`; pass `**urls` to share servers."""
     daemons = []
 
-    def spawn(command, catalog=None, **variables):
+    def spawn(command, catalog=None, flags=(), **variables):
         if catalog:
             (tmp_path / "tallyd.toml").write_text(catalog_text(catalog))
         merged = {k: v for k, v in (VARIABLES | variables).items() if v is not None}
-        daemons.append(Daemon(command, merged, tmp_path))
+        daemons.append(Daemon(command, merged, tmp_path, flags))
         return daemons[-1].start()
 
     yield spawn

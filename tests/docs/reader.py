@@ -46,10 +46,13 @@ class Reader:
         return self.checked
 
     def run(self, command):
-        if command == "tallyd up":
+        if command in ("tallyd up", "tallyd up --sandbox"):
             if self.daemon:
                 self.daemon.stop()
-            self.daemon = self.spawn("up", **dict.fromkeys(VARIABLES) | self.variables)
+            if flags := command.split()[2:]:
+                # The sandbox brings its own address for Stripe.
+                del self.variables["STRIPE_API_BASE"], self.environment["STRIPE_API_BASE"]
+            self.daemon = self.spawn("up", flags=flags, **dict.fromkeys(VARIABLES) | self.variables)
             self.printed = self.daemon.log
             return
         kept = self.folder / ".environment"

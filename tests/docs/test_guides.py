@@ -23,6 +23,12 @@ def test_capping_llm_usage(spawn, tmp_path):
 
 
 @pytest.mark.long
+@pytest.mark.timeout(400)
+def test_changing_your_pricing(spawn, tmp_path):
+    assert Reader(spawn, tmp_path).follow("docs/guides/change-your-pricing.md") >= 9
+
+
+@pytest.mark.long
 def test_selling_seats(spawn, tmp_path):
     def sandbox(reader):
         reader.open_terminal(
