@@ -343,8 +343,9 @@ async def _decide(locked: LockedAccount, move: _Move) -> _Step:
         with suppress(Conflict):
             wanted = replace(current, price=move.price, key=move.to_plan)
             move = replace(move, price=(await in_own_currency(target, wanted)).price)
-    told = move.announced or {}
-    if current and current.price == told.get("price") and current.price == move.price:
+    told, now, renews_at = move.announced or {}, await locked.ctx.now(), sub.row.current_period_end
+    has_renewed = bool(told and renews_at and renews_at > datetime.fromisoformat(told["at"]))
+    if has_renewed and current and current.price == told["price"] == move.price:
         return _Step("moved", finished=True)
     if not (current and coming) or (current.key, current.interval) != (
         move.from_plan,
@@ -356,10 +357,9 @@ async def _decide(locked: LockedAccount, move: _Move) -> _Step:
 
     async def without_move(state: State, reason: str | None, *, finished: bool = False) -> _Step:
         change = await _with_price(target, coming, current) if is_ours else None
-        stands = bool(told) and told["price"] != current.price and not _is_past(told, now)
+        stands = bool(told) and told["price"] != current.price and not has_renewed
         return _Step(state, reason, finished, change, calls_off=stands)
 
-    now, renews_at = await locked.ctx.now(), sub.row.current_period_end
     if move.undo:
         return await without_move("undone", None, finished=True)
     if move.price is None or move.to_plan not in locked.catalog.plans:
@@ -379,10 +379,6 @@ async def _decide(locked: LockedAccount, move: _Move) -> _Step:
     change = await _with_price(target, coming, new)
     news = None if is_told else await _news(locked, move, change, renews_at)
     return _Step("scheduled", change=None if coming.price == move.price else change, news=news)
-
-
-def _is_past(told: Data, now: datetime) -> bool:
-    return datetime.fromisoformat(told["at"]) <= now
 
 
 def _obstacle(locked: LockedAccount, sub: CurrentSubscription, phases: Phases) -> str | None:
