@@ -162,7 +162,10 @@ class Checker:
             for change in account.changes:
                 self.expect("app events", (id, *change), True, (id, *change) in heard)
         # How many of these there are depends on which passing states tallyd saw.
-        counted = (e for e in once if e["type"] not in ("account.changed", "payment.recovered"))
+        passing = ("account.changed", "payment.recovered")
+        counted = (e for e in once if e["type"] not in (*passing, "pack.granted"))
+        sales = [e["data"]["id"] for e in once if e["type"] == "pack.granted" and e["data"]["id"]]
+        self.expect("app events", "packs told of twice", len(set(sales)), len(sales))
         self._same("app events", due, map(_app_event, counted))
         by_id = {event["webhook_id"]: event for event in once}
         for event in self._env.app.events:
