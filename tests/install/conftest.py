@@ -42,12 +42,14 @@ class Installation:
         return errors if expect else output
 
     @contextmanager
-    def up(self, cwd, variables=None, tallyd=("tallyd",)):
+    def up(self, cwd, variables=None, tallyd=("tallyd",), flags=()):
         """A client of `tallyd up`, with the admin key."""
         port, log = free_port(), cwd / "up.log"
         variables = {"PORT": str(port), "TALLYD_ADMIN_KEY": "admin-key"} | (variables or {})
         with log.open("w") as output:
-            process = self.start([*tallyd, "up"], cwd, variables, stdout=output, stderr=output)
+            process = self.start(
+                [*tallyd, "up", *flags], cwd, variables, stdout=output, stderr=output
+            )
         try:
             until(lambda: "tallyd is up" in log.read_text() or process.poll() is not None, 90)
             assert process.poll() is None, log.read_text()
