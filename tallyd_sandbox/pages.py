@@ -28,7 +28,9 @@ _DECIMALS = {
 }
 _HEADERS = {
     "content-type": "text/html; charset=utf-8",
-    "content-security-policy": "default-src 'none'; style-src 'unsafe-inline'; frame-ancestors 'none'",
+    "content-security-policy": (
+        "default-src 'none'; style-src 'unsafe-inline'; img-src data:; frame-ancestors 'none'"
+    ),
     "cache-control": "no-store",
     "referrer-policy": "no-referrer",
 }
@@ -158,6 +160,7 @@ def _portal_values(account: PageActions, session: Json) -> Json:
     return {
         "subscriptions": subscriptions,
         "invoices": own("invoice"),
+        "cost": account._cost,
         "card": account.card_of(session["customer"]),
         "seat_settings": settings,
         # docs.stripe.com/customer-management, "Limitations", as for a schedule above.

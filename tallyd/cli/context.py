@@ -7,7 +7,6 @@ import uvloop
 
 from billing.context import Context, open_context
 from billing.migrations import require_current
-from billing.stripe.sandbox import sync_sandbox
 from tallyd.instance import current_settings
 from tallyd.logs import configure_logs
 
@@ -23,8 +22,6 @@ def call(action: Action[P, T], /, *args: P.args, **kwargs: P.kwargs) -> T:
     async def connected() -> T:
         async with open_context(settings, "command line") as ctx:
             await require_current(ctx.pool)
-            # So that a command just after `tallyd migrate` finds the new prices.
-            await sync_sandbox(ctx)
             return await action(ctx, *args, **kwargs)
 
     return uvloop.run(connected())

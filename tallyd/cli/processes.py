@@ -125,6 +125,8 @@ def migrate(
     from billing.operations.deploy_preview import Preview, preview_deploy
     from billing.plumbing.postgres import close_pool, open_pool
     from billing.plumbing.redis import open_redis
+    from billing.plumbing.sandbox import require_same_kind
+    from billing.stripe.sandbox import sync_sandbox
     from tallyd.catalog_file import catalog_path, read_catalog
     from worker.startup import prepare, take_over_redis
 
@@ -147,6 +149,7 @@ def migrate(
         async with open_redis(settings.required("redis_url")) as redis:
             pool = await open_pool(settings.required("database_url"), settings.postgres_connections)
             try:
+                await require_same_kind(pool, settings)
                 show(await preview_deploy(Context(settings, pool, redis, dry_run=True), catalog))
             finally:
                 await close_pool(pool)
@@ -154,7 +157,9 @@ def migrate(
     async def deploy() -> list[str]:
         applied = await take_over_redis(settings) if take_over else []
         async with open_context(settings) as ctx:
-            return applied + await prepare(ctx, catalog, release=True, force=force, show=show)
+            applied += await prepare(ctx, catalog, release=True, force=force, show=show)
+            await sync_sandbox(ctx)
+            return applied
 
     if dry_run:
         uvloop.run(only_preview())
