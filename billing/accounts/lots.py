@@ -6,6 +6,7 @@ from datetime import datetime, timedelta
 from billing.catalog.model import Pack
 from billing.catalog.windows import add_months
 from billing.changes import Change
+from billing.context import Transaction
 from billing.entitlements import account_table
 from billing.entitlements.account import Account
 from billing.entitlements.terms import stored_terms
@@ -54,15 +55,25 @@ async def add_pack(
     return lot
 
 
+async def gifts_due(tx: Transaction, account: Account) -> list[str]:
+    """The packs that an account's plan `gives`, and that no plan has given it yet."""
+    if not (gives := stored_terms(account, tx.catalog).gives):
+        return []
+    query = (
+        "SELECT request_id FROM tallyd.pack_lots WHERE account_id = $1 AND request_id IS NOT NULL"
+    )
+    had = {id for (id,) in await tx.db.fetch(query, account.id)}
+    return [key for key in gives if f"plan:{key}" not in had]
+
+
 async def give_plans_packs(change: Change, arrivals: Collection[Account]) -> None:
     """Gives locked accounts that have come to a plan what it `gives`, unless they have had that."""
     for account in arrivals:
-        for key in stored_terms(account, change.catalog).gives:
-            once = f"plan:{key}"
-            query = "SELECT true FROM tallyd.pack_lots WHERE account_id = $1 AND request_id = $2"
-            if not await change.db.fetchval(query, account.id, once):
-                pack, how = change.catalog.packs[key], f"given with the plan {account.plan}."
-                await add_pack(change, account.id, key, pack, how, request_id=once, by_plan=True)
+        for key in await gifts_due(change, account):
+            pack, how = change.catalog.packs[key], f"given with the plan {account.plan}."
+            await add_pack(
+                change, account.id, key, pack, how, request_id=f"plan:{key}", by_plan=True
+            )
 
 
 async def open_rollover_ledgers(change: Change, accounts: Mapping[str, Account]) -> None:

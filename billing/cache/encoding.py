@@ -198,7 +198,7 @@ def _encode_lots(stock: PackBalance, terms_end: datetime | None) -> str:
     So it is told that a lot which is spent first expires when the window, the terms or a later lot do.
     """
     text, ends = "", min(stock.window_end, int(terms_end.timestamp()) if terms_end else inf)
-    for granted, expiry, units, spend_first, _ in reversed(stock.unspent):
+    for granted, expiry, units, spend_first, _, _ in reversed(stock.unspent):
         ends = min(ends, expiry or inf)
         if spend_first:
             # A microsecond early, so that it charges a rolled-over lot for its window's usage in flight.

@@ -407,10 +407,11 @@ class Catalog(Section):
         hint = suggestion(key, self.plans)
         raise InvalidInput("unknown_plan", f"The catalog has no plan {key!r}. {hint}")
 
-    def pack_name(self, key: str, locale: str | None = None) -> str:
+    def pack_name(self, key: str, locale: str | None = None, units: int | None = None) -> str:
+        """A pack without a name is called by its size, or by the `units` in which it was given."""
         if (pack := self.packs.get(key)) is None:
             return key
-        quantity = format_number(pack.quantity, locale or self.locale)
+        quantity = format_number(units or pack.quantity, locale or self.locale)
         return pack.name or f"{quantity} {self.meter_label(pack.meter)}"
 
     def require_pack(self, key: str) -> Pack:

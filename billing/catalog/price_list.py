@@ -1,5 +1,7 @@
 """The catalog as a pricing page needs it."""
 
+from typing import Literal
+
 from pydantic import BaseModel
 
 from billing.catalog.model import Aggregation, Catalog, Each, Offer, Per, Trial, WindowRule
@@ -19,6 +21,12 @@ class PlanCap(BaseModel):
     adjustable: bool
 
 
+class PlanRollover(BaseModel):
+    # None is no maximum.
+    max: int | None
+    windows: int
+
+
 class PlanView(BaseModel):
     key: str
     name: str
@@ -30,6 +38,9 @@ class PlanView(BaseModel):
     # Each seat adds this to `quotas`.
     quotas_per_seat: dict[str, int]
     caps: list[PlanCap]
+    rollover: dict[str, PlanRollover]
+    # Keys of packs.
+    gives: list[str]
     limits: dict[str, int | None]
     rate_limits: dict[str, int | None]
     features: list[str]
@@ -54,6 +65,8 @@ class PackOffer(BaseModel):
     quantity: int
     price: PriceView | None
     expires_months: int | None
+    expires_days: int | None
+    spend: Literal["first", "last"]
 
 
 class MeterView(BaseModel):
@@ -108,6 +121,8 @@ def price_list(catalog: Catalog) -> PriceList:
                 quotas={name: plan.base_quotas.get(name) for name in catalog.meters},
                 quotas_per_seat=plan.quotas_per_seat,
                 caps=[PlanCap(**cap.model_dump()) for cap in plan.caps],
+                rollover={name: PlanRollover(**dict(rule)) for name, rule in plan.rollover.items()},
+                gives=plan.gives,
                 limits=plan.limits,
                 rate_limits=plan.rate_limits,
                 features=plan.features,
@@ -135,8 +150,10 @@ def price_list(catalog: Catalog) -> PriceList:
                 name=catalog.pack_name(key),
                 meter=pack.meter,
                 quantity=pack.quantity,
-                price=price(pack) if pack.prices or pack.amount is not None else None,
+                price=price(pack) if pack.is_sold else None,
                 expires_months=pack.expires_months,
+                expires_days=pack.expires_days,
+                spend=pack.spend,
             )
             for key, pack in catalog.packs.items()
         ],

@@ -81,7 +81,9 @@ def render(
         "default_plan": catalog.default_plan,
         "plan_name": catalog.plan_name,
         "addon_name": catalog.addon_name,
-        "has_packs": any(pack.meter == data.get("meter") for pack in catalog.packs.values()),
+        "has_packs": any(
+            pack.is_sold and pack.meter == data.get("meter") for pack in catalog.packs.values()
+        ),
         "meter_label": catalog.meter_label,
         "reduction": lambda each: describe_reduction(Reduction(**each), catalog, locale),
     }

@@ -120,7 +120,7 @@ def consequences_of_terms(
 
 
 def stranded(page: Page) -> Iterator[tuple[str, Consequence]]:
-    """What accounts have of a meter or a limit that the proposed catalog cannot apply."""
+    """What accounts have of a meter or a limit that the proposed catalog cannot apply, or ends."""
     deployed, proposed, now = page.before.catalog, page.after.catalog, page.before.now
     gone = [name for name in deployed.meters if name not in proposed.meters]
     not_sums = [name for name in deployed.meters_of("sum") if name not in proposed.meters_of("sum")]
@@ -143,6 +143,11 @@ def stranded(page: Page) -> Iterator[tuple[str, Consequence]]:
             if LIMIT_PREFIX + name in account.overrides:
                 yield f"An override of the removed limit {name}"
 
+    for before, after, _ in page.accounts if deployed.rollover_meters else ():
+        for meter, balance in before.packs.items():
+            if after.packs[meter].rolled_over < balance.rolled_over:
+                message = f"Rolled-over {meter} are lost at once"
+                yield before.account.id, Consequence("stranded", message, True)
     for each in page.accounts if gone or not_sums or limits else ():
         for what in of_account(each.before):
             yield each.before.account.id, Consequence("stranded", f"{what} is stranded", True)

@@ -205,6 +205,12 @@ async def _why_these_figures(
         counts_from,
         window.end,
     )
+    # A lot rolls over in every window, so those that are history are left out.
+    lots = [
+        lot
+        for lot in await packs_of(tx, account.id)
+        if lot.source != "rollover" or (lot.expires_at or tx.now) > window.start
+    ]
     for name, meter in catalog.meters.items():
         quota, base, sources = view.meters[name], terms.quotas[name], terms.sources.get(name, ())
         if meter.aggregation == "unique_users":
@@ -235,10 +241,14 @@ async def _why_these_figures(
             granted = figures.granted(name, Window(window.start, window.end)) * bool(account.plan)
             packed = quota.limit - base - granted
             limit += f", and {granted:,} granted" * (granted > 0)
-            limit += f", and {packed:,} through packs" * (packed > 0)
+            rolls = any((lot.meter, lot.source) == (name, "rollover") for lot in lots)
+            limit += f", and {packed:,} through {'rollover and ' * rolls}packs" * (packed > 0)
             limit += f", with {meter.grace_percent}% grace" * (meter.grace_percent > 0)
         lines.append(f"{name}: {quota.used:,} ({made_of}). {limit}. Status: {quota.status}.")
-    lines += map(_about_pack, await packs_of(tx, account.id))
+    for name, rule in terms.rollover.items():
+        most = "" if rule.max is None else f", up to {rule.max:,} in all"
+        lines.append(f"Unused {name} roll over for {rule.windows} window(s){most}.")
+    lines += map(_about_pack, lots)
     quarantined = await tx.db.fetchval(
         "SELECT count(*) FROM tallyd.usage_held WHERE workspace = ANY ($1::text[])", view.workspaces
     )
@@ -248,13 +258,18 @@ async def _why_these_figures(
 
 
 def _about_pack(pack: PackView) -> str:
-    how = "bought" if pack.source == "checkout" else "given by an admin"
+    how = {"checkout": "bought", "ops": "given by an admin", "plan": "given with a plan"}
+    what = f"{pack.quantity:,} {pack.meter}"
+    if pack.source == "rollover":
+        what += " rolled over"
+    else:
+        what = f"Pack {pack.pack} of {what}, {how[pack.source]}"
     parts = {"spent": pack.spent, "expired": pack.expired, "taken back": pack.taken_back}
     gone = "".join(f"{units:,} {word}, " for word, units in parts.items() if units)
     expiry = f"Expiry date: {_when(pack.expires_at)}." if pack.expires_at else "It never expires."
     return (
-        f"Pack {pack.pack} of {pack.quantity:,} {pack.meter}, {how} at {_when(pack.granted_at)}: "
-        f"{gone}{pack.remaining:,} left. {expiry}"
+        f"{what} at {_when(pack.granted_at)}: {gone}{pack.remaining:,} left. {expiry}"
+        + " It is spent before the quota." * (pack.spend == "first" and pack.remaining > 0)
     )
 
 

@@ -12,12 +12,15 @@ from datetime import datetime
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
+from billing.accounts.lots import gifts_due
 from billing.accounts.status import load_subscription_summaries, next_status
 from billing.catalog.diff import diff_catalogs
 from billing.catalog.model import Catalog
 from billing.context import Context, Transaction
 from billing.entitlements.account import Account
 from billing.entitlements.resolution import SubscriptionSummary
+from billing.entitlements.terms import terms_of
+from billing.packs.balance import PackBalance, Unspent
 from billing.plumbing.concurrency import task_group
 from billing.quotas.figures import Figures, load_figures
 from billing.stripe.models import UNRECORDED
@@ -36,7 +39,19 @@ CONCURRENCY = 2
 # Resolving a status is most of the work, so it is left out where no edit can change it. These edits
 # change none, and the next ones only that of an account with a subscription or an assigned plan.
 _MOVE_NOBODY = (
-    *(f"plans.*.{key}*" for key in ("quotas", "limits", "rate_limits", "caps", "features", "name")),
+    *(
+        f"plans.*.{key}*"
+        for key in (
+            "quotas",
+            "limits",
+            "rate_limits",
+            "caps",
+            "rollover",
+            "gives",
+            "features",
+            "name",
+        )
+    ),
     *("plans.*.amount", "meters.*", "packs.*", "alerts.*", "schedules.*"),
     *("name", "locale", "window", "protect_customers"),
 )
@@ -118,6 +133,7 @@ async def project_accounts(
                 old = await load_figures(before, ids)
                 movable = {f.account.id: f.account for f in old if may_move(f.account, tx.now)}
                 new, mails = await _with_statuses(after, old, movable, adopted)
+                new = [await _with_lots(after, *pair) for pair in zip(old, new, strict=True)]
                 accounts = [
                     _recountable(each, then, proposed, recounts_all)
                     for each, then in zip(old, new, strict=True)
@@ -207,6 +223,26 @@ async def _with_statuses(
         return figures if new == old else replace(figures, account=new)
 
     return [resolved(figures) for figures in page], mails
+
+
+async def _with_lots(tx: Transaction, old: Figures, new: Figures) -> Figures:
+    """With its rolled-over units trimmed to the proposed terms, and with a new plan's gifts."""
+    has_moved = new.account.plan != old.account.plan
+    if not (has_moved or new.packs):
+        return new
+    terms, packs = terms_of(new.account, tx.catalog, tx.now), dict(new.packs)
+    for meter, balance in new.packs.items():
+        most = terms.rollover[meter].max if meter in terms.rollover else 0
+        if most is not None:
+            packs[meter] = balance.trimmed_to(most)
+    for key in await gifts_due(tx, new.account) if has_moved else ():
+        pack = tx.catalog.packs[key]
+        balance, gift = (
+            packs.get(pack.meter, PackBalance()),
+            Unspent(0, None, pack.quantity, False, False),
+        )
+        packs[pack.meter] = replace(balance, unspent=[*balance.unspent, gift])
+    return replace(new, packs=packs)
 
 
 def _recountable(before: Figures, after: Figures, catalog: Catalog, always: bool) -> Projected:

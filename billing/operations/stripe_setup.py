@@ -137,7 +137,10 @@ class _Planner:
             if price in wanted:
                 await self._price(id, price, tax)
             else:
-                why = "The catalog lists its prices." if price.offer.prices else "It has no amount."
+                lack = (
+                    "It has no amount." if price.months else "It has no amount, and is only given."
+                )
+                why = "The catalog lists its prices." if price.offer.prices else lack
                 self._add(Step("skip", "price", price.place, why))
 
     async def _price(self, product: str, price: CatalogPrice, tax: str | None) -> None:

@@ -1,6 +1,6 @@
 """What packs add to a meter's limit. The gate's `packs.lua` and the view `quotas` do the same."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -17,7 +17,8 @@ def select_pack_balances(now: str, recent: str) -> str:
             floor(extract(epoch FROM {now}))::bigint,
             ARRAY(SELECT ARRAY[extract(epoch FROM granted_at) * 1000000, extract(epoch FROM expires_at),
                                quantity - reversed - spent - trimmed, spend_first::int,
-                               is_dated::int, extract(epoch FROM trim_at), trim_to]::bigint[]
+                               is_dated::int, (spend_by IS NOT NULL)::int,
+                               extract(epoch FROM trim_at), trim_to]::bigint[]
                   FROM tallyd.pack_lots WHERE account_id = a.id AND meter = m
                     AND quantity - reversed - trimmed > spent
                     AND (expires_at IS NULL OR expires_at > {now})
@@ -47,18 +48,19 @@ class Unspent(NamedTuple):
     units: int
     spend_first: bool
     is_dated: bool
+    is_rolled_over: bool = False
 
 
 def _unspent(rows: list[list[Any]], now: int) -> list[Unspent]:
     """A lot that time will trim is two: the part that ends then, and the rest."""
     lots = []
-    for granted, expiry, units, spend_first, is_dated, trim_at, trim_to in rows:
+    for granted, expiry, units, *kind, trim_at, trim_to in rows:
         if trim_at and trim_at < expiry and units > trim_to:
             if trim_at > now:
-                lots.append(Unspent(granted, trim_at, units - trim_to, spend_first, is_dated))
+                lots.append(Unspent(granted, trim_at, units - trim_to, *kind))
             units = trim_to
         if units:
-            lots.append(Unspent(granted, expiry, units, spend_first, is_dated))
+            lots.append(Unspent(granted, expiry, units, *kind))
     return lots
 
 
@@ -89,6 +91,19 @@ class PackBalance:
     def left(self, now: datetime) -> int:
         at = now.timestamp()
         return sum(lot.units for lot in self.unspent if lot.expiry is None or lot.expiry > at)
+
+    def trimmed_to(self, most: int) -> "PackBalance":
+        """With no more than so many rolled-over units. The oldest go."""
+        lots: list[Unspent] = []
+        for lot in reversed(self.unspent):
+            units = min(lot.units, most) if lot.is_rolled_over else lot.units
+            most -= units * lot.is_rolled_over
+            lots[:0] = [lot._replace(units=units)] * (units > 0)
+        return replace(self, unspent=lots)
+
+    @property
+    def rolled_over(self) -> int:
+        return sum(lot.units for lot in self.unspent if lot.is_rolled_over)
 
     def drawn(self, window: Window) -> int:
         start, end = window.start.timestamp(), window.end.timestamp()

@@ -41,7 +41,10 @@ _MONTHS = {"day": 12 / 365, "week": 12 / 52, "month": 1, "year": 12}
 EPOCH = datetime.fromtimestamp(0, UTC)
 # What the customer was offered, since the catalog can change before a slow payment arrives.
 _OFFER_KEY = "pack_terms"
-_OFFER = re.compile(r"([\w.-]{1,64}) ([1-9]\d{0,12}) (never|[1-9]\d{0,2}|1[01]\d\d|1200)", re.ASCII)
+_OFFER = re.compile(
+    r"([\w.-]{1,64}) ([1-9]\d{0,12}) (?:never|([1-9]\d{0,2}|1[01]\d\d|1200)|([1-9]\d{0,4})d)( first)?",
+    re.ASCII,
+)
 
 
 @dataclass(frozen=True, slots=True)
@@ -278,7 +281,8 @@ def customer_ref(kind: str, given: Json) -> CustomerRef:
 
 
 def pack_metadata(catalog: Catalog, account_id: str, key: str, pack: Pack) -> dict[str, str]:
-    offer = f"{pack.meter} {pack.quantity} {pack.expires_months or 'never'}"
+    life = f"{pack.expires_days}d" if pack.expires_days else pack.expires_months or "never"
+    offer = f"{pack.meter} {pack.quantity} {life}" + " first" * (pack.spend == "first")
     return {catalog.stripe.account_key: account_id, PACK_KEY: key, _OFFER_KEY: offer}
 
 
@@ -289,8 +293,13 @@ def pack_sale(session: Json, catalog: Catalog) -> PackSale | None:
         return None
     pack = catalog.packs.get(key)
     if offer := _OFFER.fullmatch(tags.get(_OFFER_KEY, "")):
-        months = None if offer[3] == "never" else int(offer[3])
-        pack = Pack.model_construct(meter=offer[1], quantity=int(offer[2]), expires_months=months)
+        pack = Pack.model_construct(
+            meter=offer[1],
+            quantity=int(offer[2]),
+            expires_months=int(offer[3]) if offer[3] else None,
+            expires_days=int(offer[4]) if offer[4] else None,
+            spend="first" if offer[5] else "last",
+        )
     return PackSale(
         required(id_of(session), "Checkout session"),
         key,

@@ -134,6 +134,11 @@ export class Api {
     return this.#on<"give_pack">(account, "POST", ["packs"], fields);
   }
 
+  /** Needs the admin key. Takes back what is unspent of one gift, or of every gift of the pack. */
+  takePack(account: Id, fields: Body<"take_pack">) {
+    return this.#on<"take_pack">(account, "POST", ["take-pack"], fields);
+  }
+
   invoices(account: Id, query?: Query<"list_invoices">) {
     return this.#on<"list_invoices">(account, "GET", ["invoices"], query);
   }

@@ -733,7 +733,7 @@ export interface paths {
         };
         /**
          * List Packs
-         * @description Every prepaid pack the account has had, in the order they are spent.
+         * @description Every pack and rolled-over lot the account has had, in the order they are spent.
          */
         get: operations["list_packs"];
         put?: never;
@@ -742,6 +742,26 @@ export interface paths {
          * @description Gives the account a prepaid pack for free. `id` is an idempotency key.
          */
         post: operations["give_pack"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "/v1/accounts/{id}/take-pack": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * Take Pack
+         * @description Takes back what is unspent of a pack that was given. A bought one is refunded in Stripe.
+         */
+        post: operations["take_pack"];
         delete?: never;
         options?: never;
         head?: never;
@@ -1099,6 +1119,26 @@ export interface webhooks {
          * @description A quota window has ended, and usage has reset.
          */
         post: operations["on_window_rolled_over"];
+        delete?: never;
+        options?: never;
+        head?: never;
+        patch?: never;
+        trace?: never;
+    };
+    "pack.granted": {
+        parameters: {
+            query?: never;
+            header?: never;
+            path?: never;
+            cookie?: never;
+        };
+        get?: never;
+        put?: never;
+        /**
+         * pack.granted
+         * @description A pack was bought or given, and its units can be used.
+         */
+        post: operations["on_pack_granted"];
         delete?: never;
         options?: never;
         head?: never;
@@ -1776,6 +1816,16 @@ export interface components {
             reason: string;
             /** Id */
             id?: string | number | null;
+            /**
+             * Quantity
+             * @description In place of the pack's own.
+             */
+            quantity?: number | null;
+            /**
+             * Expires At
+             * @description In place of the pack's own expiry, within the next 100 years.
+             */
+            expires_at?: string | null;
         };
         /** GrandfatheredView */
         GrandfatheredView: {
@@ -2052,6 +2102,46 @@ export interface components {
             /** Until */
             until: string | null;
         };
+        /**
+         * PackGranted
+         * @description A pack was bought or given, and its units can be used.
+         */
+        PackGranted: {
+            /** Account */
+            account: string;
+            /** Pack */
+            pack: string;
+            /** Meter */
+            meter: string;
+            /** Quantity */
+            quantity: number;
+            /** Expires At */
+            expires_at: string | null;
+            /**
+             * Source
+             * @description As in the account's list of packs, such as `checkout`.
+             */
+            source: string;
+            /**
+             * Id
+             * @description As in that list, such as the Checkout session's id.
+             */
+            id: string | null;
+        };
+        /** PackGrantedEvent */
+        PackGrantedEvent: {
+            /**
+             * Type
+             * @constant
+             */
+            type: "pack.granted";
+            /**
+             * Timestamp
+             * Format: date-time
+             */
+            timestamp: string;
+            data: components["schemas"]["PackGranted"];
+        };
         /** PackOffer */
         PackOffer: {
             /** Key */
@@ -2065,6 +2155,13 @@ export interface components {
             price: components["schemas"]["PriceView"] | null;
             /** Expires Months */
             expires_months: number | null;
+            /** Expires Days */
+            expires_days: number | null;
+            /**
+             * Spend
+             * @enum {string}
+             */
+            spend: "first" | "last";
         };
         /**
          * PackView
@@ -2294,6 +2391,13 @@ export interface components {
             /** Paying Accounts */
             paying_accounts: number;
         };
+        /** PlanRollover */
+        PlanRollover: {
+            /** Max */
+            max: number | null;
+            /** Windows */
+            windows: number;
+        };
         /** PlanView */
         PlanView: {
             /** Key */
@@ -2315,6 +2419,12 @@ export interface components {
             };
             /** Caps */
             caps: components["schemas"]["PlanCap"][];
+            /** Rollover */
+            rollover: {
+                [key: string]: components["schemas"]["PlanRollover"];
+            };
+            /** Gives */
+            gives: string[];
             /** Limits */
             limits: {
                 [key: string]: number | null;
@@ -2760,6 +2870,18 @@ export interface components {
             meters: {
                 [key: string]: components["schemas"]["MeterUsage"];
             };
+        };
+        /** TakenGift */
+        TakenGift: {
+            /** Pack */
+            pack: string;
+            /** Reason */
+            reason: string;
+            /**
+             * Id
+             * @description Of one gift. Without it, every gift of the pack.
+             */
+            id?: string | number | null;
         };
         /**
          * ThresholdCrossed
@@ -5010,6 +5132,41 @@ export interface operations {
             "5XX": components["responses"]["Error5XX"];
         };
     };
+    take_pack: {
+        parameters: {
+            query?: never;
+            header?: never;
+            path: {
+                id: string;
+            };
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["TakenGift"];
+            };
+        };
+        responses: {
+            /** @description Successful Response */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content: {
+                    "application/json": components["schemas"]["Rows_PackView_"];
+                };
+            };
+            400: components["responses"]["Error400"];
+            401: components["responses"]["Error401"];
+            403: components["responses"]["Error403"];
+            404: components["responses"]["Error404"];
+            409: components["responses"]["Error409"];
+            413: components["responses"]["Error413"];
+            422: components["responses"]["Error422"];
+            503: components["responses"]["Error503"];
+            "5XX": components["responses"]["Error5XX"];
+        };
+    };
     list_deletion_queue: {
         parameters: {
             query?: {
@@ -5580,6 +5737,42 @@ export interface operations {
         requestBody: {
             content: {
                 "application/json": components["schemas"]["WindowRolledOverEvent"];
+            };
+        };
+        responses: {
+            /** @description Any 2xx within 15 seconds counts as delivered. */
+            200: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+            /** @description tallyd retries the delivery, unless the status is 410. */
+            default: {
+                headers: {
+                    [name: string]: unknown;
+                };
+                content?: never;
+            };
+        };
+    };
+    on_pack_granted: {
+        parameters: {
+            query?: never;
+            header: {
+                /** @description Stays the same across retries, so use it to deduplicate. */
+                "webhook-id": string;
+                /** @description In Unix seconds. */
+                "webhook-timestamp": string;
+                /** @description As in Standard Webhooks. */
+                "webhook-signature": string;
+            };
+            path?: never;
+            cookie?: never;
+        };
+        requestBody: {
+            content: {
+                "application/json": components["schemas"]["PackGrantedEvent"];
             };
         };
         responses: {

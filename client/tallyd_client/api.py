@@ -305,9 +305,31 @@ class _Routes(ABC, Generic[Answer]):
         """The account's packs, in the order in which they are used."""
         return self._on(account, "GET", "/packs")
 
-    def give_pack(self, account: Id, pack: str, reason: str, *, id: Id | None = None) -> Answer:
+    def give_pack(
+        self,
+        account: Id,
+        pack: str,
+        reason: str,
+        *,
+        id: Id | None = None,
+        quantity: Quantity | None = None,
+        expires_at: datetime | date | str | None = None,
+    ) -> Answer:
         """Gives a pack. Needs the admin key. The same `id` again gives nothing more."""
-        return self._on(account, "POST", "/packs", pack=pack, reason=reason, id=id)
+        return self._on(
+            account,
+            "POST",
+            "/packs",
+            pack=pack,
+            reason=reason,
+            id=id,
+            quantity=quantity,
+            expires_at=expires_at,
+        )
+
+    def take_pack(self, account: Id, pack: str, reason: str, *, id: Id | None = None) -> Answer:
+        """Takes back what is unspent of one gift, or of every gift of the pack. Needs the admin key."""
+        return self._on(account, "POST", "/take-pack", pack=pack, reason=reason, id=id)
 
     def invoices(self, account: Id, *, limit: int | None = None) -> Answer:
         return self._on(account, "GET", "/invoices", limit=limit)

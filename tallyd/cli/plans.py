@@ -55,8 +55,15 @@ def plans(called: typer.Context, as_json: AsJson = False) -> None:
         ("plan", "meter", "cap", "per", "for each"): [
             (p.key, c.meter, _cap_text(c), c.per, c.each) for p in listed.plans for c in p.caps
         ],
-        ("pack", "name", "meter", "quantity", "months to expiry"): [
-            (p.key, p.name, p.meter, p.quantity, p.expires_months) for p in listed.packs
+        ("plan", "rolls over", "up to", "for windows"): [
+            (p.key, meter, "unlimited" if rule.max is None else rule.max, rule.windows)
+            for p in listed.plans
+            for meter, rule in p.rollover.items()
+        ],
+        ("plan", "gives"): [(p.key, p.gives) for p in listed.plans if p.gives],
+        ("pack", "name", "meter", "quantity", "months to expiry", "or days", "spent"): [
+            (p.key, p.name, p.meter, p.quantity, p.expires_months, p.expires_days, p.spend)
+            for p in listed.packs
         ],
     }
     for columns, lines in further.items():

@@ -114,7 +114,7 @@ class Spy(Api):
 
 async def test_it_has_every_account_route_and_field_that_the_api_key_may_use(system):
     document, documented = (await system.http.get("/openapi.json")).json(), {}
-    also = {"give_pack", "show_revenue"}
+    also = {"give_pack", "take_pack", "show_revenue"}
     for path, operations in document["paths"].items():
         for verb, operation in operations.items():
             if operation["operationId"] in also or (

@@ -66,3 +66,8 @@ async def test_ai_pays_for_every_models_tokens_in_credits(start):
     assert system.gate.check("acme", "credits").used == 10_000
     await assign_plan(system.ctx, "acme", "pro", "test")
     assert system.gate.check("acme", "large_model_tokens", user="u").remaining == 198_000
+    await system.run("aggregate_usage")
+    await system.advance("31d")
+    await system.run("roll_over_windows")
+    # The welcome credits paid for all of the first month.
+    assert system.gate.entitlements("acme").meters["credits"].limit == 20_000_000

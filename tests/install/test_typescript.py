@@ -82,7 +82,9 @@ def test_it_has_every_account_route_that_the_api_key_may_use():
         for path, operations in openapi_document()["paths"].items()
         for verb, operation in operations.items()
         if path.startswith("/v1/accounts")
-        and ("ops" not in operation["tags"] or operation["operationId"] == "give_pack")
+        and (
+            "ops" not in operation["tags"] or operation["operationId"] in ("give_pack", "take_pack")
+        )
     }
 
 

@@ -368,7 +368,9 @@ async def test_the_page_shows_holds_apart_and_calls_nothing_unlimited_that_is_no
     await system.create()
     system.gate.reserve("acme", "large_model_tokens", 400, id="r")
     text = words(await page(system))
-    assert "0% used 100,000 left Another 2,000 reserved for work in progress." in text
+    assert "0% used 150,000 left Another 2,000 reserved for work in progress." in text
+    assert "Used before the plan's quota Left Welcome credits Expires" in text
+    assert "Unused credits roll over, up to 20,000,000" in text
     assert "Up to 1,000,000 credits a day Up to 2,000,000 credits a period for each user" in text
     assert "Unlimited" not in text
     await system.advance("5m")

@@ -9,6 +9,7 @@ from billing.accounts import adjustments, packs
 from billing.accounts.overview import AccountView, show_account
 from billing.accounts.packs import PackView
 from billing.accounts.usage_links import DEFAULT_LIFE, UsageLink, make_link
+from billing.catalog.model import MAX_PACK
 from billing.operations.explain import Explanation, explain
 from billing.plumbing.formatting import parse_duration
 from billing.retention.deletion import QueuedAccount, deletion_queue
@@ -120,18 +121,39 @@ class Gift(Body):
     pack: Name
     reason: Reason
     id: Id | None = None
+    quantity: Annotated[int, integer(1, MAX_PACK)] | None = Field(
+        None, description="In place of the pack's own."
+    )
+    expires_at: Moment | None = Field(
+        None, description="In place of the pack's own expiry, within the next 100 years."
+    )
+
+
+class TakenGift(Body):
+    pack: Name
+    reason: Reason
+    id: Id | None = Field(None, description="Of one gift. Without it, every gift of the pack.")
 
 
 @router.get("/accounts/{id}/packs", tags=["accounts"])
 async def list_packs(ctx: Ctx, id: str) -> Rows[PackView]:
-    """Every prepaid pack the account has had, in the order they are spent."""
+    """Every pack and rolled-over lot the account has had, in the order they are spent."""
     return Rows(rows=await packs.list_packs(ctx, id))
 
 
 @router.post("/accounts/{id}/packs", **admin_only("accounts"))
 async def give_pack(ctx: Ctx, id: str, body: Gift) -> Rows[PackView]:
     """Gives the account a prepaid pack for free. `id` is an idempotency key."""
-    await packs.give_pack(ctx, id, body.pack, body.reason, body.id)
+    await packs.give_pack(
+        ctx, id, body.pack, body.reason, body.id, quantity=body.quantity, expires_at=body.expires_at
+    )
+    return Rows(rows=await packs.list_packs(ctx, id))
+
+
+@router.post("/accounts/{id}/take-pack", **admin_only("accounts"))
+async def take_pack(ctx: Ctx, id: str, body: TakenGift) -> Rows[PackView]:
+    """Takes back what is unspent of a pack that was given. A bought one is refunded in Stripe."""
+    await packs.take_pack(ctx, id, body.pack, body.reason, body.id)
     return Rows(rows=await packs.list_packs(ctx, id))
 
 

@@ -7,7 +7,7 @@ import typer
 
 from billing.accounts import adjustments, cap_settings
 from billing.accounts.legacy_state import parse_iso_time
-from billing.accounts.packs import PackView, give_pack, list_packs
+from billing.accounts.packs import PackView, give_pack, list_packs, take_pack
 from billing.accounts.usage_links import DEFAULT_LIFE, make_link
 from billing.catalog.model import CapKind, Each, Per
 from billing.context import Context
@@ -239,7 +239,7 @@ def _print_packs(packs: list[PackView]) -> None:
 
 @app.command()
 def packs(id: AccountId, as_json: AsJson = False) -> None:
-    """List prepaid packs, in the order they are spent."""
+    """List packs and rolled-over units, in the order they are spent."""
     report(call(list_packs, id), as_json, _print_packs)
 
 
@@ -252,12 +252,39 @@ def give(
         str | None,
         typer.Option("--id", help="An idempotency key: repeating it gives no second pack."),
     ] = None,
+    quantity: Annotated[int | None, typer.Option(help="The units. Default: the pack's.")] = None,
+    expires: Annotated[
+        datetime | None,
+        typer.Option(
+            parser=parse_iso_time, metavar="DATE", help="Its expiry, in UTC. Default: the pack's."
+        ),
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Give the account a prepaid pack for free."""
 
     async def action(ctx: Context) -> list[PackView]:
-        await give_pack(ctx, id, pack, reason, once)
+        await give_pack(ctx, id, pack, reason, once, quantity=quantity, expires_at=expires)
+        return await list_packs(ctx, id)
+
+    report(call(action), as_json, _print_packs)
+
+
+@app.command("take-pack")
+def take(
+    id: AccountId,
+    pack: Annotated[str, typer.Argument(help="The key of the pack that was given.")],
+    reason: Reason,
+    gift: Annotated[
+        str | None,
+        typer.Option("--id", help="The id of one gift. Default: every gift of the pack."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
+    """Take back what is unspent of a pack that was given."""
+
+    async def action(ctx: Context) -> list[PackView]:
+        await take_pack(ctx, id, pack, reason, gift)
         return await list_packs(ctx, id)
 
     report(call(action), as_json, _print_packs)

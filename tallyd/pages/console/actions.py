@@ -129,10 +129,7 @@ class Grant(Action):
 
 class GivePack(Action):
     key, title = "give-pack", "Give a pack"
-    about = (
-        "Gives a prepaid pack for free. Its units are used after the plan's quota, and "
-        "carry over when the quota resets."
-    )
+    about = "Gives a prepaid pack for free. Its units carry over when the quota resets."
 
     def is_offered(self) -> bool:
         return bool(self.catalog.packs)
@@ -144,11 +141,24 @@ class GivePack(Action):
             f"{pack.quantity:,} {catalog.meter_label(pack.meter)}"
             for key, pack in catalog.packs.items()
         }
-        return [Field("pack", "Pack", choices=choices)]
+        own = "Leave it empty for the pack's own."
+        return [
+            Field("pack", "Pack", choices=choices),
+            Field("quantity", "Quantity", own, required=False),
+            Field("until", "Until", f"A date such as 2027-12-31, in UTC. {own}", required=False),
+        ]
 
     async def perform(self, values: Values) -> str:
-        await packs.give_pack(self.ctx, self.account.id, values["pack"], values["reason"])
-        return f"The pack {self.catalog.pack_name(values['pack'], DEFAULT_LOCALE)} was given."
+        key, units = values["pack"], _integer(values, "quantity") if values["quantity"] else None
+        await packs.give_pack(
+            self.ctx,
+            self.account.id,
+            key,
+            values["reason"],
+            quantity=units,
+            expires_at=_until(values),
+        )
+        return f"The pack {self.catalog.pack_name(key, DEFAULT_LOCALE, units)} was given."
 
 
 class AssignPlan(Action):
