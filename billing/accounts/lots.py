@@ -51,6 +51,9 @@ async def add_pack(
     data = {"pack": key, "meter": pack.meter, "quantity": pack.quantity, "expires_at": expires_at}
     message = f"Pack {key} of {pack.quantity} {pack.meter} {how}"
     change.journal.audit(account_id, "pack_granted", message, data)
+    source = "checkout" if session_id else "plan" if by_plan else "ops"
+    origin = {"source": source, "id": session_id or request_id}
+    change.journal.emit_event(account_id, "pack.granted", data | origin)
     change.touch(account_id)
     return lot
 
