@@ -8,10 +8,12 @@ from collections.abc import Awaitable, Callable
 from datetime import timedelta
 
 from billing.accounts.overview import show_account
+from billing.accounts.registration import register
 from billing.errors import BillingError
 from billing.purchases.addons import set_addon
 from billing.purchases.cancellation import cancel, resume
 from billing.purchases.checkout import portal_url
+from billing.purchases.moves import move_plan
 from billing.purchases.plan_change import change_plan
 from billing.purchases.previews import preview
 from billing.purchases.refunds import refund
@@ -137,6 +139,24 @@ async def downgrade_under_ending_coupon(run: Rehearsal) -> None:
     await run.pass_period_end()
     await run.expect(plan=BASIC, pending_change=None)
     same("the payments", [1500, 1000], await run.paid())
+
+
+@story
+async def moved_plan(run: Rehearsal) -> None:
+    """A move waits for the renewal, keeps a discount, and is charged what it announced."""
+    coupon = await run.create("coupons", percent_off=50, duration="forever")
+    await run.subscribe(BASIC, discounts=[{"coupon": coupon["id"]}])
+    # A move needs an address. No job runs here, so nothing is sent to it and Stripe never gets it.
+    await register(run.ctx, run.account, "verify@example.com")
+    moved = await move_plan(run.ctx, BASIC, PLUS)
+    outcomes = [
+        (each.amount, each.reason) for each in (*moved.scheduled, *moved.waiting, *moved.skipped)
+    ]
+    same("the amount announced, and any obstacle,", [(1500, None)], outcomes)
+    await run.expect(plan=BASIC, pending_change__plan=PLUS)
+    await run.pass_period_end()
+    await run.expect(plan=PLUS, pending_change=None)
+    same("the payments", [500, 1500], await run.paid())
 
 
 @story
