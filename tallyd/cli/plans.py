@@ -28,7 +28,9 @@ def _cap_text(cap: PlanCap) -> object:
 
 
 @app.callback(invoke_without_command=True)
+@app.command("list")
 def plans(called: typer.Context, as_json: AsJson = False) -> None:
+    """Show the plans of the deployed catalog."""
     if called.invoked_subcommand:
         return
     listed = price_list(call(catalog_with_prices))
