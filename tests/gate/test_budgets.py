@@ -17,6 +17,7 @@ from billing.operations.explain import explain
 from tallyd_client import CapUsage, Entitlements, keys
 from tallyd_client.testing import FakeGate
 from tests.harness import ADMIN
+from tests.upgrade.released_client import CLIENTS
 
 CATALOG = """
 default_plan = "team"
@@ -191,3 +192,20 @@ def test_the_fake_gate_lists_a_users_caps_only_for_a_user():
     gate = FakeGate(Entitlements("acme", "active", caps=[cap]))
     assert (gate.entitlements("a").caps, gate.entitlements("a", user=5).caps) == ([], [cap])
     assert gate.calls[-1].arguments == {"user": 5}
+
+
+async def test_the_last_release_keeps_to_the_accounts_setting(team):
+    await put(team, None, 20)
+    await put(team, "ann", 5)
+    with CLIENTS["0.2.0"].Gate.from_url(team.variables["REDIS_URL"], timeout=10) as released:
+        allowed = [released.consume("a", "credits", n, user="ann").allowed for n in (21, 20)]
+    assert allowed == [False, True]
+
+
+@pytest.mark.heavy
+async def test_the_commands_set_list_and_remove(team):
+    whose = "--each", "user", "--who", "ann"
+    await team.cli("account", "set-cap", "acme", "credits", "40", *whose)
+    assert limit_of(team, "ann") == 40 and "ann" in await team.cli("account", "caps", "acme")
+    await team.cli("account", "remove-cap", "acme", "credits", *whose)
+    assert limit_of(team, "ann") is None

@@ -7,10 +7,13 @@ import pytest
 
 from billing.accounts.adjustments import assign_plan, override_quota
 from billing.accounts.cap_settings import set_cap
+from billing.catalog.loader import parse_catalog
 from billing.catalog.model import CapKind
+from billing.operations.deploy_preview import preview_deploy
 from billing.operations.explain import explain
 from tests.packs.shelf import figures, give, left
 from tests.purchases.shop import Shop
+from tests.upgrade.released_client import CLIENTS
 
 CATALOG = """
 window = "billing_month"
@@ -152,6 +155,42 @@ async def test_a_declined_upgrade_withholds_nothing(start):
     await shop.post("change-plan", plan="pro")
     await shop.deliver()
     assert (await shop.flagged(), await limit(shop)) == (True, 1000)
+
+
+async def test_only_what_was_paid_for_rolls_over(start):
+    rolling = "quotas = { credits = 4100 }\nrollover = { credits = {} }"
+    shop = await subscribed(start, catalog=CATALOG.replace("quotas = { credits = 4100 }", rolling))
+    await shop.advance("30d")
+    await shop.post("change-plan", plan="pro")
+    await shop.renew("2d")
+    await shop.system.run("roll_over_windows")
+    assert await limit(shop) == about(4100 + 1100)
+    shop.stripe.decline(shop.customer)
+    await shop.renew("27d")
+    await shop.renew("1d")
+    await shop.system.run("roll_over_windows")
+    assert await limit(shop) == 4100
+
+
+async def test_released_clients_get_the_share_and_then_the_whole(start):
+    shop = await subscribed(start)
+    await shop.advance("30d")
+    await shop.post("change-plan", plan="pro")
+    for expected in (1100, 4100):
+        for client in CLIENTS.values():
+            with client.Gate.from_url(shop.system.variables["REDIS_URL"], timeout=10) as gate:
+                assert gate.check("acme", "credits").limit == about(expected)
+        await shop.advance("2d")
+
+
+async def test_the_dry_run_foresees_whom_withholding_blocks(start):
+    shop = await subscribed(start, catalog=CATALOG.replace('"withheld"', '"renewed"'))
+    shop.stripe.decline(shop.customer)
+    await shop.renew()
+    assert await limit(shop) == 1000
+    assert (await preview_deploy(shop.system.ctx, parse_catalog(CATALOG, {}))).accounts_blocked == 1
+    await shop.system.deploy(CATALOG)
+    assert await limit(shop) == 0
 
 
 WHOLE = {("starter", 1): 1000, ("pro", 1): 4100, ("growth", 1): 3100, ("growth", 3): 9300}

@@ -15,7 +15,7 @@ from billing.purchases.line_items import When
 from billing.quotas.offers import describe_reduction
 from tallyd.cli.account.display import AccountId, buy_and_show, change_and_show
 from tallyd.cli.context import call
-from tallyd.cli.output import AsJson, plain, report, report_text, say, table
+from tallyd.cli.output import AsJson, plain, report, report_text, say, spell_unlimited, table
 
 app = typer.Typer()
 
@@ -132,6 +132,7 @@ def _print_preview(catalog: Catalog, seen: previews.Preview) -> None:
     lines = {
         "due now": format_money(seen.amount_due_now, seen.currency),
         "next payment": coming if seen.next_payment_at else "none",
+        "quotas this window": spell_unlimited(seen.quotas),
         "takes effect": seen.effective_at,
     }
     falls = [("reduces", describe_reduction(each, catalog)) for each in seen.reductions]
