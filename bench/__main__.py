@@ -19,6 +19,7 @@ from billing.errors import BillingError
 NAMES = (
     *("gate", "api", "usage", "webhooks", "latency", "stripe_reads", "alerts", "memory", "idle"),
     *(
+        "rollover",
         "holds",
         "large_accounts",
         "migration",
