@@ -88,6 +88,21 @@ async def test_usage_from_before_a_plan_or_a_catalog_had_the_cap_counts(start):
     assert system.gate.consume("acme", "large", 5000)
 
 
+async def test_usage_in_flight_counts_for_its_user_when_the_first_cap_comes(start):
+    plain = 'default_plan = "free"\nmeters.events = {}\n[plans.free]\nquotas = { events = 1000 }\n'
+    cap = 'caps = [{ meter = "events", per = "day", each = "user", limit = 100 }]'
+    system = await start(plain)
+    await system.create()
+    # The second takes the shortcut.
+    assert all(system.gate.consume("acme", "events", 30, user="u") for _ in range(2))
+    assert system.gate.settle("acme", "events", 10, id="late", user="u")
+    for catalog in (plain + cap, plain, plain + cap):
+        await system.deploy(catalog)
+    for _ in range(2):
+        assert [system.gate.check("acme", "events", user=u).remaining for u in "uv"] == [30, 100]
+        await system.run("aggregate_usage")
+
+
 async def test_a_dated_event_is_judged_in_its_own_period(capped):
     await capped.use(10, "a")
     await capped.advance("2d")

@@ -51,8 +51,8 @@ function steps.replay(account, version, prefix, cursor)
     local start, finish = window_of(terms.window, terms.anchor, floor(micros / 1000000))
     local slot = name .. ':' .. whole(start)
     local workspace, shares = string.match(token, '[^\n]+'), nil
-    if meter.kind == 'sum' and has_shares(terms, name) then
-      local who = string.match(old_shares or '\n', '^\n(%x*)')
+    local who = string.match(old_shares or '\n', '^\n(%x*)')
+    if meter.kind == 'sum' and (who ~= '' or has_shares(terms, name)) then
       shares = shares_entry(shares_of(terms, name, micros + 0, start, finish, workspace, who), quantity, who)
     end
     local moved = flight_entry(meter.kind, slot, micros, quantity, user or '') .. (shares or '')

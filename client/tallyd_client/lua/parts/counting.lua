@@ -21,7 +21,9 @@ local function count_event(account, event, bounds)
   local charge = bounds[1]
   local id, kind, micros = account.id, charge.meter.kind, whole(event.micros)
   local entry = flight_entry(kind, charge.slot, micros, event.quantity, event.user)
-  if bounds.shares then entry = entry .. shares_entry(bounds.shares, charge.added, event.who) end
+  if kind == 'sum' then
+    entry = entry .. (bounds.shares and shares_entry(bounds.shares, charge.added, event.who) or user_entry(event.user))
+  end
   write_event(event, id, account.born, event.token, event.is_dated and whole(account.micros) or micros,
     entry, charge.slot, kind == 'sum' and charge.in_flight + charge.added)
   if bounds.shares then

@@ -33,7 +33,7 @@ if ask.at == '' and ask.unsent == '' then
       and not backlog_is_full(meta[3], meta[4])
       and not pending[2] and not (ask.may_repeat == '1' and call('GET', CONSUMED .. token)) then
       local received = string.format('%d', micros)
-      local entry = slot .. ' ' .. received .. ' ' .. ask.quantity
+      local entry = slot .. ' ' .. received .. ' ' .. ask.quantity .. user_entry(ask.user)
       if write_event(ask, account_id, fields[4], token, received, entry, slot, in_flight) then
         return string.format(answer, meta[2] ~= '0' and ask.enforce or '0', micros / 1000000, used) .. account_id
       end

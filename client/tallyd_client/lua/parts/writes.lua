@@ -15,6 +15,11 @@ local function remember(token, born, quantity, user, reserved)
   redis.call('SET', CONSUMED .. token, born .. ' ' .. quantity .. ' ' .. who, 'EX', '3600')
 end
 
+-- What follows a sum's entry in flight if it has no shares. A cap that comes later needs the user's digest.
+local function user_entry(user)
+  return user == '' and '' or '\n' .. string.sub(redis.sha1hex(user), 1, 16)
+end
+
 -- False, with nothing written, if the event is in flight already. `in_flight` is a sum's new total.
 local function write_event(event, account_id, born, token, received, entry, slot, in_flight)
   local entries, field = IN_FLIGHT .. account_id, token
