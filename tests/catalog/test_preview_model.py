@@ -27,6 +27,7 @@ PARTS = {
     "default_plan": lambda r: r.choice(["free", "free", "team", None]),
     "thresholds": lambda r: r.choice([[80, 100], [50, 100, 120], [100], []]),
     "unpaid_days": lambda r: r.choice([None, 0, 10]),
+    "unpaid_quota": lambda r: r.choice(["withheld", "renewed"]),
     "order": lambda r: r.sample(PLANS, 3),
     "grace": lambda r: r.choice([0, 10, 50]),
     "cost": lambda r: r.choice([0, 1, 3, 20]),
@@ -81,7 +82,7 @@ def catalog_of(parts):
             "default_plan": parts["default_plan"],
             "trial": {"plan": "team", "days": 7},
             "alerts": {"thresholds": parts["thresholds"]},
-            "stripe": {"unpaid_days": parts["unpaid_days"]},
+            "stripe": {key: parts[key] for key in ("unpaid_days", "unpaid_quota")},
             "meters": meters,
             "plans": {
                 plan: sold(plan)
