@@ -157,6 +157,32 @@ async def test_a_declined_upgrade_withholds_nothing(start):
     assert (await shop.flagged(), await limit(shop)) == (True, 1000)
 
 
+async def test_seats_and_addons_add_their_share_and_down_and_up_again_changes_nothing(start):
+    addon = 'addons.boost = { quotas = { credits = 310 }, monthly = { prices = ["price_boost"] } }'
+    shop = await subscribed(start, "price_growth", addon + CATALOG)
+    shop.stripe.add_price("price_boost", 500)
+    await shop.advance("21d")
+    await shop.post("change-plan", quantity=3)
+    for seats in (1, 3):
+        await shop.advance("2s")
+        switch(shop, "growth", seats)
+        await shop.deliver()
+    assert await limit(shop) == about(3100 + 2000)
+    await shop.set_addon("boost", 2)
+    assert await limit(shop) == about(3100 + 2000 + 200)
+
+
+async def test_an_upgrade_in_stripes_trial_is_whole(start):
+    shop = await Shop.open(start, CATALOG)
+    shop.subscribe("price_starter", trial_days=14)
+    await shop.deliver()
+    await shop.advance("10d")
+    switch(shop, "pro")
+    await shop.deliver()
+    assert await limit(shop) == 4100
+    assert (await shop.renew("5d"))["status"] == "active" and await limit(shop) == 4100
+
+
 async def test_only_what_was_paid_for_rolls_over(start):
     rolling = "quotas = { credits = 4100 }\nrollover = { credits = {} }"
     shop = await subscribed(start, catalog=CATALOG.replace("quotas = { credits = 4100 }", rolling))

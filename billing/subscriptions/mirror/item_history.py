@@ -20,7 +20,7 @@ def _items(state: Subscription, catalog: Catalog) -> Items | None:
     if not (plans := matching_plans(state.terms, catalog)):
         return None
     price = plan_price(state.terms, catalog)
-    anchor = state.billing_anchor and int(state.billing_anchor.timestamp())
+    anchor = int(state.billing_anchor.timestamp()) if state.billing_anchor else None
     quantity = price.quantity if price else 1
     return Items(plans[0].plan, quantity, addons_in(state.terms, catalog), anchor)
 
