@@ -226,6 +226,34 @@ async def test_a_dated_call_takes_from_the_lot_but_not_what_is_spent_or_held(acm
     assert await figures(acme) == (1200, 1700)
 
 
+async def test_no_cached_answer_outlasts_a_dated_call_that_takes_from_a_spent_lot(acme):
+    await go_to(acme, 2)
+    await use(acme, 1000)
+    assert acme.gate.consume("acme", "credits")
+    assert acme.gate.consume("acme", "credits", 999, at=day(1, 20))
+    assert not acme.gate.consume("acme", "credits")
+
+
+async def test_seats_roll_over_and_grace_does_not(start):
+    team = """
+        plans.pro.per_seat = "seats"
+        plans.pro.quotas_per_seat = { credits = 100 }
+        plans.pro.limits = { seats = 3 }
+    """
+    system = await start(
+        CATALOG.replace("meters.credits = {}", "meters.credits.grace_percent = 10") + team
+    )
+    await system.create()
+    await assign_plan(system.ctx, "acme", "pro", "test")
+    await use(system, 5000)
+    await go_to(system, 2)
+    assert await lots(system) == [(300, 0, 300)]
+    assert system.gate.consume("acme", "credits", 6160)
+    await system.run("aggregate_usage")
+    await go_to(system, 3)
+    assert (await lots(system), await figures(system)) == ([(300, 300, 0)], (0, 5300))
+
+
 async def test_what_was_above_the_maximum_is_still_the_closed_windows(acme):
     await assign_plan(acme.ctx, "acme", "small", "test")
     await go_to(acme, 2)
