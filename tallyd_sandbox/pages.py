@@ -108,6 +108,9 @@ def _act_in_checkout(account: PageActions, session: Json, form: Form) -> str | N
     if form["action"] == "cancel":
         # The session stays open: docs.stripe.com/api/checkout/sessions/create, `cancel_url`.
         return str(session["cancel_url"] or "/app")
+    if form["action"] == "currency":
+        account.localize_checkout(session, form.get("currency", ""))
+        return None
     if form["action"] != "pay":
         raise _unknown_action()
     if session["status"] == "open" and session["mode"] == "subscription" and session["customer"]:

@@ -3,7 +3,7 @@
 import logging
 import socket
 import threading
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass
 from datetime import datetime
 from typing import Protocol, Self
@@ -80,13 +80,25 @@ class Sandbox(StripeServer, Retries, PageActions):
         if self._syncer.is_alive():
             self._syncer.join()
 
-    def set_price(self, id: str, name: str, amount: int, currency: str, months: int | None) -> None:
+    def set_price(
+        self,
+        id: str,
+        name: str,
+        amount: int,
+        currency: str,
+        months: int | None,
+        currencies: Mapping[str, int] | None = None,
+    ) -> None:
         """Makes or replaces a price with an id of the caller's. Its subscribers keep their copy."""
         every = {"interval": "year"} if months == 12 else {"interval_count": months}
         with self.lock:
+            had = self.state.currency_options.get(id, {})
             self.add_price(
                 id, amount, currency=currency, product=f"prod_{id}", tax_behavior="exclusive"
             )
+            options = {code: {"unit_amount": each} for code, each in (currencies or {}).items()}
+            # Those who pay in a currency that the catalog has dropped go on doing so.
+            self.state.currency_options[id] = had | options
             self._by_id[f"prod_{id}"] |= {"name": name, "active": True, "tax_code": "txcd_10000000"}
             if months:
                 self._by_id[id]["recurring"] |= every

@@ -44,7 +44,8 @@ async def extend_trial(ctx: Context, account_id: str, days: int, reason: str) ->
             raise Conflict("already_subscribed", f"The account {account_id!r} has a plan already.")
         plan = account.trial_plan if account.trial_plan in catalog.plans else None
         if not (plan := plan or (catalog.trial.plan if catalog.trial else None)):
-            raise Conflict("no_trial", "The catalog has no [trial] section.")
+            lacks = "trial.plan" if catalog.trial else "[trial] section"
+            raise Conflict("no_trial", f"The catalog has no {lacks}.")
         since = change.now.replace(microsecond=0)
         if account.on_own_trial and account.trial_ends_at:
             since = max(since, account.trial_ends_at)

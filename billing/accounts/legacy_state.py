@@ -41,10 +41,10 @@ def checked_legacy_state(tx: Transaction, legacy: LegacyState) -> LegacyState:
     """Validates the state, and gives it the plan's own key and the gate's whole seconds of UTC."""
     created = _checked_time("created_at", legacy.created_at, tx.now + _SKEW)
     ends = _checked_time("trial_ends_at", legacy.trial_ends_at, tx.now + _LONGEST_TRIAL)
-    if ends and ends > tx.now and tx.catalog.trial is None:
-        raise Conflict(
-            "no_trial", "trial_ends_at is in the future, but the catalog has no [trial] section."
-        )
+    if ends and ends > tx.now and not ((trial := tx.catalog.trial) and trial.plan):
+        lacks = "trial.plan" if trial else "[trial] section"
+        message = f"trial_ends_at is in the future, but the catalog has no {lacks}."
+        raise Conflict("no_trial", message)
     return replace(
         legacy,
         created_at=created and min(created, tx.now.replace(microsecond=0)),
@@ -123,6 +123,11 @@ def _with_legacy_state(change: Change, account: Account, legacy: LegacyState) ->
         )
         message = f"Trial end set to {ends:%Y-%m-%d %H:%M} UTC."
         audit(id, "trial_imported", message, {"trial_ends_at": ends})
+    at_checkout = change.catalog.trial and change.catalog.trial.start == "checkout"
+    if at_checkout and not legacy.trial and not (account.trial_granted_at or account.trial_ends_at):
+        # A trial with no end gives nothing, and counts as used.
+        account = replace(account, trial_granted_at=account.created_at)
+        audit(id, "trial_waived", "It gets no trial at Checkout.")
     if legacy.plan and legacy.plan != account.assigned_plan:
         since = {legacy.plan: int(account.created_at.timestamp())} | account.plans_since
         account = replace(

@@ -1,21 +1,26 @@
-"""Trials: no card and no Stripe object, once per account."""
+"""Trials, once per account: tallyd's own, with no card, and those that start at Checkout."""
 
 from dataclasses import dataclass, field
 from datetime import UTC, datetime, timedelta
+from math import ceil
 from operator import itemgetter
 
 from billing.accounts.status import refresh_status
-from billing.catalog.model import REMINDER_DAYS, Trial
+from billing.catalog.model import MAX_STRIPE_TRIAL_DAYS, REMINDER_DAYS, Catalog, Trial
 from billing.changes import Change, changing
 from billing.context import Context
 from billing.entitlements import account_table
+from billing.entitlements.account import Account
 from billing.errors import Conflict
 from billing.plumbing.tally import Tally
 
 CHUNK = 1000
+# Checkout takes a trial's end only if it is 48 hours ahead when the request arrives.
+_LEAST_AHEAD = timedelta(hours=48, minutes=5)
 
 
 async def grant_trial(change: Change, account_id: str, trial: Trial) -> None:
+    assert trial.plan
     ends = change.now.replace(microsecond=0) + timedelta(days=trial.days)
     await account_table.set_trial(change, account_id, trial.plan, ends)
     plan = change.catalog.plan_name(trial.plan)
@@ -28,11 +33,32 @@ async def start_trial(ctx: Context, account_id: str) -> None:
         account = await change.lock_one(account_id)
         if (trial := change.catalog.trial) is None:
             raise Conflict("no_trial", "The catalog has no [trial] section.")
+        if trial.start == "checkout":
+            message = 'The catalog has trial.start = "checkout", so a Checkout starts the trial.'
+            raise Conflict("no_trial", message)
         if account.trial_ends_at or account.status != "none":
             has = "has had its trial" if account.trial_ends_at else "has had a plan already"
             raise Conflict("trial_used", f"The account {account_id!r} {has}.")
         await grant_trial(change, account_id, trial)
         await refresh_status(change, [account_id])
+
+
+def trial_days_at_checkout(account: Account, catalog: Catalog) -> int | None:
+    """The length of the trial that a Checkout would start. Any earlier trial or plan rules it out."""
+    is_new = account.status == "none" and not (account.trial_ends_at or account.trial_granted_at)
+    trial = catalog.trial
+    return trial.days if trial and trial.start == "checkout" and is_new else None
+
+
+def checkout_trial(account: Account, catalog: Catalog, now: datetime) -> datetime | int | None:
+    """How long a new subscription's first charge waits: until a moment, or for a number of days."""
+    keeps = catalog.trial and catalog.trial.keep_remaining_days and account.on_own_trial
+    if not (keeps and (ends := account.trial_ends_at)):
+        return trial_days_at_checkout(account, catalog)
+    if _LEAST_AHEAD <= ends - now < timedelta(days=MAX_STRIPE_TRIAL_DAYS - 1):
+        return ends
+    # Rounded up, so that no free hour is lost.
+    return min(ceil((ends - now) / timedelta(days=1)), MAX_STRIPE_TRIAL_DAYS)
 
 
 @dataclass

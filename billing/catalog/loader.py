@@ -9,7 +9,14 @@ from typing import Any, get_args, get_origin
 from pydantic import BaseModel, ValidationError
 from pydantic_core import ErrorDetails
 
-from billing.catalog.model import PATTERNS, Catalog, Grandfathered, Plan
+from billing.catalog.model import (
+    MAX_STRIPE_TRIAL_DAYS,
+    PATTERNS,
+    Catalog,
+    Grandfathered,
+    Plan,
+    Trial,
+)
 from billing.catalog.products import catalog_prices
 from billing.errors import ConfigError, suggestion
 from billing.plumbing.config_files import odd_character, read_text
@@ -155,7 +162,16 @@ def _selling_faults(catalog: Catalog) -> Iterator[str]:
             yield f"addons.{key}.limits.{name}: no plan has this limit. {suggestion(name, limits)}"
 
 
+def _trial_faults(trial: Trial) -> Iterator[str]:
+    if trial.start != "checkout" and trial.plan is None:
+        yield 'trial.plan: this key is required, unless start is "checkout"'
+    if trial.start == "checkout" and trial.days > MAX_STRIPE_TRIAL_DAYS:
+        yield f"trial.days: Stripe runs a trial for at most {MAX_STRIPE_TRIAL_DAYS} days"
+
+
 def _reference_faults(catalog: Catalog) -> Iterator[str]:
+    if catalog.trial:
+        yield from _trial_faults(catalog.trial)
     trial_plan = catalog.trial.plan if catalog.trial else None
     for place, key in (("default_plan", catalog.default_plan), ("trial.plan", trial_plan)):
         if key is not None and key not in catalog.plans:
@@ -184,6 +200,10 @@ def _reference_faults(catalog: Catalog) -> Iterator[str]:
     sold_at: dict[str, str] = {}
     for listed in catalog_prices(catalog):
         place = listed.place
+        if catalog.currency in listed.offer.currencies:
+            yield f"{place}.currencies.{catalog.currency}: give the catalog's currency as `amount`"
+        elif listed.offer.currencies and listed.offer.amount is None:
+            yield f"{place}.currencies: also give `amount`, in {catalog.currency}"
         for price in listed.offer.prices:
             if "$" in price:
                 yield f"{place}.prices: write a variable as ${{NAME}}, not {price!r}"

@@ -61,6 +61,7 @@ PATTERNS = {
 # Names go into Redis keys and the gate's replies, so they keep to a small alphabet.
 Name = Annotated[str, StringConstraints(pattern=_NAME)]
 Text = Annotated[str, StringConstraints(pattern=_LINE)]
+Currency = Annotated[str, StringConstraints(pattern=_CURRENCY, to_lower=True)]
 Amount = Annotated[int, Field(ge=0, le=MAX_QUANTITY)]
 Days = Annotated[int, Field(ge=0, le=36_500)]
 Allowance = Annotated[Amount | None, BeforeValidator(_unlimited)]
@@ -71,6 +72,8 @@ MAX_PACK = MAX_QUANTITY // 1024
 
 # Also for a trial that Stripe runs, in a catalog that has no [trial].
 REMINDER_DAYS = 2
+# The longest trial that Stripe runs.
+MAX_STRIPE_TRIAL_DAYS = 730
 
 
 class Section(BaseModel):
@@ -78,11 +81,13 @@ class Section(BaseModel):
 
 
 class Trial(Section):
-    plan: str
+    # Of tallyd's own trial. One that starts at Checkout is of the plan bought.
+    plan: str | None = None
     days: Annotated[Days, Field(ge=1)]
-    start: Literal["signup", "explicit"] = "signup"
+    start: Literal["signup", "explicit", "checkout"] = "signup"
     reminder_days: Days = REMINDER_DAYS
     reset_on_subscribe: bool = False
+    keep_remaining_days: bool = False
 
 
 class Alerts(Section):
@@ -164,6 +169,8 @@ class Offer(Section):
     amount: Amount | None = None
     # The first is sold; the rest are still recognised.
     prices: list[Text] = []
+    # The amount in each currency other than the catalog's.
+    currencies: dict[Currency, Amount] = {}
 
 
 class Recurring(Section):
@@ -285,7 +292,7 @@ def _by_price(goods: Mapping[str, Recurring], price_id: str) -> tuple[str, Inter
 
 class Catalog(Section):
     name: Text = "Your app"
-    currency: Annotated[str, StringConstraints(pattern=_CURRENCY, to_lower=True)] = "usd"
+    currency: Currency = "usd"
     locale: Annotated[str, AfterValidator(parse_locale)] | None = None
     window: WindowRule = "30d"
     default_plan: str | None = None
@@ -325,6 +332,10 @@ class Catalog(Section):
 
     def plan_name(self, plan: str) -> str:
         return (self.plans[plan].name if plan in self.plans else None) or plan
+
+    def amount_in(self, offer: Offer, currency: str | None) -> int | None:
+        """What an offer costs in a currency, by default the catalog's. None if it does not say."""
+        return offer.amount if currency in (None, self.currency) else offer.currencies.get(currency)
 
     def meter_label(self, meter: str) -> str:
         label = self.meters[meter].label if meter in self.meters else None

@@ -5,6 +5,8 @@ from typing import Literal
 from pydantic import BaseModel
 
 from billing.catalog.model import Aggregation, Catalog, Each, Offer, Per, Trial, WindowRule
+from billing.catalog.products import checked_currency, currencies
+from billing.errors import InvalidInput
 
 
 class PriceView(BaseModel):
@@ -79,6 +81,8 @@ class MeterView(BaseModel):
 class PriceList(BaseModel):
     name: str
     currency: str
+    # All that it can be asked for in.
+    currencies: list[str]
     window: WindowRule
     default_plan: str | None
     trial: Trial | None
@@ -88,16 +92,24 @@ class PriceList(BaseModel):
     packs: list[PackOffer]
 
 
-def price_list(catalog: Catalog) -> PriceList:
+def price_list(catalog: Catalog, currency: str | None = None) -> PriceList:
+    """In the catalog's currency unless one is named. What has no amount in that has no price."""
+    known = currencies(catalog)
+    code = catalog.currency if currency is None else checked_currency(currency)
+    if code not in known:
+        message = f"The catalog has no prices in {code}. It has {', '.join(known)}."
+        raise InvalidInput("unknown_currency", message)
+
     def price(offer: Offer | None) -> PriceView | None:
-        if offer is None:
+        if offer is None or code not in (catalog.currency, *offer.currencies):
             return None
         sold = offer.prices[0] if offer.prices else None
-        return PriceView(amount=offer.amount, currency=catalog.currency, price_id=sold)
+        return PriceView(amount=catalog.amount_in(offer, code), currency=code, price_id=sold)
 
     return PriceList(
         name=catalog.name,
-        currency=catalog.currency,
+        currency=code,
+        currencies=known,
         window=catalog.window,
         default_plan=catalog.default_plan,
         trial=catalog.trial,

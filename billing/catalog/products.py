@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 
 from billing.catalog.model import MONTHS, Catalog, Interval, Offer, Recurring, interval_key
+from billing.errors import InvalidInput
 
 
 @dataclass(frozen=True)
@@ -21,7 +22,8 @@ class CatalogPrice:
 
     @property
     def key(self) -> str:
-        return f"{self.place} {self.offer.amount} {self.currency}"
+        others = (f" {amount} {code}" for code, amount in sorted(self.offer.currencies.items()))
+        return f"{self.place} {self.offer.amount} {self.currency}{''.join(others)}"
 
 
 @dataclass(frozen=True)
@@ -52,6 +54,18 @@ def products(catalog: Catalog) -> list[Product]:
 
 def catalog_prices(catalog: Catalog) -> list[CatalogPrice]:
     return [price for product in products(catalog) for price in product.prices]
+
+
+def currencies(catalog: Catalog) -> list[str]:
+    """Every currency that the catalog names, with its own first."""
+    others = {code for price in catalog_prices(catalog) for code in price.offer.currencies}
+    return [catalog.currency, *sorted(others)]
+
+
+def checked_currency(given: str) -> str:
+    if not (len(given) == 3 and given.isascii() and given.isalpha()):
+        raise InvalidInput("invalid_request", "currency must be a three-letter code such as usd.")
+    return given.lower()
 
 
 def _pack_price(catalog: Catalog, key: str) -> CatalogPrice:

@@ -1,7 +1,7 @@
 """`tallyd stripe setup`: planning, by reads alone, what Stripe lacks of the catalog, then making it."""
 
 import re
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from hashlib import sha256
@@ -75,6 +75,10 @@ async def set_up_stripe(
     return planner.setup
 
 
+def _amounts(amounts: Mapping[str, int | None]) -> str:
+    return " or ".join(format_money(amount or 0, code) for code, amount in amounts.items())
+
+
 def _slug(text: str) -> str:
     words = re.findall(r"[a-z0-9]+", text.lower())
     return "_".join(words)[:60] or sha256(text.encode()).hexdigest()[:8]
@@ -145,20 +149,24 @@ class _Planner:
 
     async def _price(self, product: str, price: CatalogPrice, tax: str | None) -> None:
         lookup_key, amount = self._name(price.place), price.offer.amount or 0
-        detail = format_money(amount, price.currency) + (f", tax {tax}" if tax else "")
+        detail = _amounts({price.currency: amount, **price.offer.currencies}) + (
+            f", tax {tax}" if tax else ""
+        )
         if found := await self.stripe.price(lookup_key):
             self._require_own(f"a price with the lookup key {lookup_key}", found.app)
-            is_same = found.active and (found.amount, found.currency) == (amount, price.currency)
+            fits = found.can_become(price) and (not tax or found.tax_behavior in (None, tax))
             step = partial(Step, kind="price", name=price.place, detail=detail, id=found.id)
-            if is_same and tax in (None, found.tax_behavior):
-                self.leaves_tax_open |= not found.tax_behavior
-                self._add(step("keep"), key=price.key)
+            if fits:
+                tax = tax or found.tax_behavior
+                self.leaves_tax_open |= not tax
+                has_all = price.offer.currencies.keys() <= found.currencies.keys()
+                if has_all and tax == found.tax_behavior:
+                    self._add(step("keep"), key=price.key)
+                else:
+                    mend = partial(self.stripe.complete_price, found.id, price, tax)
+                    self._add(step("update"), mend, price.key)
                 return
-            if is_same and tax and not found.tax_behavior:
-                mend = partial(self.stripe.set_tax_behavior, found.id, tax)
-                self._add(step("update"), mend, price.key)
-                return
-            old = format_money(found.amount or 0, found.currency)
+            old = _amounts({found.currency: found.amount, **found.currencies})
             detail += f". Subscribers stay on {found.id}, at {old}."
         self.leaves_tax_open |= not tax
         create = partial(self.stripe.create_price, product, lookup_key, price, tax)
@@ -183,7 +191,8 @@ class _Planner:
             if plan.per_seat and plan.for_sale
         }
         facts = repr((offers, catalog.currency, catalog.stripe.upgrade_proration))
-        facts += catalog.stripe.tax_behavior or ""
+        # Keys that are unset leave the mark as earlier versions made it.
+        facts = facts.replace(", currencies={}", "") + (catalog.stripe.tax_behavior or "")
         mark = sha256(facts.encode()).hexdigest()[:16] if offers else ""
         if mark != marked:
             named = ", ".join(list(offers)[:PORTAL_PRODUCTS]) or "no plan"

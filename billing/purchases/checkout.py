@@ -1,11 +1,15 @@
 """Links to Stripe's hosted pages: Checkout, for a subscription or a pack, and the customer portal."""
 
 from collections.abc import Mapping
+from dataclasses import replace
+from datetime import datetime
 from hashlib import sha256
 from time import time
 from uuid import uuid4
 
+from billing.accounts.trials import checkout_trial
 from billing.catalog.model import Interval
+from billing.catalog.products import checked_currency
 from billing.changes import changing
 from billing.context import Context
 from billing.entitlements.account import get_account
@@ -31,22 +35,27 @@ from billing.stripe import reads
 from billing.stripe.checkout import (
     CheckoutOptions,
     OpenCheckout,
+    checkout_locale,
     create_checkout,
     create_customer,
     create_portal,
     expire_checkout,
     find_customers,
+    find_promotion_code,
     open_checkouts,
 )
 from billing.stripe.client import Stripe
 from billing.stripe.instance_name import is_foreign
-from billing.stripe.models import INSTANCE_KEY, PACK_KEY, PLAN_KEY, CustomerRef
+from billing.stripe.models import ENDED, INSTANCE_KEY, PACK_KEY, PLAN_KEY, CustomerRef
 from billing.stripe.payments import payment_statuses
+from billing.stripe.subscriptions import can_bill_in
 from billing.subscriptions.sync.customers import customers_of, link_customer
 from billing.subscriptions.sync.subscriptions import sync_subscription
 
 # An open Checkout is handed out again while it has this long to live.
 _MIN_SECONDS_LEFT = 3600
+# Names a Checkout's currency, code and trial, so that one with others is not handed out again.
+_OPTIONS_KEY = "checkout_options"
 
 
 async def checkout_url(
@@ -60,6 +69,8 @@ async def checkout_url(
     *,
     pack: str | None = None,
     quantity: int | None = None,
+    currency: str | None = None,
+    promotion_code: str | None = None,
 ) -> str:
     """A Checkout link. An account has at most one open for a plan, so it cannot pay for two."""
     async with lock_account(ctx, account_id) as locked:
@@ -81,37 +92,131 @@ async def checkout_url(
             is_one_off=pack is not None,
             promotion_codes=pack is None or catalog.stripe.pack_promotion_codes,
             invoice=pack is not None and catalog.stripe.pack_invoices,
+            locale=checkout_locale(locked.account.locale),
+            currency=None if currency is None else checked_currency(currency),
         )
         if order.success_url is None:
             raise InvalidInput("invalid_url", "Give a success_url, or set APP_URL.")
-        if isinstance(choice, PackChoice):
-            return await _pack_checkout_url(locked, choice, order)
         usable = await usable_customers(locked)
+        if promotion_code is not None:
+            order = await _with_promotion_code(locked, order, promotion_code, usable)
+        if isinstance(choice, PackChoice):
+            await sync_account_subscriptions(locked)
+        order = replace(order, currency=await _currency(locked, order, usable))
+        if order.currency:
+            choice = replace(choice, price=await _price_in(locked, choice, order.currency))
+
+        async def as_of_now() -> CheckoutOptions:
+            return await _final_order(locked, choice, order, metadata or {})
+
+        if isinstance(choice, PackChoice):
+            return await _pack_checkout_url(locked, choice, await as_of_now(), usable)
         # Before subscriptions are read: a Checkout paid until this moment then shows as one.
-        same = await expire_checkouts(locked, usable, keep=order)
+        same = await expire_checkouts(locked, usable, keep=await as_of_now())
         try:
             await _refuse_or_end_existing(locked)
         except Conflict:
             if same:
                 await expire_checkout(locked.stripe, locked.idempotency_key(same.id), same.id)
             raise
-        if same and same.url:
+        # The subscriptions that were just read may have used up the trial.
+        if same and same.url and same.order == await as_of_now():
             return same.url
+        if same:
+            await expire_checkout(locked.stripe, locked.idempotency_key(same.id), same.id)
+            await _refuse_or_end_existing(locked)
         if not usable:
             usable = [await ensure_customer(locked)]
             # One that was found may have a subscription of which no event has come yet.
             await _refuse_or_end_existing(locked)
-        url = await _create_session(locked, usable[0], choice, order)
+        url = await _create_session(locked, usable[0], choice, await as_of_now())
         data = {"plan": choice.plan, "interval": choice.interval}
         await locked.audit("checkout_started", f"Checkout for {choice} started.", data)
         return url
 
 
+async def _with_promotion_code(
+    locked: LockedAccount, order: CheckoutOptions, code: str, customers: list[str]
+) -> CheckoutOptions:
+    if not order.promotion_codes:
+        message = "Packs take no promotion code, since stripe.pack_promotion_codes is false."
+        raise InvalidInput("invalid_promotion_code", message)
+    code, found = code.strip(), None
+    if 0 < len(code) <= 500 and code.isprintable():
+        found = await find_promotion_code(locked.stripe, code, next(iter(customers), None))
+    if found is None:
+        message = f"Stripe has no active promotion code {code[:80]!r} for this customer."
+        raise InvalidInput("invalid_promotion_code", message)
+    return replace(order, promotion_code=found)
+
+
+async def _currency(
+    locked: LockedAccount, order: CheckoutOptions, customers: list[str]
+) -> str | None:
+    """The currency of a running subscription, or else the one asked for. None lets Checkout choose.
+
+    A subscription to a plan does not bind a new one, which can only take its place. Another
+    product's does, since Stripe bills a customer's subscriptions in one currency.
+    """
+    running = await locked.ctx.pool.fetchrow(
+        """SELECT id, currency FROM tallyd.subscriptions
+           WHERE currency IS NOT NULL AND status <> ALL ($4::text[])
+             AND CASE WHEN $3 THEN account_id = $1 AND status <> 'incomplete'
+                      ELSE customer_id = $2 AND (plan IS NULL OR account_id <> $1) END
+           ORDER BY plan IS NULL, created_at DESC LIMIT 1""",
+        locked.account.id,
+        next(iter(customers), None),
+        order.is_one_off,
+        list(ENDED),
+    )
+    if running is None:
+        return order.currency
+    kept: str = running["currency"]
+    if order.currency not in (None, kept):
+        message = f"{running['id']} is billed in {kept.upper()}, so this purchase must be too."
+        raise Conflict("currency_fixed", message)
+    return kept
+
+
+async def _price_in(locked: LockedAccount, choice: PlanChoice | PackChoice, currency: str) -> str:
+    """The first of the listed prices that has the currency."""
+    if isinstance(choice, PackChoice):
+        prices, what = choice.pack.prices, f"pack {choice.key!r} has no"
+    else:
+        prices = locked.catalog.plans[choice.plan].offers[choice.interval].prices
+        what = f"plan {choice.plan!r} has no {choice.interval}"
+    for price in prices:
+        if await can_bill_in(locked.stripe, price, currency):
+            return price
+    message = f"The {what} price in {currency.upper()}. Nothing was changed."
+    raise Conflict("no_price_in_currency", message)
+
+
+async def _final_order(
+    locked: LockedAccount,
+    choice: PlanChoice | PackChoice,
+    order: CheckoutOptions,
+    metadata: Mapping[str, str],
+) -> CheckoutOptions:
+    """The order with the trial that the account would get now, and metadata that names it all."""
+    catalog, trial = locked.catalog, None
+    if catalog.trial and not order.is_one_off:
+        async with locked.ctx.transaction() as tx:
+            trial = checkout_trial(await get_account(tx, locked.account.id), catalog, tx.now)
+    free = f"until {trial:%FT%TZ}" if isinstance(trial, datetime) else f"of {trial} days"
+    options = (order.currency, order.promotion_code, trial and f"trial {free}")
+    tags = choice.tags(catalog, locked.account.id)
+    # A pack's Checkout is never handed out again.
+    if any(options) and not order.is_one_off:
+        tags[_OPTIONS_KEY] = ", ".join(str(each) for each in options if each)
+    return replace(order, trial=trial, metadata=with_metadata(tags, metadata, locked.instance))
+
+
 async def _pack_checkout_url(
-    locked: LockedAccount, choice: PackChoice, order: CheckoutOptions
+    locked: LockedAccount, choice: PackChoice, order: CheckoutOptions, usable: list[str]
 ) -> str:
     """A pack's Checkout leaves subscriptions and other Checkouts alone: each is paid for apart."""
-    customer = next(iter(await usable_customers(locked)), None) or await ensure_customer(locked)
+    customer = next(iter(usable), None) or await ensure_customer(locked)
     url = await _create_session(locked, customer, choice, order)
     data = {"pack": choice.key, "quantity": choice.quantity}
     await locked.audit("checkout_started", f"Checkout for the pack {choice.key} started.", data)

@@ -5,6 +5,7 @@ from itertools import pairwise
 
 from pydantic import BaseModel
 
+from billing.catalog.products import checked_currency
 from billing.catalog.windows import add_months
 from billing.context import Context, Transaction
 from billing.errors import InvalidInput
@@ -24,6 +25,12 @@ _MOVEMENTS = """
               UNION ALL
               SELECT account_id, 0, mrr FROM tallyd.revenue_at($2) WHERE currency = $3
           ) ends GROUP BY account_id) accounts
+"""
+# Also those in which nobody pays any more, since they have a history.
+_OTHER_CURRENCIES = """
+    SELECT DISTINCT c.currency FROM tallyd.cost_steps c
+    JOIN tallyd.subscriptions s ON s.id = c.subscription_id
+    WHERE c.currency <> $1 AND c.is_paying AND c.amount > 0 AND s.account_id IS NOT NULL ORDER BY 1
 """
 _TRIALS = """
     SELECT count(*) AS started, count(*) FILTER (WHERE has_paid) AS converted,
@@ -125,10 +132,8 @@ async def revenue(ctx: Context, currency: str | None = None, months: int = 12) -
     """The revenue report up to the present month, in the catalog's currency unless one is named."""
     if not 1 <= months <= MAX_MONTHS:
         raise InvalidInput("invalid_request", f"months must be between 1 and {MAX_MONTHS}.")
-    if currency and not (len(currency) == 3 and currency.isascii() and currency.isalpha()):
-        raise InvalidInput("invalid_request", "currency must be a three-letter code such as usd.")
     async with ctx.transaction() as tx:
-        currency = (currency or tx.catalog.currency).lower()
+        currency = checked_currency(currency or tx.catalog.currency)
         this_month = tx.now.replace(day=1, hour=0, minute=0, second=0, microsecond=0)
         starts = [add_months(this_month, n + 1 - months) for n in range(months)]
         history = await _monthly_movements(tx, starts, currency)
@@ -139,6 +144,8 @@ async def revenue(ctx: Context, currency: str | None = None, months: int = 12) -
                GROUP BY currency, ROLLUP (plan) ORDER BY currency, mrr DESC, plan""",
             tx.now,
         )
+        now = {r["currency"]: CurrencyRevenue(**r) for r in totals if r["is_total"]}
+        others = await tx.db.fetch(_OTHER_CURRENCIES, currency)
         unpriced = await tx.db.fetchval(
             """SELECT count(*) FROM tallyd.subscriptions WHERE account_id IS NOT NULL
                AND status IN ('active', 'past_due') AND amount IS NULL"""
@@ -154,7 +161,8 @@ async def revenue(ctx: Context, currency: str | None = None, months: int = 12) -
         months=history,
         plans=[PlanRevenue(**r) for r in totals if r["currency"] == currency and not r["is_total"]],
         other_currencies=[
-            CurrencyRevenue(**r) for r in totals if r["currency"] != currency and r["is_total"]
+            now.get(code) or CurrencyRevenue(currency=code, mrr=0, paying_accounts=0)
+            for (code,) in others
         ],
         unpriced_subscriptions=unpriced,
         trials=TrialConversion(**trials, percent=percent),

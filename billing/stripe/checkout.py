@@ -1,12 +1,13 @@
 """Customers, Checkout and the portal at Stripe."""
 
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from datetime import datetime
 from typing import TYPE_CHECKING
 
-from billing.errors import PassingFault
+from billing.errors import InvalidInput, PassingFault
 from billing.stripe.client import Stripe, StripeRefusal, create_once, idempotent
-from billing.stripe.fields import metadata, part
+from billing.stripe.fields import id_of, metadata, part
 from billing.stripe.models import INSTANCE_KEY
 
 if TYPE_CHECKING:
@@ -15,6 +16,43 @@ if TYPE_CHECKING:
     from stripe.params import CustomerCreateParams
     from stripe.params.billing_portal import SessionCreateParams as PortalParams
     from stripe.params.checkout import SessionCreateParams
+
+# docs.stripe.com/api/checkout/sessions/create, `locale`.
+LOCALES = frozenset(
+    """ar bg cs da de el en en-GB es es-419 et fi fil fr fr-CA he hi-IN hr hu id it ja ko lt lv ms
+    mt nb nl pl pt pt-BR ro ru sk sl sv th tr vi zh zh-HK zh-TW""".split()  # noqa: SIM905
+)
+_NEAREST_LOCALES = {"hi": "hi-IN", "nn": "nb", "no": "nb", "zh-MO": "zh-HK"}
+
+
+def checkout_locale(locale: str | None) -> str | None:
+    """Stripe's nearest locale to one of Babel's. None leaves the choice to the browser."""
+    language, *rest = (locale or "").split("_")
+    names = [f"{language}-{each}" for each in rest]
+    if language == "es" and rest and rest[-1] not in ("ES", "EA", "IC", "GQ", "PH"):
+        names.append("es-419")
+    if (language, *rest[:1]) == ("zh", "Hant"):
+        names.append("zh-TW")
+    if (language, *rest[:1]) == ("zh", "Hans"):
+        names = []
+    nearest = (_NEAREST_LOCALES.get(name, name) for name in (*names, language))
+    return next((name for name in nearest if name in LOCALES), None)
+
+
+async def find_promotion_code(stripe: Stripe, code: str, customer: str | None) -> str | None:
+    """The id of the active code with this text. Several customers can each have their own."""
+    page = await stripe.call(
+        lambda v1: v1.promotion_codes.list_async({"code": code, "active": True, "limit": 100})
+    )
+    owners = {id_of(each.to_dict().get("customer")): each.id for each in page.data}
+    if page.has_more and customer and customer not in owners:
+        own = await stripe.call(
+            lambda v1: v1.promotion_codes.list_async(
+                {"code": code, "active": True, "customer": customer}
+            )
+        )
+        return next((each.id for each in own.data), None)
+    return owners.get(customer) or owners.get(None)
 
 
 async def find_customers(stripe: Stripe, email: str, tags: dict[str, str]) -> list[str]:
@@ -65,6 +103,13 @@ class CheckoutOptions:
     promotion_codes: bool = True
     # Whether to ask for an invoice of a one-off payment.
     invoice: bool = False
+    locale: str | None = None
+    # An open session does not show all of these, so they are compared through the metadata.
+    currency: str | None = field(default=None, compare=False)
+    # The id of a code that is applied already.
+    promotion_code: str | None = field(default=None, compare=False)
+    # Its end, or its length in days.
+    trial: datetime | int | None = field(default=None, compare=False)
 
 
 @dataclass(frozen=True)
@@ -93,6 +138,7 @@ async def open_checkouts(stripe: Stripe, customer: str) -> list[OpenCheckout]:
                 s.automatic_tax.enabled,
                 part(s.to_dict(), "managed_payments").get("enabled") is True,
                 s.mode != "subscription",
+                locale=s.to_dict().get("locale"),
             ),
         )
         for s in page.data
@@ -121,7 +167,6 @@ async def create_checkout(
         "mode": "payment" if order.is_one_off else "subscription",
         "customer": customer,
         "line_items": [{"price": price, "quantity": quantity}],
-        "allow_promotion_codes": order.promotion_codes,
         # Some accounts have it on by default.
         "managed_payments": {"enabled": order.managed_payments},
         "metadata": order.metadata,
@@ -130,6 +175,19 @@ async def create_checkout(
         params["payment_intent_data"] = {"metadata": order.metadata}
     else:
         params["subscription_data"] = {"metadata": order.metadata}
+        if isinstance(order.trial, datetime):
+            params["subscription_data"]["trial_end"] = int(order.trial.timestamp())
+        elif order.trial:
+            params["subscription_data"]["trial_period_days"] = order.trial
+    # Stripe takes only one of the two.
+    if order.promotion_code:
+        params["discounts"] = [{"promotion_code": order.promotion_code}]
+    else:
+        params["allow_promotion_codes"] = order.promotion_codes
+    if order.currency:
+        params["currency"] = order.currency
+    if order.locale:
+        params["locale"] = order.locale
     # Stripe takes no longer one, and the metadata names the account as well.
     if len(account_id) <= 200:
         params["client_reference_id"] = account_id
@@ -146,9 +204,16 @@ async def create_checkout(
     if order.automatic_tax and not order.managed_payments:
         # Tax needs an address, which a customer that tallyd made does not have.
         params["customer_update"] = {"address": "auto"}
-    session = await stripe.call(
-        lambda v1: v1.checkout.sessions.create_async(params, idempotent(key))
-    )
+    try:
+        session = await stripe.call(
+            lambda v1: v1.checkout.sessions.create_async(params, idempotent(key))
+        )
+    except StripeRefusal as refusal:
+        # Such as a code for first orders, for other products, or in another currency.
+        said = f"{refusal.stripe_code} {refusal.message}".lower()
+        if refusal.http_status == 400 and ("promotion" in said or "coupon" in said):
+            raise InvalidInput("invalid_promotion_code", refusal.message) from None
+        raise
     if session.url is None:
         raise PassingFault("stripe_unavailable", "Stripe returned no URL for the Checkout session.")
     return session.url

@@ -59,6 +59,8 @@ class Price:
     # For one period, of the whole quantity. None where Stripe does not say, as with tiers.
     cost: int | None = None
     currency: str | None = None
+    # The same in its subscription's currency, if that is another. Only a fetch can tell.
+    local_cost: int | None = field(default=None, compare=False)
 
     @property
     def months(self) -> float | None:
@@ -157,7 +159,7 @@ def own_metadata(
     return {catalog.stripe.account_key: account_id, PLAN_KEY: key, PRICE_ID: price_id}
 
 
-def _price(item: Json) -> Price | None:
+def _price(item: Json, currency: str | None) -> Price | None:
     given = item.get("price") or item.get("plan")
     if (id := id_of(given)) is None:
         return None
@@ -165,6 +167,7 @@ def _price(item: Json) -> Price | None:
     every = part(price, "recurring") or price
     unit, count = text(every.get("interval")), integer(every.get("interval_count")) or 1
     quantity = 1 if (said := integer(item.get("quantity"), 2**30)) is None else said
+    option = part(price, "currency_options", currency or "")
     return Price(
         id,
         metadata(price).get(PLAN_KEY),
@@ -174,6 +177,7 @@ def _price(item: Json) -> Price | None:
         quantity=quantity,
         cost=0 if every.get("usage_type") == "metered" else _cost(price, quantity),
         currency=text(price.get("currency")),
+        local_cost=_cost(price | option, quantity) if option else None,
     )
 
 
@@ -187,7 +191,8 @@ def _cost(price: Json, quantity: int) -> int | None:
 
 
 def _priced_items(given: Json) -> PricedItems:
-    prices = (_price(part(item)) for item in entries(given.get("items")) or [given])
+    currency = text(given.get("currency"))
+    prices = (_price(part(item), currency) for item in entries(given.get("items")) or [given])
     own = metadata(given)
     return PricedItems(tuple(filter(None, prices)), own.get(PLAN_KEY), own.get(PRICE_ID))
 

@@ -23,6 +23,8 @@ APP_KEY = "tallyd_app"
 _GIVEN_NAME = "tallyd_name"
 # Stands for the prices whose quantity the portal may change.
 _SEATS = "tallyd_seats"
+# The currencies that a price was given from the catalog, and not in the dashboard.
+_CURRENCIES = "tallyd_currencies"
 # The most products that a portal configuration takes.
 PORTAL_PRODUCTS = 10
 # Changing plans is left out: the portal would not follow the catalog's rules for timing.
@@ -50,6 +52,19 @@ class FoundPrice:
     currency: str
     # None while it is unspecified.
     tax_behavior: str | None
+    # Its amounts in other currencies, and those of them that came from the catalog.
+    currencies: dict[str, int | None]
+    given_currencies: list[str]
+
+    def can_become(self, price: CatalogPrice) -> bool:
+        """Whether it lacks at most some currencies. No amount may change under its subscribers."""
+        wanted = price.offer.currencies
+        return (
+            self.active
+            and (self.amount, self.currency) == (price.offer.amount or 0, price.currency)
+            and all(self.currencies.get(code, amount) == amount for code, amount in wanted.items())
+            and wanted.keys() >= set(self.given_currencies)
+        )
 
 
 def _for_portal(prices: Sequence[Json], *interval: str) -> dict[str, list[str]]:
@@ -59,6 +74,23 @@ def _for_portal(prices: Sequence[Json], *interval: str) -> dict[str, list[str]]:
         every = tuple(part(price, "recurring").get(name) for name in interval)
         found.setdefault(price["product"], {}).setdefault(every, price["id"])
     return {id: list(found[id].values()) for id in list(found)[:PORTAL_PRODUCTS]}
+
+
+def other_amounts(price: Json) -> dict[str, int | None]:
+    """A price's amounts in its further currencies. Its `currency_options` must be expanded."""
+    options = part(price, "currency_options").items()
+    return {code: each.get("unit_amount") for code, each in options if code != price["currency"]}
+
+
+def _currency_params(price: CatalogPrice, tax_behavior: str | None) -> Any:
+    """The price's metadata and `currency_options`. Each currency has a tax behavior of its own."""
+    if not (amounts := price.offer.currencies):
+        return {"metadata": {}}
+    tax = {"tax_behavior": tax_behavior} if tax_behavior else {}
+    return {
+        "currency_options": {code: {"unit_amount": n, **tax} for code, n in amounts.items()},
+        "metadata": {_CURRENCIES: " ".join(sorted(amounts))},
+    }
 
 
 def tax_behavior_of(price: Json) -> str | None:
@@ -122,7 +154,9 @@ class Provisioner:
 
     async def _price(self, lookup_key: str, active: bool) -> FoundPrice | None:
         page = await self._read(
-            lambda v1: v1.prices.list_async({"lookup_keys": [lookup_key], "active": active})
+            lambda v1: v1.prices.list_async(
+                {"lookup_keys": [lookup_key], "active": active, "expand": ["data.currency_options"]}
+            )
         )
         for each in entries(page):
             app = metadata(each).get(APP_KEY)
@@ -133,6 +167,8 @@ class Provisioner:
                 each.get("unit_amount"),
                 each["currency"],
                 tax_behavior_of(each),
+                other_amounts(each),
+                metadata(each).get(_CURRENCIES, "").split(),
             )
         return None
 
@@ -140,14 +176,17 @@ class Provisioner:
         self, product: str, lookup_key: str, price: CatalogPrice, tax_behavior: str | None
     ) -> str:
         """Creates a price. It takes the lookup key from the former one, which goes on billing."""
+        others = _currency_params(price, tax_behavior)
         params: PriceCreateParams = {
             "product": product,
             "currency": price.currency,
             "unit_amount": price.offer.amount or 0,
             "lookup_key": lookup_key,
             "transfer_lookup_key": True,
-            "metadata": price.metadata | {APP_KEY: self.app},
+            "metadata": price.metadata | {APP_KEY: self.app} | others["metadata"],
         }
+        if price.offer.currencies:
+            params["currency_options"] = others["currency_options"]
         if tax_behavior:
             params["tax_behavior"] = cast(Any, tax_behavior)
         if price.months == 12:
@@ -156,10 +195,12 @@ class Provisioner:
             params["recurring"] = {"interval": "month", "interval_count": price.months}
         return str((await self._write(lambda v1, key: v1.prices.create_async(params, key)))["id"])
 
-    async def set_tax_behavior(self, price: str, tax_behavior: str) -> None:
-        """Stripe allows this once, while the price has none."""
-        params: Any = {"tax_behavior": tax_behavior}
-        await self._write(lambda v1, key: v1.prices.update_async(price, params, key))
+    async def complete_price(self, id: str, price: CatalogPrice, tax_behavior: str | None) -> None:
+        """Adds currencies, and a tax behavior. Stripe allows the latter while the price has none."""
+        params = _currency_params(price, tax_behavior)
+        if tax_behavior:
+            params["tax_behavior"] = tax_behavior
+        await self._write(lambda v1, key: v1.prices.update_async(id, params, key))
 
     async def portal(self, made_before: str | None) -> tuple[str, str] | None:
         """This installation's portal configuration: its id, and the mark that `offer_seats` left on it."""

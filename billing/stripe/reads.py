@@ -1,6 +1,7 @@
 """Fetching objects and lists from Stripe, with the moment at which each fetch began."""
 
 from collections.abc import AsyncIterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from datetime import datetime
 from time import monotonic
@@ -128,8 +129,27 @@ async def invoice_lines(stripe: Stripe, invoice: "StripeInvoice") -> list[Json]:
     return [line.to_dict(for_json=True) for line in lines]
 
 
+async def _add_currency_options(ctx: Context, body: Json, known: dict[str, Json]) -> None:
+    """Completes the prices of a subscription that is billed in one of their further currencies.
+
+    Stripe shows those amounts only if expanded, and a list of subscriptions cannot expand so deep.
+    """
+    for item in entries(body.get("items")):
+        price = part(item, "price")
+        if (id := id_of(price)) and body.get("currency") not in (None, price.get("currency")):
+            if id not in known:
+                known[id] = {}
+                # A restricted key may not read prices, and the subscription counts all the same.
+                with suppress(StripeRefusal):
+                    found = await retrieve(ctx, "prices", id, expand=["currency_options"])
+                    known[id] = part(found and found[1], "currency_options")
+            item["price"] = price | {"currency_options": known[id]}
+
+
 async def subscription(ctx: Context, id: str) -> FetchedSubscription | None:
     found = await retrieve(ctx, "subscriptions", id, expand=_EXPAND)
+    if found:
+        await _add_currency_options(ctx, found[1], {})
     return FetchedSubscription(*found) if found else None
 
 
@@ -144,7 +164,10 @@ async def subscriptions(
         "customer": customer,
         "starting_after": after,
     }
+    known: dict[str, Json] = {}
     async for began, rows in list_pages(ctx, "subscriptions", params):
+        for row in rows:
+            await _add_currency_options(ctx, row, known)
         yield [FetchedSubscription(began, row) for row in rows]
 
 

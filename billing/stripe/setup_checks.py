@@ -9,7 +9,7 @@ from billing.context import Context
 from billing.stripe.client import Stripe, StripeRefusal
 from billing.stripe.fields import Json, id_of, metadata, part
 from billing.stripe.models import INSTANCE_KEY, PLAN_KEY
-from billing.stripe.provisioning import APP_KEY, tax_behavior_of
+from billing.stripe.provisioning import APP_KEY, other_amounts, tax_behavior_of
 
 if TYPE_CHECKING:
     from stripe._v1_services import V1Services
@@ -41,6 +41,8 @@ class Price:
     every: str | None
     plan_key: str | None
     tax_behavior: str | None
+    # In each of its currencies.
+    amounts: dict[str, int | None]
 
 
 @dataclass(frozen=True)
@@ -56,7 +58,9 @@ class Endpoint:
 
 async def read_price(ctx: Context, id: str) -> Price | None:
     try:
-        price = await ctx.service(Stripe).call(lambda v1: v1.prices.retrieve_async(id))
+        price = await ctx.service(Stripe).call(
+            lambda v1: v1.prices.retrieve_async(id, {"expand": ["currency_options"]})
+        )
     except StripeRefusal as refusal:
         if refusal.http_status == 404:
             return None
@@ -70,6 +74,7 @@ async def read_price(ctx: Context, id: str) -> Price | None:
         every or None,
         plan_key,
         tax_behavior_of(price.to_dict()),
+        {price.currency: price.unit_amount} | other_amounts(price.to_dict(for_json=True)),
     )
 
 

@@ -148,8 +148,8 @@ export class Api {
   }
 
   /** The catalog, for a pricing page. */
-  plans() {
-    return this.request<"list_plans">("GET", "/v1/plans");
+  plans(query?: Query<"list_plans">) {
+    return this.request<"list_plans">("GET", "/v1/plans", query);
   }
 
   /** Needs the admin key. */

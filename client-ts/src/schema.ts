@@ -269,7 +269,7 @@ export interface paths {
         put?: never;
         /**
          * Start Trial
-         * @description Starts the trial. Returns 409 if the account has already had one.
+         * @description Starts the trial. Returns 409 if the account has had one, or if trials start at Checkout.
          */
         post: operations["start_trial"];
         delete?: never;
@@ -838,6 +838,8 @@ export interface paths {
         /**
          * List Plans
          * @description The plans, lowest first. Amounts are in minor units, such as cents. Null means unlimited.
+         *
+         *     With `currency`, a price is null if the catalog has no amount in that currency.
          */
         get: operations["list_plans"];
         put?: never;
@@ -2472,6 +2474,8 @@ export interface components {
             name: string;
             /** Currency */
             currency: string;
+            /** Currencies */
+            currencies: string[];
             /**
              * Window
              * @enum {string}
@@ -2534,6 +2538,10 @@ export interface components {
             metadata?: {
                 [key: string]: string;
             } | null;
+            /** Currency */
+            currency?: string | null;
+            /** Promotion Code */
+            promotion_code?: string | null;
         } & ({
             plan: string;
             pack?: null;
@@ -2956,7 +2964,7 @@ export interface components {
         /** Trial */
         Trial: {
             /** Plan */
-            plan: string;
+            plan?: string | null;
             /** Days */
             days: number;
             /**
@@ -2964,7 +2972,7 @@ export interface components {
              * @default signup
              * @enum {string}
              */
-            start?: "signup" | "explicit";
+            start?: "signup" | "explicit" | "checkout";
             /**
              * Reminder Days
              * @default 2
@@ -2975,6 +2983,11 @@ export interface components {
              * @default false
              */
             reset_on_subscribe?: boolean;
+            /**
+             * Keep Remaining Days
+             * @default false
+             */
+            keep_remaining_days?: boolean;
         };
         /**
          * TrialConversion
@@ -5259,7 +5272,9 @@ export interface operations {
     };
     list_plans: {
         parameters: {
-            query?: never;
+            query?: {
+                currency?: string | null;
+            };
             header?: never;
             path?: never;
             cookie?: never;

@@ -204,6 +204,8 @@ class _Routes(ABC, Generic[Answer]):
         success_url: str | None = None,
         cancel_url: str | None = None,
         metadata: Mapping[str, str] | None = None,
+        currency: str | None = None,
+        promotion_code: str | None = None,
     ) -> Answer:
         """Opens Checkout for a plan, or else a pack. Send the customer to the answer's `url`."""
         return self._on(
@@ -217,6 +219,8 @@ class _Routes(ABC, Generic[Answer]):
             success_url=success_url,
             cancel_url=cancel_url,
             metadata=dict(metadata) if metadata else None,
+            currency=currency,
+            promotion_code=promotion_code,
         )
 
     def portal(self, account: Id, return_url: str | None = None) -> Answer:
@@ -337,9 +341,9 @@ class _Routes(ABC, Generic[Answer]):
     def timeline(self, account: Id, *, limit: int | None = None) -> Answer:
         return self._on(account, "GET", "/timeline", limit=limit)
 
-    def plans(self) -> Answer:
+    def plans(self, *, currency: str | None = None) -> Answer:
         """The catalog, for a pricing page."""
-        return self.request("GET", "/v1/plans")
+        return self.request("GET", "/v1/plans", currency=currency)
 
     def revenue(self, *, currency: str | None = None, months: int | None = None) -> Answer:
         """The revenue report. Needs the admin key."""

@@ -29,11 +29,18 @@ def _cap_text(cap: PlanCap) -> object:
 
 @app.callback(invoke_without_command=True)
 @app.command("list")
-def plans(called: typer.Context, as_json: AsJson = False) -> None:
+def plans(
+    called: typer.Context,
+    currency: Annotated[
+        str | None,
+        typer.Option(help="The currency of the prices in --json. Default: the catalog's."),
+    ] = None,
+    as_json: AsJson = False,
+) -> None:
     """Show the plans of the deployed catalog."""
     if called.invoked_subcommand:
         return
-    listed = price_list(call(catalog_with_prices))
+    listed = price_list(call(catalog_with_prices), currency)
     rows = (
         (
             p.key,

@@ -43,6 +43,22 @@ def _mismatches(
         yield f"costs {cost} in Stripe, not {format_money(amount, catalog.currency)}"
 
 
+def _currency_mismatches(tariff: CatalogPrice, prices: list[Price]) -> Iterator[str]:
+    """In each currency, the first listed price that has it is the one sold."""
+    for code, amount in tariff.offer.currencies.items():
+        sold, listed = (
+            next((p for p in prices if code in p.amounts), None),
+            format_money(amount, code),
+        )
+        if sold is None:
+            yield f"has no price in {code.upper()} in Stripe"
+        elif not sold.active and sold is not prices[0]:
+            yield f"has its price in {code.upper()} archived in Stripe"
+        elif (found := sold.amounts[code]) != amount:
+            cost = "a varying amount" if found is None else format_money(found, code)
+            yield f"costs {cost} in Stripe, not {listed}"
+
+
 async def check_prices(ctx: Context) -> AsyncIterator[Finding]:
     catalog = await catalog_with_prices(ctx)
     # A pack with no amount and no price is one that only ops give.
@@ -67,14 +83,19 @@ async def check_prices(ctx: Context) -> AsyncIterator[Finding]:
                 "`prices`, then run `tallyd migrate`."
             )
             yield Finding("prices", "warning", f"{place} has no price, so it cannot be sold.", fix)
+        prices = []
         for id in offer.prices:
             wrong = ["does not exist in Stripe, in this key's mode"]
             if price := await read_price(ctx, id):
+                prices.append(price)
                 wrong = list(_mismatches(catalog, tariff, price, is_sold and id == offer.prices[0]))
             good += not wrong
             if wrong:
                 message = f"{id} of {place} {' and '.join(wrong)}."
                 yield Finding("prices", "fault", message, "Correct the catalog, or the price.")
+        for fault in _currency_mismatches(tariff, prices) if is_sold and prices else ():
+            fix = "Correct the catalog's `currencies`, or the price's currency options."
+            yield Finding("prices", "fault", f"{place} {fault}.", fix)
     if good:
         yield Finding("prices", "ok", f"{good} price(s) in Stripe match the catalog.")
 

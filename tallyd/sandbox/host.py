@@ -72,7 +72,14 @@ class _Host:
             for price in product.prices:
                 amount = DEFAULT_AMOUNT if price.offer.amount is None else price.offer.amount
                 for id in price.offer.prices:
-                    self.sandbox.set_price(id, product.name, amount, price.currency, price.months)
+                    self.sandbox.set_price(
+                        id,
+                        product.name,
+                        amount,
+                        price.currency,
+                        price.months,
+                        price.offer.currencies,
+                    )
 
 
 @asynccontextmanager

@@ -32,10 +32,13 @@ class Checkout(Customers, Dunning):
             email or session["customer_email"]
         )
         order = self.state.checkout_subscriptions[session["id"]]
-        sub = self.subscribe(customer, status=None if paid else "incomplete", **order)
+        coupons = self._coupons(session)
+        sub = self.subscribe(
+            customer, status=None if paid else "incomplete", coupons=coupons, **order
+        )
         if not paid:
             self._begin_payment(self._by_id[sub["latest_invoice"]])
-        payment_status = "no_payment_required" if order["trial_days"] else "paid"
+        payment_status = "no_payment_required" if sub["status"] == "trialing" else "paid"
         session |= {
             "customer": customer["id"],
             "customer_details": {"email": email or customer["email"], "name": customer["name"]},
@@ -56,10 +59,26 @@ class Checkout(Customers, Dunning):
         """
         session = self._open_session(session)
         order = self.state.checkout_subscriptions[session["id"]]
-        amount = self._unit_amount(self._by_id[order["price"]], currency) * order["quantity"]
+        if session["id"] in self.state.fixed_currency:
+            raise ApiError("This Checkout Session was given its currency.")
+        session |= self._totals(session | {"currency": currency}, order)
         order["currency"] = currency
-        session |= {"currency": currency, "amount_total": amount}
         return session
+
+    def _coupons(self, session: Json) -> list[Json]:
+        return [
+            self._redeem(each["promotion_code"], session["customer"], session["currency"])
+            for each in session.get("discounts") or []
+        ]
+
+    def _totals(self, session: Json, order: Json) -> Json:
+        """A session's currency, and what is due in it today, which is nothing with a trial."""
+        currency = session["currency"]
+        due = self._unit_amount(self._by_id[order["price"]], currency) * order["quantity"]
+        subtotal = due = 0 if order["trial_days"] or order.get("trial_until") else due
+        for coupon in self._coupons(session):
+            due -= min(due, coupon["amount_off"] or round(due * coupon["percent_off"] / 100))
+        return {"currency": currency, "amount_subtotal": subtotal, "amount_total": due}
 
     @action
     def discount_payment(self, session: Ref, percent_off: int) -> Json:
@@ -125,6 +144,8 @@ class Checkout(Customers, Dunning):
             raise ApiError(f"Managed Payments does not support {min(extra)}.", param=min(extra))
         currency: str = params.get("currency") or price["currency"]
         self._check_billable(price, currency, taxed["enabled"])
+        if "discounts" in params and "allow_promotion_codes" in params:
+            raise ApiError("Pass only one of allow_promotion_codes and discounts.")
         if "invoice_creation" in params and mode != "payment":
             raise ApiError("`invoice_creation` is only for `payment` mode.")
         taxed["enabled"] |= managed
@@ -135,16 +156,18 @@ class Checkout(Customers, Dunning):
             "metadata": merged({}, data.get("metadata")),
             "price": price["id"],
             "quantity": integer(required(line, "quantity"), "quantity"),
-            "trial_days": integer(data.get("trial_period_days", 0), "trial_period_days"),
+            # docs.stripe.com/api/checkout/sessions/create, `subscription_data.trial_end`.
+            **self._trial(data, least=2 * DAY),
         }
         echoed = ("cancel_url", "client_reference_id", "customer", "customer_email", "success_url")
         session = shapes.checkout_session(
             allow_promotion_codes=params.get("allow_promotion_codes") == "true",
-            amount_total=self._unit_amount(price, currency) * order["quantity"],
             automatic_tax=taxed,
             created=self.now,
             currency=currency,
             expires_at=integer(params.get("expires_at", self.now + DAY), "expires_at"),
+            discounts=params.get("discounts", []),
+            locale=params.get("locale"),
             managed_payments={"enabled": managed},
             metadata=merged({}, params.get("metadata")),
             mode=mode,
@@ -153,6 +176,9 @@ class Checkout(Customers, Dunning):
             subscription=None,
             **{name: params.get(name) for name in echoed},
         )
+        session |= self._totals(session, order)
+        if "currency" in params:
+            self.state.fixed_currency.add(session["id"])
         session["url"] = f"https://checkout.stripe.test/{session['id']}"
         self.state.checkout_subscriptions[session["id"]] = order
         invoicing = params.get("invoice_creation", {})

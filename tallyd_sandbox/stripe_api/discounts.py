@@ -43,9 +43,41 @@ class Discounts(Store):
             fields["percent_off"] = float(params["percent_off"])
         return self._new_coupon(fields)
 
+    @action
+    def add_promotion_code(self, code: str, customer: str | None = None, **coupon: Any) -> Json:
+        """Pass `percent_off`, `duration` and the like for its coupon."""
+        promotion = {"type": "coupon", "coupon": self._new_coupon(coupon)["id"]}
+        return self._create_promotion_code(
+            {"code": code, "customer": customer, "promotion": promotion}
+        )
+
+    def _create_promotion_code(self, params: Json) -> Json:
+        """docs.stripe.com/api/promotion_codes/create"""
+        coupon = self._find("coupon", params["promotion"].get("coupon"), "promotion")
+        return self._new(
+            "promotion_code",
+            "promo",
+            active=params.get("active") != "false",
+            code=params.get("code") or new_id("code")[-8:].upper(),
+            customer=params.get("customer"),
+            promotion={"type": "coupon", "coupon": coupon["id"]},
+        )
+
+    def _redeem(self, id: str, customer: str | None, currency: str) -> Json:
+        """A promotion code's coupon: docs.stripe.com/billing/subscriptions/coupons."""
+        code = self._find("promotion_code", id, "discounts")
+        coupon = self._by_id[code["promotion"]["coupon"]]
+        if not code["active"] or code["customer"] not in (None, customer):
+            raise ApiError("This promotion code cannot be redeemed.", param="discounts")
+        if coupon["currency"] not in (None, currency):
+            raise ApiError(f"The coupon is not in `{currency}`.", param="discounts")
+        return coupon
+
     def _delete_coupon(self, coupon: Json) -> Json:
         """The discounts that it has given go on."""
         coupon["deleted"] = True
+        for code in self.state.objects["promotion_code"].values():
+            code["active"] &= code["promotion"]["coupon"] != coupon["id"]
         return {"id": coupon["id"], "object": "coupon", "deleted": True}
 
     def _new_coupon(self, fields: Json) -> Json:

@@ -56,14 +56,27 @@ class Prices(Store):
             product=product["id"],
             tax_behavior=params.get("tax_behavior", "unspecified"),
         )
-        self.state.currency_options[price["id"]] = {
-            currency: {"unit_amount": integer(required(option, "unit_amount"), "unit_amount")}
-            for currency, option in params.get("currency_options", {}).items()
-        }
+        self._add_currency_options(price, params)
         price["recurring"]["interval_count"] = int(recurring.get("interval_count", 1))
         if not recurring:
             price |= {"recurring": None, "type": "one_time"}
         return self._add(price)
+
+    def _add_currency_options(self, price: Json, params: Json) -> None:
+        """The price's own currency is refused: github.com/stripe/stripe-node/issues/1559.
+
+        An amount stays as it is, like the price's own: github.com/stripe/stripe-php/issues/999.
+        """
+        options = dict(self.state.currency_options.get(price["id"], {}))
+        for currency, given in params.get("currency_options", {}).items():
+            amount = integer(required(given, "unit_amount"), "unit_amount")
+            had = options.get(currency, {"unit_amount": amount})
+            if currency == price["currency"] or had["unit_amount"] != amount:
+                message = f"The price already has an amount in `{currency}`."
+                raise ApiError(message, param="currency_options")
+            options[currency] = {"tax_behavior": "unspecified"} | had
+            self._set_tax_behavior(options[currency], given)
+        self.state.currency_options[price["id"]] = options
 
     def _set_tax_behavior(self, price: Json, params: Json) -> None:
         """docs.stripe.com/api/prices/update: once inclusive or exclusive, it cannot be changed."""
@@ -73,6 +86,7 @@ class Prices(Store):
         price["tax_behavior"] = wanted
 
     def _update_price(self, price: Json, params: Json) -> Json:
+        self._add_currency_options(price, params)
         self._set_tax_behavior(price, params)
         price["active"] = params.get("active", str(price["active"]).lower()) == "true"
         price["metadata"] = merged(price["metadata"], params.get("metadata"))
@@ -92,7 +106,8 @@ class Prices(Store):
         """For tax, see docs.stripe.com/tax/products-prices-tax-codes-tax-behavior."""
         self._unit_amount(price, currency)
         default = self.settings["tax/settings"].get("defaults", {}).get("tax_behavior")
-        if automatic_tax and price["tax_behavior"] == "unspecified" and not default:
+        sold = price | self.state.currency_options.get(price["id"], {}).get(currency, {})
+        if automatic_tax and sold["tax_behavior"] == "unspecified" and not default:
             raise ApiError(
                 f"The price `{price['id']}` does not have a tax behavior set, which is required "
                 "for automatic tax computation."

@@ -31,6 +31,7 @@ RESOURCES = {
     "payment_methods": ("payment_method", "PaymentMethod"),
     "prices": ("price", "Price"),
     "products": ("product", "Product"),
+    "promotion_codes": ("promotion_code", "PromotionCode"),
     "refunds": ("refund", "Refund"),
     "subscription_schedules": ("subscription_schedule", "SubscriptionSchedule"),
     "subscriptions": ("subscription", "Subscription"),
@@ -68,6 +69,7 @@ WRITES: dict[tuple[str, str | None], Callable[[Account, Json, Json], Json]] = {
     ("invoice", "VoidInvoice"): lambda s, obj, p: s._void_on_request(obj),
     ("invoice", "Pay"): lambda s, obj, p: s._pay_on_request(obj, p),
     ("coupon", "Create"): lambda s, _, p: s._create_coupon(p),
+    ("promotion_code", "Create"): lambda s, _, p: s._create_promotion_code(p),
     ("coupon", "Delete"): lambda s, obj, p: s._delete_coupon(obj),
     (TEST_CLOCK, "Create"): lambda s, _, p: s._create_test_clock(p),
     (TEST_CLOCK, "Advance"): lambda s, obj, p: s._advance_test_clock(obj, p),
@@ -168,6 +170,8 @@ def _test(kind: str, name: str, value: Any) -> Callable[[Json], bool]:
             return lambda row: fnmatchcase(row["type"], value)
         case _, "active", _:
             return lambda row: row["active"] == (value == "true")
+        case "promotion_code", "code", _:
+            return lambda row: row["code"].lower() == value.lower()
         case "price", "lookup_keys", _:
             return lambda row: row["lookup_key"] in value
     if name not in PLAIN_FILTERS:

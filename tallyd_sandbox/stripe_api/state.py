@@ -42,6 +42,8 @@ class State:
     currency_options: dict[str, Json] = field(default_factory=dict)
     # By Checkout Session for one payment: the metadata of the invoice that it is to get.
     checkout_invoices: dict[str, Json] = field(default_factory=dict)
+    # The Checkout Sessions that were given a currency, and so do not pick one.
+    fixed_currency: set[str] = field(default_factory=set)
     # By payment method: the test card that it was made from.
     test_cards: dict[str, str] = field(default_factory=dict)
     # Customers whose invoices cannot be finalized.

@@ -44,19 +44,21 @@ class Subscriptions(Invoices):
         *,
         metadata: Json | None = None,
         trial_days: int = 0,
+        trial_until: int | None = None,
         status: str | None = None,
         coupons: Sequence[Json] = (),
         **fields: Any,
     ) -> Json:
         """The first invoice is paid, unless `status` is incomplete, past_due or unpaid."""
-        status = status or ("trialing" if trial_days else "active")
+        trial_until = self.now + trial_days * DAY if trial_days else trial_until
+        status = status or ("trialing" if trial_until else "active")
         sub = shapes.subscription(
             customer=self._find("customer", customer, "customer"),
             price=self._find("price", price, "price"),
             status={"canceled": "active", "incomplete_expired": "incomplete"}.get(status, status),
             metadata=merged({}, metadata),
             period_start=self.now,
-            period_end=self.now + trial_days * DAY if trial_days else None,
+            period_end=trial_until,
             **fields,
         )
         self._add(sub)
@@ -153,7 +155,8 @@ class Subscriptions(Invoices):
         taxed = params.get("automatic_tax", {}).get("enabled") == "true"
         self._check_billable(price, currency, taxed)
         self._check_one_currency(customer, currency)
-        error = self._card_error(customer)
+        trial = self._trial(params)
+        error = None if any(trial.values()) else self._card_error(customer)
         if error and behavior == "error_if_incomplete":
             raise error
         made = self.subscribe(
@@ -161,6 +164,7 @@ class Subscriptions(Invoices):
             price,
             metadata=params.get("metadata"),
             status="incomplete" if error else None,
+            **trial,
             coupons=[
                 self._find("coupon", each.get("coupon"), "discounts")
                 for each in params.get("discounts") or []
@@ -174,6 +178,23 @@ class Subscriptions(Invoices):
         if error:
             self._collect(self._by_id[made["latest_invoice"]])
         return made
+
+    def _trial(self, given: Json, least: int = 1) -> Json:
+        """A new subscription's trial, as arguments for `subscribe`. Its end is `least` seconds off.
+
+        The longest is from github.com/stripe/stripe-ruby/issues/804.
+        """
+        days, end = (
+            integer(given[name], name) if name in given else None
+            for name in ("trial_period_days", "trial_end")
+        )
+        if days is not None and end is not None:
+            raise ApiError("Pass only one of trial_end and trial_period_days.")
+        if (days is not None and days < 1) or (end is not None and end < self.now + least):
+            raise ApiError("The trial's end is not far enough in the future.")
+        if max((days or 0) * DAY, (end or 0) - self.now) > 730 * DAY:
+            raise ApiError("The maximum number of trial period days is 730 (2 years).")
+        return {"trial_days": days or 0, "trial_until": end}
 
     def _check_one_currency(self, customer: str, currency: str) -> None:
         """docs.stripe.com/invoicing/multi-currency-customers"""

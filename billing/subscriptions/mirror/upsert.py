@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 from pydantic_core import to_jsonable_python
 
 from billing.catalog.model import Catalog
+from billing.catalog.products import catalog_prices
 from billing.changes import Change
 from billing.entitlements import account_table
 from billing.entitlements.resolution import LIVE_STATUSES
@@ -270,7 +271,7 @@ def _build_row(
         quantities=[each.quantity for each in state.terms.prices],
         quantity=None if state.account == UNRECORDED else price.quantity if price else 1,
         addons=addons_in(state.terms, catalog),
-        **_cost_of(state, price)._asdict(),
+        **_cost_of(state, price, catalog)._asdict(),
         collection_paused=state.collection_paused,
         discounts=_discounts_of(state, old.discounts if old else []),
         versions=VERSIONS.dump_python(entry.versions, mode="json"),
@@ -338,16 +339,28 @@ def _overruled_unseen(state: Subscription, moved_at: datetime | None) -> str | N
     return state.account if moved_at and state.created_at <= moved_at else None
 
 
-def _cost_of(state: Subscription, main: Price | None) -> Cost:
+def _cost_in(price: Price, currency: str | None, catalog: Catalog) -> int | None:
+    """An item's cost. A payload has only its price's first currency, so the catalog may have to say."""
+    if price.currency == currency or price.cost == price.quantity == 0:
+        return price.cost
+    if price.local_cost is not None:
+        return price.local_cost
+    for listed in catalog_prices(catalog):
+        if listed.offer.prices[:1] == [price.id] and currency in listed.offer.currencies:
+            return listed.offer.currencies[currency] * price.quantity
+    return None
+
+
+def _cost_of(state: Subscription, main: Price | None, catalog: Catalog) -> Cost:
     """The cost for one period of the `main` price. Items with another period are scaled to it."""
     if (main := main or next(iter(state.terms.prices), None)) is None:
         return Cost(state.currency, None, None)
     currency, amount = state.currency or main.currency, 0.0
     for price in state.terms.prices:
-        # Of a price in several currencies, Stripe shows only the amount in its first.
-        if price.cost is None or price.currency != currency or not (price.months and main.months):
+        cost = _cost_in(price, currency, catalog)
+        if cost is None or not (price.months and main.months):
             return Cost(currency, None, main.months)
-        amount += price.cost * main.months / price.months
+        amount += cost * main.months / price.months
     return Cost(currency, min(round(amount), 2**62), main.months)
 
 

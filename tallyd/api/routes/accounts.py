@@ -105,7 +105,7 @@ async def remove_workspace(ctx: Ctx, id: str, workspace: str) -> AccountView:
 
 @router.post("/{id}/trial")
 async def start_trial(ctx: Ctx, id: str) -> AccountView:
-    """Starts the trial. Returns 409 if the account has already had one."""
+    """Starts the trial. Returns 409 if the account has had one, or if trials start at Checkout."""
     await trials.start_trial(ctx, id)
     return await show_account(ctx, id)
 

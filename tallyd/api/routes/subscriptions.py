@@ -19,7 +19,7 @@ from billing.purchases.checkout import portal_url
 from billing.purchases.line_items import When
 from billing.purchases.previews import Preview
 from billing.purchases.refunds import Refund
-from tallyd.api.fields import Name, Reason, StripeMetadata, Url, integer
+from tallyd.api.fields import Name, Reason, StripeMetadata, Url, integer, text
 from tallyd.api.routing import Body, Ctx, admin_only, app_router
 
 router = app_router("/v1/accounts/{id}", "subscriptions")
@@ -84,6 +84,8 @@ class Purchase(Body):
     success_url: Url | None = None
     cancel_url: Url | None = None
     metadata: StripeMetadata | None = None
+    currency: Annotated[str, text(pattern="^[A-Za-z]{3}$")] | None = None
+    promotion_code: Annotated[str, text(minLength=1, maxLength=500)] | None = None
 
 
 class Visit(Body):

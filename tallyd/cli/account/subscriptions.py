@@ -50,6 +50,13 @@ def checkout(
     metadata: Annotated[
         list[str] | None, typer.Option(help="Stripe metadata, as KEY=VALUE. Repeat for several.")
     ] = None,
+    currency: Annotated[
+        str | None,
+        typer.Option(help="Such as eur. Default: a subscriber's own, or Checkout's choice."),
+    ] = None,
+    promotion_code: Annotated[
+        str | None, typer.Option(help="A code to apply, as a customer would type it.")
+    ] = None,
     as_json: AsJson = False,
 ) -> None:
     """Print a link to Stripe Checkout."""
@@ -58,7 +65,9 @@ def checkout(
         key, equals, pairs[key] = pair.partition("=")
         if not equals:
             raise InvalidInput("invalid_metadata", f"--metadata takes KEY=VALUE, not {pair!r}.")
-    start = partial(checkout_url, pack=pack, quantity=quantity)
+    start = partial(
+        checkout_url, pack=pack, quantity=quantity, currency=currency, promotion_code=promotion_code
+    )
     url = call(start, id, plan, interval, success_url, cancel_url, pairs)
     report_text({"url": url}, as_json, url)
 

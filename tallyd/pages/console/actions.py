@@ -100,7 +100,7 @@ class ExtendTrial(Action):
     def is_offered(self) -> bool:
         status = self.account.status
         has_plan = status in ("active", "past_due") or (status == "trialing" and self._is_billed())
-        return self.catalog.trial is not None and not has_plan
+        return bool(self.catalog.trial and self.catalog.trial.plan) and not has_plan
 
     def fields(self) -> list[Field]:
         return [Field("days", "Days")]
