@@ -152,6 +152,7 @@ class Settings(BaseModel):
     stripe_secret_key: SecretStr | None = None
     stripe_api_base: BaseAddress | None = None
     instance: Annotated[str, AfterValidator(_instance_name)] | None = None
+    former_instance: Annotated[str, AfterValidator(_instance_name)] | None = None
 
     resend_api_key: SecretStr | None = None
     resend_api_url: BaseAddress | None = None

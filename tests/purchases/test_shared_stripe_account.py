@@ -3,6 +3,7 @@
 import io
 
 import pytest
+from pydantic import SecretStr
 
 from billing.errors import ConfigError
 from billing.imports.account_reader import AccountReader
@@ -26,9 +27,9 @@ async def laptop(start):
     return shop
 
 
-async def rename(shop, name):
+async def rename(shop, name, **more):
     ctx = shop.system.ctx
-    settings = ctx.settings.model_copy(update={"instance": name})
+    settings = ctx.settings.model_copy(update={"instance": name, **more})
     await store_instance_name(type(ctx)(settings, ctx.pool, ctx.redis), None)
 
 
@@ -109,12 +110,40 @@ async def test_one_that_was_adopted_is_given_up(laptop):
 
 async def test_a_new_name_keeps_linked_customers_and_no_others(shop):
     await shop.buy("starter")
-    await rename(shop, "laptop")
+    await rename(shop, "laptop", former_instance="default")
     tags = {"user_id": "acme", "tallyd_instance": "default"}
     stagings(shop, tags, tags)
     await shop.deliver()
     assert (await shop.system.account())["plan"] == "starter"
     assert (await shop.post("change-plan", plan="pro"))["plan"] == "pro"
+
+
+@pytest.mark.parametrize("original", ["default", "production"])
+async def test_a_renamed_copy_leaves_the_originals_customers_alone(shop, original):
+    await shop.buy("starter")
+    await shop.deliver()
+    await rename(shop, original, former_instance="default")
+    # A copy of production's variables may still have the name that production once had.
+    await rename(shop, "staging", former_instance=None if original == "default" else "default")
+    writes = len(shop.stripe.events)
+    assert (await shop.post("cancel", 409))["error"] == "no_subscription"
+    assert (await shop.post("portal", 409))["error"] == "no_customer"
+    erased = await shop.system.http.delete("/v1/accounts/acme", headers=ADMIN)
+    assert erased.json()["canceled"] == [] and len(shop.stripe.events) == writes
+
+
+async def test_with_a_live_key_a_new_name_must_not_cost_subscribers_their_plans(shop):
+    live = {"stripe_secret_key": SecretStr("sk_live_unused")}
+    await shop.buy("starter")
+    await shop.deliver()
+    with pytest.raises(ConfigError, match="set TALLYD_FORMER_INSTANCE=default"):
+        await rename(shop, "production", **live)
+    assert await instance_name(shop.system.ctx) == "default"
+    await rename(shop, "production", former_instance="default", **live)
+    # As on upgrading: the subscription is older than names.
+    await shop.system.db.execute("UPDATE tallyd.subscriptions SET created_at = '2020-01-01'")
+    await rename(shop, "main", **live)
+    assert await instance_name(shop.system.ctx) == "main"
 
 
 async def test_only_a_new_database_takes_a_made_up_name(system):
