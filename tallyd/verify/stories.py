@@ -9,7 +9,6 @@ from datetime import timedelta
 
 from billing.accounts.overview import show_account
 from billing.accounts.registration import register
-from billing.errors import BillingError
 from billing.purchases.addons import set_addon
 from billing.purchases.cancellation import cancel, resume
 from billing.purchases.checkout import portal_url
@@ -209,11 +208,8 @@ async def three_d_secure(run: Rehearsal) -> None:
     await run.subscribe(BASIC)
     await run.use_card(NEEDS_AUTHENTICATION)
     await run.pass_time(days=1)
-    try:
-        await change_plan(run.ctx, run.account, PLUS)
-    except BillingError as error:
-        if error.status != 402:
-            raise
+    link = await change_plan(run.ctx, run.account, PLUS)
+    same("whether the answer has a payment_url", True, bool(link))
     await run.expect(status="active", plan=BASIC)
     links = [bool(i.url) for i in await list_invoices(run.ctx, run.account) if i.status == "open"]
     same("whether each open invoice has a link", [True], links)

@@ -151,7 +151,7 @@ class Invoices(PaymentMethods, Discounts, Prices):
         if invoice["amount_due"] and invoice["customer"] in self.state.declining:
             self._fail(invoice)
         elif invoice["amount_due"] and invoice["customer"] in self.state.authenticating:
-            # docs.stripe.com/billing/subscriptions/overview, "Requires action".
+            # docs.stripe.com/billing/subscriptions/overview
             self._fail(invoice, last=True)
             self._emit("invoice.payment_action_required", invoice)
         else:

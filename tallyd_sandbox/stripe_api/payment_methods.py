@@ -26,6 +26,7 @@ class PaymentMethods(Store):
         """What `error_if_incomplete` answers, if the card cannot be charged without its owner.
 
         It leaves nothing to confirm: docs.stripe.com/api/subscriptions/update, `payment_behavior`.
+        The code for 3-D Secure is reported by users.
         """
         if customer in self.state.declining:
             return ApiError("Your card was declined.", 402, "card_error", code="card_declined")

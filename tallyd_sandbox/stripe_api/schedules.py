@@ -113,10 +113,7 @@ class Schedules(Subscriptions):
         return phases
 
     def _check_phase(self, sub: Json, phase: Json, items: list[Json]) -> None:
-        """A phase without `currency` has its price's: docs.stripe.com/api/subscription_schedules.
-
-        The rule for discounts is not in the reference. Users report it from sandboxes.
-        """
+        """A phase without `currency` has its price's. This and the discounts' rule are reported by users."""
         if phase["currency"] != sub["currency"]:
             raise ApiError("A phase must be in its subscription's currency.", param="phases")
         for item in items:

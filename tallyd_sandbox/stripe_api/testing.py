@@ -1,7 +1,7 @@
 """Stripe's own aids for testing: test clocks and test cards.
 
-Sources, under docs.stripe.com: billing/testing/test-clocks/api-advanced-usage, api/test_clocks and
-testing. An advance is done at once here. Events keep the account's time.
+Source: docs.stripe.com/billing/testing/test-clocks/api-advanced-usage.
+An advance is done at once here. Events keep the account's time.
 """
 
 import contextlib
@@ -105,7 +105,6 @@ class Testing(Clock):
         return super().update_customer(customer, **fields)
 
     def _pay_on_request(self, invoice: Json, params: Json) -> Json:
-        """docs.stripe.com/api/invoices/pay"""
         if method := params.get("payment_method"):
             self._find("payment_method", method, "payment_method")
             fails = self.state.test_cards.get(method, _PAYS) != _PAYS

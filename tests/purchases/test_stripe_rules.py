@@ -3,6 +3,7 @@
 import pytest
 
 from billing.purchases.moves import move_plan
+from tallyd_sandbox.stripe_api.wire import ApiError
 from tests.harness import catalog_text
 from tests.purchases.shop import Shop
 from tests.purchases.test_previews import check_against_invoices
@@ -110,6 +111,31 @@ async def test_what_is_never_confirmed_is_never_billed(seats):
     account = await shop.renew()
     assert (account["plan"], account["quantity"], shop.charged[-1]) == ("team", 2, 2400)
     assert await shop.system.db.fetchval("SELECT count(*) FROM tallyd.awaited_changes") == 0
+
+
+async def test_ops_hear_if_the_rest_of_a_confirmed_change_is_refused(seats):
+    shop = seats
+    await shop.buy("business", quantity=2)
+    shop.stripe.require_authentication(shop.customer)
+    link = (await shop.post("change-plan", plan="team", quantity=10))["payment_url"]
+    shop.stripe.fail_next(400, 1, "/v1/subscription_schedules/", "POST")
+    account = await confirm(shop, link)
+    assert (account["quantity"], account["pending_change"]) == (10, None)
+    assert await shop.alerts() == ["awaited_change"] and shop.subscription["schedule"] is None
+    assert await shop.system.db.fetchval("SELECT count(*) FROM tallyd.awaited_changes") == 0
+    account = await shop.post("change-plan", plan="team", quantity=10)
+    assert account["pending_change"]["plan"] == "team" and shop.charged == [4800, 19_200]
+
+
+async def test_the_portal_changes_seats_only_without_an_addon(seats):
+    shop = seats
+    await shop.buy("team", quantity=2)
+    shop.stripe.change_seats_in_portal(shop.id, 3)
+    await shop.deliver()
+    assert ((await shop.system.account())["quantity"], shop.charged) == (3, [2400, 1200])
+    await shop.set_addon("archive", 1)
+    with pytest.raises(ApiError, match="several products"):
+        shop.stripe.change_seats_in_portal(shop.id, 4)
 
 
 async def test_a_separate_addon_waits_for_one_confirmation_at_a_time(seats):
