@@ -49,12 +49,15 @@ def test_the_demo_tells_its_story_and_touches_nothing_of_the_users(tmp_path, scr
             if line["source"] == source
         ]
 
-    assert told("mail") == [
+    # How often the renewal is retried before the card is replaced depends on the month's length.
+    failures = [mail for mail in told("mail") if mail[2] == "payment_failed"]
+    assert {account for _, account, _ in failures} == {"harbor-books"}
+    assert [mail for mail in told("mail") if mail not in failures[1:]] == [
         (3, "fern-and-clay", "quota_warning"),
         (4, "fern-and-clay", "quota_exceeded"),
         (6, "paper-kites", "trial_ending"),
         (8, "paper-kites", "trial_expired"),
-        (32, "harbor-books", "payment_failed"),
+        (34, "harbor-books", "payment_failed"),
         (45, "fern-and-clay", "quota_warning"),
     ]
     assert told("gate") == [
@@ -62,10 +65,10 @@ def test_the_demo_tells_its_story_and_touches_nothing_of_the_users(tmp_path, scr
         (5, "fern-and-clay", "allowed"),
         (8, "paper-kites", "trial_expired"),
     ]
-    assert (36, "fern-and-clay", "window_closed") in told("timeline")
+    assert (37, "fern-and-clay", "window_closed") in told("timeline")
     assert [(account["status"], account["plan"]) for account in story["accounts"]] == [
         ("active", "growth"),
-        ("past_due", "starter"),
+        ("active", "growth"),
         ("trialing", "starter"),
         ("expired", None),
     ]
@@ -98,8 +101,12 @@ def test_a_kept_demo_serves_both_pages_until_it_is_interrupted(tmp_path, scratch
             mail = http.get(f"{found['console']}/mail/{id}/html").text
             button = re.search(r'href="([^"]+)"[^>]*>Choose a plan', mail)[1]
             assert "Buy Growth" in http.get(button).text
-            assert "<b>Growth</b>" in http.post(button, data={"plan": "growth"}).text
-            assert "<b>$67.00</b>" in http.get(f"{found['console']}/revenue").text
+            checkout = http.post(button, data={"plan": "growth"}).url
+            allowed = http.get(button).headers["content-security-policy"]
+            assert f" http://127.0.0.1:{checkout.port} " in allowed
+            assert "<b>Growth</b>" in http.post(checkout, data={"action": "pay"}).text
+            assert "<b>Pro</b>" in http.post(button, data={"plan": "pro"}).text
+            assert "<b>$137.00</b>" in http.get(f"{found['console']}/revenue").text
         demo.send_signal(signal.SIGINT)
         assert demo.wait(60) == 0
     finally:

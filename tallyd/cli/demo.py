@@ -16,8 +16,8 @@ from billing.errors import BillingError
 from tallyd import daemon
 from tallyd.cli.account.display import quota_text
 from tallyd.cli.output import AsJson, console, plain, report, say, table
+from tallyd.demo.deployment import pricing_page, temporary_deployment, with_upgrade_url
 from tallyd.demo.player import Day, Player, client_of
-from tallyd.demo.sandbox import pricing_page, temporary_deployment, with_upgrade_url
 from tallyd.demo.story import CLAY
 from tallyd.http_server import stop_on_signal
 from tallyd.instance import shared_variables
@@ -92,7 +92,7 @@ async def _play(
             "parked": await list_parked(ctx),
             "kept": await _addresses(ctx) if keep else None,
         }
-        async with pricing_page(ctx, player, app):
+        async with pricing_page(ctx, app):
             report(story, as_json, _print_end)
             sys.stdout.flush()
             if keep:
@@ -107,7 +107,7 @@ def demo(
 ) -> None:
     """Simulate 45 days of billing for a few accounts, on temporary servers.
 
-    It ignores your environment and .env, and calls no outside service.
+    They pay in the sandbox. It ignores your environment and .env, and calls no outside service.
     """
     # Also while the servers start or stop, so that the folder is always deleted.
     signal.signal(signal.SIGTERM, signal.default_int_handler)

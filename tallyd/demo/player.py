@@ -6,7 +6,6 @@ from datetime import UTC, datetime, timedelta
 from typing import Any, Literal
 
 import httpx
-import orjson
 
 from billing.accounts.overview import AccountView, TimelineEntry
 from billing.context import Context
@@ -15,14 +14,14 @@ from billing.notices.outbox import list_emails
 from billing.operations.clock import move_clock
 from tallyd.demo.story import (
     DAYS,
-    SHOPS,
     STORY,
     Act,
-    Pays,
+    LosesCard,
+    PaysWithNewCard,
     SignsUp,
+    Subscribes,
+    Upgrades,
     Uses,
-    events_of,
-    signature,
     usage_events,
 )
 from tallyd.instance import shared_variables
@@ -60,17 +59,16 @@ class Player:
         self._ctx, self._http = ctx, http
         # So that the story ends at present, and a demo that is kept shows today's date.
         self._start = datetime.now(UTC).replace(microsecond=0) - timedelta(days=DAYS)
-        self._subscribed: dict[str, datetime] = {}
         self._seen: set[object] = set()
         self._refusals: dict[str, str | None] = {}
 
     async def days(self) -> AsyncIterator[Day]:
         for day, acts in STORY.items():
-            # Just short of whole days, so that no act races a trial's or a window's end.
-            moment = self._start + timedelta(days=day, minutes=-30 if day else 0)
-            now = await move_clock(self._ctx, moment)
+            # Ever shorter of whole days, so that no act races a renewal or the end of a trial or window.
+            early = timedelta(minutes=30 + day / 2 if day else 0)
+            now = await move_clock(self._ctx, self._start + timedelta(days=day) - early)
             for act in acts:
-                await self._perform(act, day, now)
+                await self._perform(act, day)
             await wait_until_idle(self._ctx, WAIT_SECONDS)
             users = {act.shop.id for act in acts if isinstance(act, Uses)}
             lines = []
@@ -78,12 +76,6 @@ class Player:
                 lines += _usage(account) if account.id in users else []
                 lines += await self._take_new_lines(account) + await self._take_gate_change(account)
             yield Day(day, now, lines)
-
-    async def buy(self, account: str, plan: str) -> None:
-        """Buys a plan after the story has ended, for whoever looks around."""
-        act = Pays(SHOPS[account], plan, "changes" if account in self._subscribed else "subscribes")
-        await self._perform(act, DAYS, await self._ctx.now())
-        await wait_until_idle(self._ctx, WAIT_SECONDS)
 
     async def accounts(self) -> list[AccountView]:
         return [AccountView(**row) for row in (await self._call("GET", "/v1/accounts"))["rows"]]
@@ -94,19 +86,24 @@ class Player:
             raise BillingError("demo_failed", f"{method} {path} was answered: {response.text}")
         return response.json()
 
-    async def _perform(self, act: Act, day: int, now: datetime) -> None:
+    async def _perform(self, act: Act, day: int) -> None:
         match act:
             case SignsUp(shop):
                 account = {"email": shop.email, "name": shop.name, "workspaces": shop.workspaces}
                 await self._call("PUT", f"/v1/accounts/{shop.id}", json=account)
             case Uses():
                 await self._call("POST", "/v1/usage", json=[*usage_events(act, self._start, day)])
-            case Pays(shop):
-                settings, since = self._ctx.settings, self._subscribed.setdefault(shop.id, now)
-                for event in events_of(act, await self._ctx.catalog(), since, now):
-                    body = orjson.dumps(event)
-                    signed = {"Stripe-Signature": signature(body, settings.webhook_secrets[0])}
-                    await self._call("POST", settings.webhook_path, content=body, headers=signed)
+            case Subscribes(shop, plan):
+                await self._call("POST", f"/v1/accounts/{shop.id}/checkout", json={"plan": plan})
+                await self._call("POST", f"/sandbox/accounts/{shop.id}/pay")
+            case Upgrades(shop, plan):
+                await self._call("POST", f"/v1/accounts/{shop.id}/change-plan", json={"plan": plan})
+            case LosesCard(shop):
+                await self._call("POST", f"/sandbox/accounts/{shop.id}/decline")
+            case PaysWithNewCard(shop):
+                customer = f"/sandbox/accounts/{shop.id}"
+                await self._call("POST", f"{customer}/decline", json={"enabled": False})
+                await self._call("POST", f"{customer}/pay")
 
     async def _take_new_lines(self, account: AccountView) -> list[Line]:
         rows = (await self._call("GET", f"/v1/accounts/{account.id}/timeline"))["rows"]
