@@ -90,9 +90,11 @@ def render_for_customer(
 ) -> Response:
     """Renders the operator's template. If it is broken, the built-in page is better than none."""
     # A form is redirected to Stripe's portal, which may be on the seller's own domain.
-    policy = "form-action 'self' https:; img-src data:"
+    settings = request.app.state.ctx.settings
+    portal = f"https: {settings.stripe_api_base}" if settings.sandbox else "https:"
+    policy = f"form-action 'self' {portal}; img-src data:"
     values |= {"root": root_of(request), "locale": locale or DEFAULT_LOCALE}
-    if folder := request.app.state.ctx.settings.templates:
+    if folder := settings.templates:
         try:
             with template_errors(template, folder / OWN, BUILT_IN):
                 templates = _customer_templates(folder / OWN, locale)

@@ -80,6 +80,11 @@ def test_payments_are_rehearsed_through_a_kill_a_catalog_edit_and_retries(up, ur
     post(daemon, "/v1/accounts/acme/checkout", pack="boost")
     post(daemon, "/sandbox/accounts/acme/pay")
     assert len(daemon.http.get("/v1/accounts/acme/packs").json()["rows"]) == 1
+    # A browser follows a form's redirect only to where the page's policy allows.
+    usage_page = post(daemon, "/v1/accounts/acme/usage-link")["url"]
+    portal = httpx.URL(httpx.post(usage_page).headers["location"])
+    policy = httpx.get(usage_page).headers["content-security-policy"]
+    assert f"form-action 'self' https: http://127.0.0.1:{portal.port};" in policy
 
     (tmp_path / "tallyd.toml").write_text(
         CATALOG + "[plans.pro]\nmonthly = { amount = 7_900 }\nquotas = { events = 9_000 }"
