@@ -2,7 +2,6 @@
 
 A block that comes after "Save this as `NAME`:" is written to that file. In a `console` block, each
 `$` line is run, and the lines below it must appear in its output, in order, with `…` for any text.
-`<!-- NAME -->` marks a step that happens elsewhere, such as paying on Stripe's page.
 """
 
 import re
@@ -13,31 +12,24 @@ from pathlib import Path
 from tests.harness import ROOT, VARIABLES, process_environment
 
 STEP = re.compile(
-    r"(?:[Ss]ave\s+this\s+as\s+`(?P<file>[^`]+)`:\n\n)?^```(?P<language>\w*)\n(?P<body>.*?)^```"
-    r"|^<!-- (?P<elsewhere>\w+) -->",
+    r"(?:[Ss]ave\s+this\s+as\s+`(?P<file>[^`]+)`:\n\n)?^```(?P<language>\w*)\n(?P<body>.*?)^```",
     re.DOTALL | re.MULTILINE,
 )
 COMMAND = re.compile(r"^\$ ((?:.*\\\n)*.*)\n((?:(?!\$ ).*\n)*)", re.MULTILINE)
-NOWHERE = {name: VARIABLES[name] for name in ("STRIPE_API_BASE", "RESEND_API_URL")}
+NO_MAIL_SERVICE = {"RESEND_API_URL": VARIABLES["RESEND_API_URL"]}
 
 
 class Reader:
     def __init__(self, spawn, folder):
         self.spawn, self.folder = spawn, folder
-        self.daemon, self.printed, self.checked = None, "", 0
-        self.open_terminal()
-
-    def open_terminal(self, **variables):
-        self.variables = NOWHERE | variables
-        self.environment = process_environment(self.variables)
+        self.printed, self.checked = "", 0
+        self.environment = process_environment(NO_MAIL_SERVICE)
         self.environment["PATH"] = f"{Path(sys.executable).parent}:{self.environment['PATH']}"
 
-    def follow(self, page, **elsewhere):
+    def follow(self, page):
         """Returns how many lines of output it compared."""
         for step in STEP.finditer((ROOT / page).read_text()):
-            if step["elsewhere"]:
-                elsewhere[step["elsewhere"]](self)
-            elif step["file"]:
+            if step["file"]:
                 (self.folder / step["file"]).write_text(step["body"])
             elif step["language"] == "console":
                 for command, shown in COMMAND.findall(step["body"]):
@@ -46,14 +38,9 @@ class Reader:
         return self.checked
 
     def run(self, command):
-        if command in ("tallyd up", "tallyd up --sandbox"):
-            if self.daemon:
-                self.daemon.stop()
-            if flags := command.split()[2:]:
-                # The sandbox brings its own address for Stripe.
-                del self.variables["STRIPE_API_BASE"], self.environment["STRIPE_API_BASE"]
-            self.daemon = self.spawn("up", flags=flags, **dict.fromkeys(VARIABLES) | self.variables)
-            self.printed = self.daemon.log
+        if command == "tallyd up --sandbox":
+            variables = dict.fromkeys(VARIABLES) | NO_MAIL_SERVICE
+            self.printed = self.spawn("up", flags=["--sandbox"], **variables).log
             return
         kept = self.folder / ".environment"
         done = subprocess.run(
