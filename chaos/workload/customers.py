@@ -117,7 +117,7 @@ class Customers:
         if stripe.get(made["latest_invoice"])["status"] == "open":
             fails = self.counts["failed_debits"] <= self.counts["paid_debits"]
             self.counts["failed_debits" if fails else "paid_debits"] += 1
-            stripe.settle_debit(made, succeeded=not fails)
+            stripe.finish_debit(made, succeeded=not fails)
 
     def _dispute(self) -> None:
         """Decides the last round's debits, and disputes a few payments."""

@@ -24,7 +24,7 @@ class Checkout(Customers, Dunning):
 
     @action
     def complete_checkout(self, session: Ref, paid: bool = True, email: str | None = None) -> Json:
-        """With `paid=False` the money is on its way: follow with `settle_checkout`."""
+        """With `paid=False` the money is on its way: follow with `finish_checkout_payment`."""
         session = self._open_session(session)
         if session["mode"] == "payment":
             return self._complete_payment(session, paid)
@@ -93,12 +93,12 @@ class Checkout(Customers, Dunning):
         return session
 
     @action
-    def settle_checkout(self, session: Ref, succeeded: bool = True) -> Json:
+    def finish_checkout_payment(self, session: Ref, succeeded: bool = True) -> Json:
         session = self._find("checkout.session", session)
         if (session["status"], session["payment_status"]) != ("complete", "unpaid"):
             raise ApiError("This Checkout Session awaits no payment.")
         if session["mode"] == "payment":
-            return self._settle_payment(session, succeeded)
+            return self._finish_payment(session, succeeded)
         if succeeded:
             self.pay_invoice(session["invoice"])
             session["payment_status"] = "paid"
@@ -214,7 +214,7 @@ class Checkout(Customers, Dunning):
         self._emit("checkout.session.completed", session)
         return session
 
-    def _settle_payment(self, session: Json, succeeded: bool) -> Json:
+    def _finish_payment(self, session: Json, succeeded: bool) -> Json:
         if succeeded:
             self._collect_once(session)
         self._emit(

@@ -61,7 +61,7 @@ class Dunning(Subscriptions):
         return invoice
 
     @action
-    def settle_debit(self, subscription: Ref, succeeded: bool = True) -> Json:
+    def finish_debit(self, subscription: Ref, succeeded: bool = True) -> Json:
         """The outcome of the debit for its latest invoice. A later invoice than the first is chased."""
         sub = self._find("subscription", subscription)
         invoice = self._by_id[sub["latest_invoice"]]

@@ -93,7 +93,7 @@ class Prices(Store):
         return price
 
     def _unit_amount(self, price: Json, currency: str) -> int:
-        """docs.stripe.com/products-prices/pricing-models, "Multi-currency prices"."""
+        """docs.stripe.com/payments/checkout/localize-prices/manual-currency-prices"""
         options = self.state.currency_options.get(price["id"], {}) | {price["currency"]: price}
         if currency not in options:
             raise ApiError(

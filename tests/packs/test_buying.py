@@ -69,7 +69,7 @@ async def test_a_slow_payment_buys_what_was_offered_and_survives_a_lost_webhook(
     await system.run("catch_up_events")
     assert await left(system) == []
     await system.deploy(CATALOG.partition("[packs")[0])
-    stripe.settle_checkout(session)
+    stripe.finish_checkout_payment(session)
     for _ in range(2):
         await system.run("catch_up_events")
     await deliver(system, *stripe.take())
@@ -82,10 +82,10 @@ async def test_a_slow_payment_buys_what_was_offered_and_survives_a_lost_webhook(
 async def test_only_what_is_paid_is_granted(either, stripe):
     customer = stripe.create_customer()
     slow, failing = (stripe.pay_once(customer, 1000, SMALL, paid=False) for _ in range(2))
-    stripe.settle_checkout(failing, succeeded=False)
+    stripe.finish_checkout_payment(failing, succeeded=False)
     await deliver(either, *stripe.take())
     assert await left(either) == []
-    stripe.settle_checkout(slow)
+    stripe.finish_checkout_payment(slow)
     stripe.pay_once(customer, 0, SMALL)
     stripe.pay_once(None, 1000, {"pack_key": "brief"}, client_reference_id="acme")
     await deliver(either, *stripe.take())

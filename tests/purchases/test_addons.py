@@ -156,7 +156,7 @@ async def test_one_whose_debit_failed_ends_when_it_is_removed_and_can_be_bought_
     await shop.buy("team_annual")
     shop.stripe.pay_by(shop.customer, "sepa_debit")
     await shop.set_addon("archive", 1)
-    shop.stripe.settle_debit(shop.stripe.all("subscription")[-1], succeeded=False)
+    shop.stripe.finish_debit(shop.stripe.all("subscription")[-1], succeeded=False)
     account = await shop.set_addon("archive", 0)
     assert (account["addons"], account["payment_failed"], shop.balance) == ({}, False, 0)
     assert (await shop.set_addon("archive", 1))["addons"] == {"archive": 1}

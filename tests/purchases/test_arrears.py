@@ -22,7 +22,7 @@ async def test_a_failed_and_voided_debit_is_a_failed_payment(either, keyed):
     await shop.deliver()
     assert await standing(shop.system) == ("active", "growth") and not await shop.flagged()
     await shop.advance("4d")
-    shop.stripe.settle_debit(shop.id, succeeded=False)
+    shop.stripe.finish_debit(shop.id, succeeded=False)
     await shop.deliver()
     assert await shop.flagged() and "payment_recovered" not in await shop.timeline()
     assert "subscribe again" in await shop.last_mail()
@@ -43,7 +43,7 @@ async def test_a_failed_and_voided_debit_is_a_failed_payment(either, keyed):
 
 async def test_reconciling_finds_a_voided_debit_whose_events_were_lost(shop):
     subscribe_by_debit(shop)
-    shop.stripe.settle_debit(shop.id, succeeded=False)
+    shop.stripe.finish_debit(shop.id, succeeded=False)
     await shop.system.run("reconcile_subscriptions")
     assert await shop.flagged()
     assert (await shop.post("cancel"))["status"] == "canceled" and shop.balance == 0

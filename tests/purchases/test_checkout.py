@@ -67,7 +67,7 @@ async def test_a_payment_on_its_way_blocks_checkout_until_it_fails(shop):
     await shop.post("checkout", plan="growth")
     session = shop.stripe.complete_checkout(shop.stripe.all("checkout.session")[0], paid=False)
     assert (await shop.post("checkout", 409, plan="growth"))["error"] == "payment_pending"
-    shop.stripe.settle_checkout(session, succeeded=False)
+    shop.stripe.finish_checkout_payment(session, succeeded=False)
     await shop.post("checkout", plan="growth")
     assert shop.stripe.get(session["subscription"])["ended_at"]
     assert (await shop.system.account())["status"] == "trialing"

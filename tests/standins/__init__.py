@@ -25,13 +25,13 @@ StripeStandIn(api_key=, webhook_secret=, now=)
     .add_price(id, unit_amount, interval, metadata=), .add_webhook_endpoint(url, enabled_events)
     .create_customer(email, id=, metadata=), .update_customer(c, email=), .delete_customer(c)
     .subscribe(c, price, metadata=, trial_days=, status=, id=), .update_subscription(sub, **fields)
-    .complete_checkout(session, paid=True), .settle_checkout(session, succeeded=True)
+    .complete_checkout(session, paid=True), .finish_checkout_payment(session, succeeded=True)
     .pay_once(c, amount, metadata, paid=True) -> a session, which .refund and .dispute also take
     .change_items(sub, *items), .swap_price(sub, price), .cancel_in_portal(sub), .cancel_now(sub)
     .pause(sub, collection_only=False), .resume(sub), .add_discount(sub, percent_off=, amount_off=)
     .fail_payment(sub, then=None|"canceled"|"unpaid") -> invoice, .pay_invoice(invoice or sub)
     .decline(c, declining=True)        the card fails on renewals and upgrades
-    .pay_by(c, "sepa_debit"), .settle_debit(sub, succeeded=True)
+    .pay_by(c, "sepa_debit"), .finish_debit(sub, succeeded=True)
     .subscribe(..., collection_method="send_invoice", days_until_due=30)
     .refuse_finalizing(c), .finalize(invoice), .managed_payments_by_default, .settings
     .refund(invoice, amount=), .fail_refund(refund), .refund_status

@@ -109,7 +109,7 @@ def test_checkout_paid_later_leads_to_a_payment_that_refunds_only_once(s, v1):
     assert v1.checkout.sessions.expire(v1.checkout.sessions.create(order).id).status == "expired"
     session = s.complete_checkout(v1.checkout.sessions.create(order).id, paid=False)
     assert v1.subscriptions.retrieve(session["subscription"]).status == "incomplete"
-    s.settle_checkout(session)
+    s.finish_checkout_payment(session)
     sub = v1.subscriptions.retrieve(session["subscription"], {"expand": ["latest_invoice"]})
     assert (sub.status, sub.metadata.plan_key) == ("active", "pro")
     (paid,) = v1.invoice_payments.list({"invoice": sub.latest_invoice.id}).data
