@@ -2,7 +2,7 @@
 
 from typing import Literal
 
-from pydantic import BaseModel
+from pydantic import BaseModel, Field
 
 from billing.catalog.model import Aggregation, Catalog, Each, Offer, Per, Trial, WindowRule
 from billing.catalog.products import checked_currency, currencies
@@ -20,7 +20,7 @@ class PlanCap(BaseModel):
     per: Per
     each: Each
     limit: int | None
-    adjustable: bool
+    adjustable: bool = Field(default=False, exclude_if=lambda given: not given)
 
 
 class PlanRollover(BaseModel):

@@ -31,7 +31,6 @@ USAGE_TABLES = (
     "usage_by_user",
     "counters",
     "cap_counters",
-    "cap_settings",
     "window_users",
     "gauges",
     "source_hours",

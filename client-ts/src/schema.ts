@@ -2325,8 +2325,11 @@ export interface components {
             each: "account" | "workspace" | "user";
             /** Limit */
             limit: number | null;
-            /** Adjustable */
-            adjustable: boolean;
+            /**
+             * Adjustable
+             * @default false
+             */
+            adjustable?: boolean;
         };
         /**
          * PlanChanging
