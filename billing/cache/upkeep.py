@@ -5,7 +5,7 @@ from collections.abc import Mapping
 
 import structlog
 
-from billing.cache import rollback_detection
+from billing.cache import rollback_detection, snapshots
 from billing.cache.publish import republish
 from billing.cache.rebuild import CHUNK, cached_versions, rebuild
 from billing.context import Context
@@ -94,6 +94,20 @@ async def flush_cache_outbox(ctx: Context) -> None:
         CHUNK,
     ):
         await republish(ctx, ids, whole=False)
+
+
+async def count_left_to_newer(ctx: Context) -> int:
+    """Of a chunk of the accounts with unpublished changes, how many only a newer version can publish."""
+    async with ctx.transaction(by_key=True) as tx:
+        ids = await tx.db.fetchval(
+            "SELECT ARRAY(SELECT DISTINCT account_id FROM tallyd.cache_updates LIMIT $1)", CHUNK
+        )
+        waiting = await snapshots.load_snapshots(tx, ids)
+    count = 0
+    for each in waiting:
+        written = await command(ctx.redis, "HGET", keys.ACCOUNT + each.account_id, "format")
+        count += each.has_newer_update or int(written or 1) > snapshots.FORMAT
+    return count
 
 
 async def republish_stale(ctx: Context, versions: Mapping[str, int]) -> int:

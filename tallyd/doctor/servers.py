@@ -5,7 +5,7 @@ from collections.abc import AsyncIterator
 from redis import RedisError, ResponseError
 
 from billing import migrations
-from billing.cache.upkeep import why_stale
+from billing.cache.upkeep import count_left_to_newer, why_stale
 from billing.context import Context
 from billing.errors import ConfigError
 from billing.plumbing.installation import claim_redis, installation_id
@@ -140,7 +140,13 @@ async def check_connections(ctx: Context) -> AsyncIterator[Finding]:
 
 
 async def check_cache(ctx: Context) -> AsyncIterator[Finding]:
-    if reason := await why_stale(ctx):
+    if count := await count_left_to_newer(ctx):
+        message = (
+            f"A newer version of tallyd has written the snapshots of at least {count} account(s), "
+            "and this one cannot tell the gate of their changes."
+        )
+        yield Finding("cache", "fault", message, "Start an upgraded worker.")
+    elif reason := await why_stale(ctx):
         fix = "A running worker rebuilds it. Then see `tallyd alerts` for what was lost."
         yield Finding("cache", "fault", f"{reason}, so quota checks may be wrong.", fix)
     else:

@@ -17,6 +17,7 @@ from billing.errors import NewerVersion
 from billing.plumbing import retry as outages
 from billing.plumbing.streams import USAGE, WEBHOOKS
 from tallyd.doctor import run_checks
+from tallyd.doctor.servers import check_cache
 from tests.catalogs import SMALL
 from tests.harness import eventually, until
 from tests.standins import ResendStandIn, event, subscription
@@ -181,6 +182,10 @@ def test_a_catalog_without_new_keys_is_stored_exactly_as_each_release_stored_it(
     assert {parse_catalog(each, {}).to_store() for each in (text, spelt_out)} == {theirs}
 
 
+async def doctor_on_cache(system):
+    return (await anext(check_cache(system.ctx))).message
+
+
 def as_a_newer_version():
     return patch.object(snapshots, "FORMAT", snapshots.FORMAT + 1)
 
@@ -203,11 +208,13 @@ async def test_a_newer_snapshot_is_left_alone_and_holds_up_no_other_account(syst
     assert "newer version" in reminder["reason"]
     assert await system.redis.hgetall("tallyd:account:acme") == before
     assert [system.gate.check(id, "events").used for id in ("acme", "other")] == [20, 5]
+    assert "newer version" in await doctor_on_cache(system)
 
     with as_a_newer_version():
         await system.run_until_idle()
     decision = system.gate.check("acme", "events")
     assert (decision.used, decision.limit, await list_parked(system.ctx)) == (20, 1000, [])
+    assert "in sync" in await doctor_on_cache(system)
 
 
 @pytest.mark.parametrize(
@@ -227,6 +234,7 @@ async def test_a_newer_note_is_neither_read_nor_dropped(system, note):
     assert [system.gate.check(id, "events").used for id in ("acme", "other")] == [30, 5]
     waiting = await system.db.fetch("SELECT id, account_id FROM tallyd.cache_updates")
     assert ({row[1] for row in waiting}, id in [row[0] for row in waiting]) == ({"acme"}, True)
+    assert "newer version" in await doctor_on_cache(system)
 
 
 async def test_a_note_says_its_format_only_when_older_versions_could_not_read_it(system):
