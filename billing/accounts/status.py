@@ -18,10 +18,16 @@ from billing.context import Transaction
 from billing.entitlements import account_table
 from billing.entitlements.account import Account
 from billing.entitlements.paid_quota import item_steps, paying_subscription, with_paid_quota
-from billing.entitlements.resolution import LIVE_STATUSES, SubscriptionSummary, resolve_status
+from billing.entitlements.resolution import (
+    LIVE_STATUSES,
+    SOURCE_ASSIGNED,
+    SubscriptionSummary,
+    resolve_status,
+)
 from billing.entitlements.terms import stored_terms, terms_of
 from billing.journal import Data, clear_alerts
 from billing.packs.repository import backdate_quota_periods
+from billing.quotas.alerts import restart_thresholds
 from billing.quotas.figures import BACKDATING
 from billing.usage.counters import recount_windows
 
@@ -279,12 +285,27 @@ async def _backdate_paid_quota(
         await backdate_quota_periods(change, new, at + _SECOND)
 
 
+async def backdate_upgrade(change: Change, account: Account, at: datetime) -> None:
+    """Backdates the quotas that a change of a subscription's items raised, so that no pack pays for them."""
+    since, catalog = at + _SECOND, change.catalog
+    if account.plan_source == SOURCE_ASSIGNED or account.status not in LIVE_STATUSES:
+        return
+    # A prorated quota is `_backdate_paid_quota`'s, and that of a closed window is no longer known.
+    if catalog.stripe.upgrade_quota == "prorated" and (
+        account.quota_shortfall or since < account.window(catalog, change.now).start
+    ):
+        return
+    if change.now - BACKDATING <= since < change.now:
+        await backdate_quota_periods(change, account, since, only_raised=True)
+
+
 async def _reset_trial_usage(change: Change, account: Account) -> None:
     """Stores a locked account's newest usage reset. Its counters must be recounted too."""
     since = account.fresh_starts[-1]
     await account_table.set_fresh_starts(change, account.id, account.fresh_starts)
     await change.db.execute(_DROP_TRIAL_GRANTS, account.id, *account.window(change.catalog, since))
     await backdate_quota_periods(change, account, since)
+    await restart_thresholds(change, account.id, since)
     message = (
         f"Usage before {since:%Y-%m-%d %H:%M} UTC does not count against the subscription's quota."
     )

@@ -5,6 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import astuple, replace
 from datetime import datetime
+from math import inf
 from operator import attrgetter
 from typing import NamedTuple, Protocol
 
@@ -277,10 +278,24 @@ async def _store_rollover(tx: Transaction, replays: Mapping[Key, Replay]) -> lis
     return [RolledOver(*row) for row in new if row["expires_at"] > tx.now]
 
 
-async def backdate_quota_periods(tx: Transaction, account: Account, since: datetime) -> None:
+def _is_raised(ledger: Ledger, since: datetime, quota: int | None) -> bool:
+    """Whether this quota is above one that the ledger has had since then, and below none."""
+    times = [since, *(period.since for period in ledger.periods if period.since > since)]
+    had = [period.as_of(at).quota for at in times if (period := ledger.period_at(at))]
+    present, *before = (inf if each is None else each for each in (quota, *had))
+    return bool(before) and min(before) < present >= max(before)
+
+
+async def backdate_quota_periods(
+    tx: Transaction, account: Account, since: datetime, *, only_raised: bool = False
+) -> None:
     """Applies the account's present quotas from a recent moment on, which was heard of late."""
     ledgers = await _load(tx, [account.id]) if account.pack_meters else {}
     for key, old in ledgers.items():
+        if only_raised and not _is_raised(
+            old, since, quota_period_of(account, tx.catalog, key[1], 0, tx.now).quota
+        ):
+            continue
         new = replace(old, periods=[period for period in old.periods if period.since < since])
         removed = int(await tx.db.fetchval(_DELETE_SINCE, *key, since))
         for at in sorted(

@@ -136,6 +136,28 @@ async def rearm_threshold(tx: Transaction, account: str, meter: str, threshold: 
     )
 
 
+async def restart_thresholds(tx: Transaction, account: str, reset_at: datetime) -> None:
+    """After a usage reset: re-arms every threshold but those of gauges, so what still holds is announced.
+
+    The crossings that are on their way to the app are dropped. Emails are rechecked when they are sent.
+    """
+    await tx.db.execute(
+        """WITH rearmed AS (
+               DELETE FROM tallyd.quota_alerts
+               WHERE account_id = $1 AND window_end > $2 AND meter <> ALL ($4::text[]))
+           UPDATE tallyd.notices
+           SET state = 'dropped', finished_at = $3,
+               error = 'No longer true: a subscription has reset the usage.'
+           WHERE account_id = $1 AND channel = 'app' AND kind = 'quota.threshold_crossed'
+             AND state = 'pending' AND leased_until IS NULL
+             AND (data ->> 'resets_at')::timestamptz > $2""",
+        account,
+        reset_at,
+        tx.now,
+        tx.catalog.meters_of("latest"),
+    )
+
+
 def quota_email_facts(tx: Transaction, figures: Figures, meter: str) -> dict[str, object]:
     """What a quota email says beside `quota_facts`: the forecast, and the plan's own quota."""
     account, catalog = figures.account.as_of(tx.now, tx.catalog), tx.catalog

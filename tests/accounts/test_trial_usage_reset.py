@@ -8,8 +8,9 @@ import pytest
 from billing.accounts.adjustments import grant_units
 from billing.operations.explain import explain
 from tests.packs.shelf import figures, give, left
-from tests.standins import event, subscription
+from tests.standins import ResendStandIn, event, subscription
 from tests.stripe.scenes import ACME, alerts, deliver
+from tests.upgrade.scene import mail_variables
 
 RULES = ["calendar_month", "30d", "billing_month"]
 
@@ -209,3 +210,31 @@ async def test_a_date_in_the_trial_is_no_way_past_the_quota(start):
         True,
     )
     assert system.gate.consume("acme", "credits", 1000, at=await system.ctx.now())
+
+
+@pytest.mark.parametrize("window", RULES)
+@pytest.mark.parametrize(("after", "told"), [(0, []), (900, [80]), (1000, [100])])
+async def test_the_app_hears_only_of_thresholds_that_outlast_the_reset(start, window, after, told):
+    system = await on_trial(start, window)
+    assert system.gate.consume("acme", "credits", 1000)
+    webhook = await subscribes(system)
+    await system.use(after, meter="credits")
+    await deliver(system, webhook)
+    waiting = await system.db.fetch(
+        "SELECT data FROM tallyd.notices WHERE kind = 'quota.threshold_crossed' AND state = 'pending'"
+    )
+    assert [data["threshold"] for (data,) in waiting] == told
+
+
+async def test_a_real_worker_behind_a_backlog_leaves_the_whole_quota_and_sends_no_email(start):
+    with ResendStandIn() as resend:
+        system = await on_trial(start, **mail_variables(resend))
+        await system.create("busy")
+        for _ in range(3):
+            flood = [{"workspace": "busy", "meter": "credits", "quantity": 0}] * 10_000
+            assert (await system.http.post("/v1/usage", json=flood)).status_code == 202
+        assert system.gate.consume("acme", "credits", 1000)
+        await system.post_webhook(await subscribes(system))
+        await system.run_until_idle()
+        assert ((await system.account())["status"], await room(system)) == ("active", 1000)
+        assert resend.sent("acme@example.com") == []

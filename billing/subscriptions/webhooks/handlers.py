@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
+from billing.accounts.status import backdate_upgrade
 from billing.changes import Change
 from billing.stripe import models, payment_models
 from billing.stripe.events import Event
@@ -12,6 +13,7 @@ from billing.subscriptions.invoices import reversals
 from billing.subscriptions.invoices.dunning import FailedAttempt, recompute_billing_status
 from billing.subscriptions.invoices.records import record_invoice
 from billing.subscriptions.mirror.customer_lock import LockedCustomer
+from billing.subscriptions.mirror.item_changes import item_changes, present_items_since
 from billing.subscriptions.mirror.links import save_claims
 from billing.subscriptions.mirror.ordering import Version
 from billing.subscriptions.mirror.upsert import ended_status, upsert_from_payloads, upsert_history
@@ -33,9 +35,18 @@ async def handle_events(
         else:
             await _handle_event(change, locked, event, has_key)
     if payloads:
-        await recompute_billing_status(
-            change, (await upsert_from_payloads(change, payloads)).accounts
-        )
+        changes = await item_changes(change, [version for _, version in payloads])
+        upserted = await upsert_from_payloads(change, payloads)
+        await _update_accounts(change, upserted.accounts, changes)
+
+
+async def _update_accounts(change: Change, ids: set[str], changes: list[Version]) -> None:
+    """Recomputes these accounts, and dates the upgrades among `changes` by their own events."""
+    since = await present_items_since(change, changes)
+    accounts = await recompute_billing_status(change, ids | {id for id, _ in since})
+    for account in accounts.values():
+        if at := since.get((account.id, account.subscription_id)):
+            await backdate_upgrade(change, account, at)
 
 
 async def _handle_event(
@@ -45,9 +56,11 @@ async def _handle_event(
         case "subscription":
             required(event.ref.subscription, "subscription")
             with suppress(UnusablePayload):
-                await recompute_billing_status(
-                    change, (await upsert_history(change, locked, _version(change, event))).accounts
-                )
+                version = _version(change, event)
+                # Without its earlier state, only the row could tell a change, and a fetch has replaced that.
+                changes = await item_changes(change, [version]) if version.before else []
+                upserted = await upsert_history(change, locked, version)
+                await _update_accounts(change, upserted.accounts, changes)
         case "schedule" if has_key:
             required(event.ref.subscription, "subscription")
         case "schedule":
