@@ -9,6 +9,7 @@ from math import inf
 from typing import NamedTuple
 
 from tests.packs.model import Model as Packs
+from tests.packs.model import Pack, Rule
 
 HOUR, DAY = 60, 1440
 CREATED, TRIAL = 25, 50 * DAY
@@ -17,6 +18,8 @@ QUOTAS = {"events": 30, "credits": 60, "large": None, "logins": 2, "storage": 20
 PACK = 40
 # From the lowest to the highest, with the credits that each has beyond the catalog's figure.
 PLANS = {"free": 0, "capped": -10, "paid": 5}
+# Of credits, in an edition that rolls over. There `paid` also gives a pack that is spent first.
+ROLLOVER = {"free": Rule(70, 2), "capped": Rule(20), "paid": Rule(30, 2)}
 # Those of the plan `capped`, which is the trial's: meter, per, each, limit.
 CAPS = [
     ("credits", "day", "account", 40),
@@ -33,6 +36,7 @@ class Edition(NamedTuple):
     # In credits, for a unit of `large`.
     cost: int = 3
     credits: int = QUOTAS["credits"]
+    rolls: bool = False
 
 
 class Event(NamedTuple):
@@ -77,7 +81,12 @@ class Model:
     )
     # By account: when its subscription began, and when tallyd heard of it.
     subscribed: dict = field(default_factory=dict)
+    # (account, when it came, pack)
     packs: list = field(default_factory=list)
+    # (account, since) of each of those that is a trial.
+    trials: set = field(default_factory=lambda: {(a, -inf) for a in "xy"})
+    # By account: when a worker last brought its packs up to date.
+    replayed: dict = field(default_factory=lambda: dict.fromkeys("xy", CREATED))
     stored: list = field(default_factory=list)
     in_flight: list = field(default_factory=list)
     # The accounts whose usage in flight is judged under other terms than a worker will store it by.
@@ -106,18 +115,26 @@ class Model:
 
     def _terms_changed(self, *accounts):
         self.approximate |= {e.account for e in self.in_flight if e.account in accounts}
+        self.replayed |= dict.fromkeys(accounts, self.now)
 
     def edit(self, edition):
         self.editions.append((self.now, edition))
         self._terms_changed(*self.plans)
 
-    def set_plan(self, account, plan, since):
+    def set_plan(self, account, plan, since, is_trial=False):
         self.plans[account] = [*(p for p in self.plans[account] if p[0] < since), (since, plan)]
+        (self.trials.add if is_trial else self.trials.discard)((account, since))
         self._terms_changed(account)
 
     def subscribe(self, account, began):
         self.set_plan(account, "paid", began)
         self.subscribed[account] = began, self.now
+        if self.edition.rolls:
+            self.give(account, Pack(PACK, None, True))
+
+    def give(self, account, pack):
+        self.packs.append((account, self.now, pack))
+        self.replayed[account] = self.now
 
     def caps(self, account):
         is_capped = self.edition.has_caps and as_of(self.plans[account], self.now) == "capped"
@@ -126,10 +143,18 @@ class Model:
     def quota(self, account, meter, at):
         if meter != "credits":
             return QUOTAS[meter]
+        return self._edition_for(account, at).credits + PLANS[as_of(self.plans[account], at)]
+
+    def _edition_for(self, account, at):
         began, heard = self.subscribed.get(account, (inf, inf))
         # A subscription has had the terms under which tallyd heard of it since it began.
-        edition = as_of(self.editions, heard if began <= at < heard else at)
-        return edition.credits + PLANS[as_of(self.plans[account], at)]
+        return as_of(self.editions, heard if began <= at < heard else at)
+
+    def _rule(self, account, at):
+        rule = ROLLOVER[as_of(self.plans[account], at)]
+        since = max(since for since, _ in self.plans[account] if since <= at)
+        rule = rule._replace(is_trial=(account, since) in self.trials)
+        return rule if self._edition_for(account, at).rolls else Rule()
 
     def _units(self, event, meter):
         return event.units_of(meter, as_of(self.editions, event.at).cost)
@@ -172,7 +197,27 @@ class Model:
         return hold if hold and hold.at > self.now else None
 
     def has_packs(self, account):
-        return any(owner == account for owner, _ in self.packs)
+        return any(owner == account for owner, _, _ in self.packs) or self.spends_first(account)
+
+    def spends_first(self, account):
+        own = (pack.is_first for owner, _, pack in self.packs if owner == account)
+        return any(own) or any(edition.rolls for _, edition in self.editions)
+
+    def has_late_flight(self, account):
+        start = self.period("window", self.now)[0]
+        return any(e.account == account and e.at < start for e in self.in_flight)
+
+    def may_allow_less(self, event):
+        """Whether the gate can lack a lot, or not know which units a lot has paid for."""
+        account, start = event.account, self.period("window", self.now)[0]
+        if event.meter not in ("credits", "large") or not self.spends_first(account):
+            return False
+        ends = (pack.expiry or inf for owner, _, pack in self.packs if owner == account)
+        return (
+            min(self.replayed[account], event.at) < start
+            or self.has_late_flight(account)
+            or any(min(self.replayed[account], event.at) < end <= self.now for end in ends)
+        )
 
     def _quota_room(self, account, meter, at):
         if meter != "credits" or not self.has_packs(account):
@@ -180,6 +225,9 @@ class Model:
             return quota and quota - self.used(account, meter, at)
         if at >= self.period("window", self.now)[0]:
             return self.packs_of(account)[1]
+        if self.spends_first(account):
+            # `consume` checks instead that the call has left no window short.
+            return inf
         # A closed window has what is left of its quota, and of the packs what no hold counts on.
         own = self.quota(account, meter, at) - self.used(account, meter, at)
         spent, room = self.packs_of(account)
@@ -192,21 +240,30 @@ class Model:
 
     def packs_of(self, account):
         """What each pack has paid for, and the room that is left in credits."""
+        return self.ledger(account).replay(self.now)
+
+    def replayed_ledger(self, account):
+        (ledger := self.ledger(account)).replay(self.now)
+        return ledger
+
+    def ledger(self, account):
         packs = Packs(self.quota(account, "credits", -inf), windows=self.windows)
         for at in self._changes(account):
             if (quota := self.quota(account, "credits", at)) != self.quota(
                 account, "credits", at - 1e-4
             ):
                 packs.add(at, "quota", quota)
+        for at in (CREATED, *self._changes(account)):
+            packs.add(at, "rollover", self._rule(account, at))
         if account in self.subscribed:
             began = self.subscribed[account][0]
             packs.add(began, "subscription", self.quota(account, "credits", began))
-        for owner, given in self.packs:
+        for owner, given, pack in self.packs:
             if owner == account:
-                packs.add(given, "pack", (PACK, None))
+                packs.add(given, "pack", pack)
         for event in self._events(account):
             packs.add(min(event.at, self.now), "use", self._units(event, "credits"))
-        return packs.replay(self.now)
+        return packs
 
     def uncovered(self, account):
         """The held credits for which neither the quota nor a pack has room."""
@@ -219,10 +276,10 @@ class Model:
             return False
         if event.meter not in ("credits", "large") or not self.has_packs(event.account):
             return True
-        arrivals = [given for owner, given in self.packs if owner == event.account]
+        arrivals = [given for owner, given, _ in self.packs if owner == event.account]
         changes = [at for at in self._changes(event.account) if at <= self.now]
         since = event.at if event.at >= self.now else self.period("window", event.at)[0]
-        return max(arrivals) <= event.at and max(changes, default=-inf) <= since
+        return max(arrivals, default=-inf) <= event.at and max(changes, default=-inf) <= since
 
     def bounds(self, event):
         """Without a user, a cap for each user has no room at all to tell of."""
@@ -262,7 +319,7 @@ class Model:
         oldest = max(self.now - 7 * DAY, CREATED)
         if any(b.cap["per"] != "window" and b.ends <= oldest for b in caps):
             return "time_out_of_range", [None]
-        if not self.is_exact(event):
+        if not self.is_exact(event) or (self.may_allow_less(event) and not decision):
             return (None if decision else "quota_exceeded"), [decision.refused_by]
         if event.meter == "logins":
             needed = event.user not in self.users(event.account, event.at)
@@ -309,7 +366,13 @@ class Model:
             was_exact, before = event.account not in self.approximate, self.uncovered(event.account)
             if not self.is_exact(event):
                 self.approximate.add(event.account)
+            is_checked = event.account not in self.approximate and self.spends_first(event.account)
+            overrun = is_checked and self.replayed_ledger(event.account).overrun
             self.count(event)
+            if is_checked:
+                assert self.replayed_ledger(event.account).overrun <= overrun, (
+                    "it spent units twice"
+                )
             if was_exact and self.has_packs(event.account):
                 assert self.uncovered(event.account) <= before, "it took what a hold counts on"
         return error, caps
@@ -319,4 +382,6 @@ class Model:
             key = event.workspace, event.meter, event.id
             if event.id is None or all((e.workspace, e.meter, e.id) != key for e in self.stored):
                 self.stored.append(event)
+                if self._units(event, "credits"):
+                    self.replayed[event.account] = self.now
         self.in_flight, self.approximate = [], set()

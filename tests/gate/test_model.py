@@ -1,5 +1,6 @@
-"""The gate against a plain model, through any sequence of usage, dated calls, holds, packs, catalog
-edits, plan changes, a subscription during a trial, moves and losses; with a worker and without."""
+"""The gate against a plain model, through any sequence of usage, dated calls, holds, packs, rollover,
+catalog edits, plan changes, a subscription during a trial, moves and losses; with a worker and
+without. Released clients must never see more room than there is."""
 
 import asyncio
 from collections import Counter
@@ -30,14 +31,17 @@ from tests.gate.model import (
     PACK,
     PLANS,
     QUOTAS,
+    ROLLOVER,
     TRIAL,
     Edition,
     Event,
     Model,
 )
+from tests.packs.model import Pack
 from tests.standins import event as stripe_event
 from tests.standins import subscription
 from tests.stripe.scenes import deliver
+from tests.upgrade.released_client import CLIENTS
 
 
 def catalog(window, edition):
@@ -46,6 +50,11 @@ def catalog(window, edition):
         return ", ".join(f"{meter} = {limit}" for meter, limit in limits.items() if limit)
 
     caps = ('{{ meter = "{}", per = "{}", each = "{}", limit = {} }}'.format(*c) for c in CAPS)
+    rolling = [
+        f"plans.{plan}.rollover.credits = {{ max = {rule.max}, windows = {rule.windows} }}"
+        for plan, rule in ROLLOVER.items()
+    ]
+    rollover = "\n".join([*rolling, 'plans.paid.gives = ["welcome"]'] * edition.rolls)
     return f"""
         default_plan = "free"
         window = "{window}"
@@ -61,6 +70,8 @@ def catalog(window, edition):
         plans.paid.quotas = {{ {quotas("paid")} }}
         plans.paid.monthly = {{ amount = 900, prices = ["price_paid"] }}
         packs.small = {{ meter = "credits", quantity = {PACK} }}
+        packs.welcome = {{ meter = "credits", quantity = {PACK}, spend = "first" }}
+        {rollover}
     """
 
 
@@ -73,6 +84,9 @@ MUST_SEE = {
     "a dated call spends a pack, where the shortcut could answer",
     "a hold keeps a dated call from a pack",
     "an edit under a hold",
+    "a spent lot, a cap and a hold at once",
+    "a dated call takes from a lot",
+    "a change of terms trims a lot",
     "a contract ends",
     "a subscription with usage in flight",
     "a subscription after a pack was drawn on",
@@ -80,7 +94,7 @@ MUST_SEE = {
 # Far enough on that no window of the last walk takes usage.
 NEXT_MONDAY = "SELECT date_trunc('week', tallyd.now(), 'UTC') + interval '1680 hours'"
 EDITIONS = st.builds(
-    Edition, st.booleans(), st.sampled_from([3, 3, 2, 0]), st.sampled_from([60, 45])
+    Edition, st.booleans(), st.sampled_from([3, 3, 2, 0]), st.sampled_from([60, 45]), st.booleans()
 )
 ACCOUNTS = st.sampled_from("xxy")
 WORKSPACES = st.sampled_from("aabc")
@@ -94,8 +108,9 @@ WHEN = st.sampled_from([None] * 6 + [0, 1, 2, -1, -30, -200, -720, -1500])
 
 
 class Machine(RuleBasedStateMachine):
-    def __init__(self, system, loop, seen):
+    def __init__(self, system, loop, seen, released):
         super().__init__()
+        self.released = released
         self.system, self.gate, self.loop, self.seen = system, system.gate, loop, seen
         self.monday = self.run(system.db.fetchval(NEXT_MONDAY))
         owners = {"a": [(-inf, "x")], "b": [(-inf, "x")], "c": [(-inf, "y")]}
@@ -136,12 +151,15 @@ class Machine(RuleBasedStateMachine):
         window=st.sampled_from(["calendar_month", "calendar_month", "30d"]),
         has_worker=st.booleans(),
         has_caps=st.booleans(),
-        opening=st.sampled_from(["after a spent window", "on a pack", "empty"]),
+        opening=st.sampled_from(["after a spent window", "on a pack", "on a lot", "empty"]),
         hours=st.sampled_from([1, 22, 700, 718, 760]),
     )
     def begin(self, window, has_worker, has_caps, opening, hours):
         model, self.window, self.has_worker = self.model, window, has_worker
-        model.windows, model.editions = self.window_starts(), [(-inf, Edition(has_caps))]
+        model.windows, model.editions = (
+            self.window_starts(),
+            [(-inf, Edition(has_caps, rolls=opening == "on a lot"))],
+        )
         self.run(self.system.deploy(catalog(window, model.edition)))
         self.set_clock(CREATED)
         for account, workspaces in (("x", "ab"), ("y", "c")):
@@ -154,9 +172,14 @@ class Machine(RuleBasedStateMachine):
             ).raise_for_status()
         self.set_clock(30)
         self.wait(1 if opening == "after a spent window" else hours)
-        if opening != "empty":
+        if opening == "on a lot":
+            self.change_plan("x", "capped" if has_caps else "free")
+            self.wait(744)
+            self.record("a", "credits", 11, None, None, "u0")
+            self.date_a_call_into_the_last_window(8, 10 * (hours > 710))
+        elif opening != "empty":
             # Under the caps, a walk by itself would hardly ever use up the quota.
-            self.give_a_pack("x")
+            self.give_a_pack("x", None)
             self.record(
                 "a", "credits", model.quota("x", "credits", model.now) - 2, None, None, "u0"
             )
@@ -203,7 +226,11 @@ class Machine(RuleBasedStateMachine):
             )
             self.reserve("a", "credits", max(room, 0) + held, f"at {model.now}", "u2", 330)
         spent = sum(model.packs_of(account)[0])
+        rolled = model.replayed_ledger(account).rolled
         self.consume("a", "credits", n, None, int(start - model.now) // HOUR - 1, "u3")
+        self.seen["a dated call takes from a lot"] += (
+            model.replayed_ledger(account).rolled != rolled
+        )
         if not (self.has_worker or model.edition.has_caps or model.holds):
             self.seen["a dated call spends a pack, where the shortcut could answer"] += (
                 sum(model.packs_of(account)[0]) > spent + PACK / 2
@@ -234,6 +261,8 @@ class Machine(RuleBasedStateMachine):
         user=USERS.filter(bool),
     )
     def record(self, workspace, meter, n, id, when, user):
+        if (when or 0) > 0 and self.model.spends_first(self.model.owner(workspace)):
+            when = None
         event = self.event(workspace, meter, n, id, when, user)
         if CREATED < event.at < self.model.now + HOUR:
             at = None if when is None else self.time(event.at).isoformat()
@@ -289,8 +318,10 @@ class Machine(RuleBasedStateMachine):
 
     def end_hold(self, workspace, meter, id, n, user):
         event = self.event(workspace, meter, n, id, user=user)
-        if hold := self.model.live_hold(event):
-            self.model.holds[event.account, workspace, meter, id] = hold._replace(at=-inf)
+        # The hold may be that of the account which the workspace has left.
+        former = event._replace(account="y" if event.account == "x" else "x")
+        if hold := self.model.live_hold(event) or self.model.live_hold(former):
+            self.model.holds[hold.account, workspace, meter, id] = hold._replace(at=-inf)
             event = event._replace(user=hold.user or user)
         if n is None:
             return self.expect(
@@ -314,6 +345,9 @@ class Machine(RuleBasedStateMachine):
         self.set_clock(int(self.model.now) + hours * HOUR)
         for job in ("expire_trials", "roll_over_windows") * self.has_worker:
             self.run(self.system.run(job))
+        start = self.model.period("window", self.model.now)[0]
+        for account in "xy" * self.has_worker:
+            self.model.replayed[account] = max(self.model.replayed[account], start)
 
     @rule(account=st.sampled_from("xyy"), plan=st.sampled_from(["free", "capped"]))
     def change_plan(self, account, plan):
@@ -338,7 +372,7 @@ class Machine(RuleBasedStateMachine):
         self.consume("c", "credits", n, None, None, "u1")
         self.wait(1 + hours_late)
         self.run(self.system.run("end_contracts"))
-        model.set_plan("y", "capped", until)
+        model.set_plan("y", "capped", until, is_trial=True)
         model.set_plan("y", "free", max(until, trial_end))
         self.seen["a contract ends"] += 1
 
@@ -349,7 +383,12 @@ class Machine(RuleBasedStateMachine):
         self.run(self.system.deploy(catalog(self.window, edition)))
         self.model.now += 1e-3
         self.seen["an edit under a hold"] += bool(self.model.held("x", "credits"))
+        before = self.left_in_lots("x")
         self.model.edit(edition)
+        self.seen["a change of terms trims a lot"] += self.left_in_lots("x") < before
+
+    def left_in_lots(self, account):
+        return sum(left for _, _, left in self.model.replayed_ledger(account).rolled)
 
     @rule(
         account=ACCOUNTS, first=st.sampled_from([0, 9, 20]), hours_late=st.sampled_from([0, 0, 3])
@@ -375,13 +414,16 @@ class Machine(RuleBasedStateMachine):
         self.seen["a subscription after a pack was drawn on"] += any(model.packs_of(account)[0])
         model.subscribe(account, began)
 
-    @rule(account=ACCOUNTS)
-    def give_a_pack(self, account):
+    @rule(account=ACCOUNTS, days=st.sampled_from([None, None, 1, 40]))
+    def give_a_pack(self, account, days):
+        """With `days`, one that is spent first and expires."""
         # Until a worker has stored an overrun, the gate charges it to a pack that came later.
         self.aggregate()
         self.wait(1)
-        self.run(give_pack(self.system.ctx, self.name(account), "small", "test"))
-        self.model.packs.append((account, self.model.now))
+        ends = days and int(self.model.now) + days * DAY - 5
+        key, at = ("welcome", self.time(ends)) if days else ("small", None)
+        self.run(give_pack(self.system.ctx, self.name(account), key, "test", expires_at=at))
+        self.model.give(account, Pack(PACK, ends, bool(days)))
 
     @rule(workspace=st.sampled_from("ab"))
     def move(self, workspace):
@@ -422,17 +464,38 @@ class Machine(RuleBasedStateMachine):
             for meter, user in (("events", None), ("large", "u1"), ("credits", "u2")) * is_exact:
                 room = self.gate.check(self.name(workspace), meter, quantity=0, user=user).remaining
                 asked = Event(workspace, meter, 0, None, model.now, user, account)
-                assert room == model.remaining(asked), asked
+                most = model.remaining(asked)
+                assert room == most or (model.may_allow_less(asked) and room < most), asked
+            if workspace != "b" and is_exact and model.spends_first(account):
+                self.no_released_client_has_too_much(workspace, account)
+                self.seen["a spent lot, a cap and a hold at once"] += bool(
+                    model.caps(account)
+                    and live.meters["credits"].held
+                    and any(spent for _, spent, _ in model.replayed_ledger(account).rolled)
+                )
+
+    def no_released_client_has_too_much(self, workspace, account):
+        room = self.model.packs_of(account)[1]
+        for version, gate in self.released.items():
+            # That client learns only from a worker of a newer client's dated calls.
+            if version != "0.1.0" or not self.model.has_late_flight(account):
+                found = gate.entitlements(self.name(workspace)).meters["credits"]
+                assert found.limit - found.used <= room, version
 
     def teardown(self):
         self.aggregate()
+        self.run(self.system.run("roll_over_windows"))
         for account in "xy" if self.model.editions else "":
             response = self.run(self.system.http.get(f"/v1/accounts/{self.name(account)}"))
             for meter, found in response.json().get("meters", {}).items():
                 assert found["used"] == self.model.used(account, meter, self.model.now), meter
             if self.model.has_packs(account):
                 packs = self.run(list_packs(self.system.ctx, self.name(account)))
-                assert [pack.spent for pack in packs] == self.model.packs_of(account)[0]
+                packs.sort(key=lambda pack: pack.granted_at)
+                spent = [pack.spent for pack in packs if pack.source != "rollover"]
+                assert spent == self.model.packs_of(account)[0]
+                lots = [(p.quantity, p.spent, p.remaining) for p in packs if p.source == "rollover"]
+                assert lots == self.model.replayed_ledger(account).rolled
         assert self.run(self.system.redis.keys("tallyd:*flight:*")) == []
         # So that the next walk's deploys have none of these to go through.
         self.run(self.system.db.execute("TRUNCATE tallyd.accounts CASCADE"))
@@ -442,12 +505,13 @@ class Machine(RuleBasedStateMachine):
 @pytest.mark.timeout(600)
 async def test_the_gate_answers_as_the_model_does(start):
     system, seen = await start(catalog("30d", Edition())), Counter()
-    loop = asyncio.get_running_loop()
+    loop, url = asyncio.get_running_loop(), system.ctx.settings.required("redis_url")
+    released = {v: system.stack.enter_context(c.Gate.from_url(url)) for v, c in CLIENTS.items()}
     # Hypothesis also draws constants from whichever modules are loaded, so a seed's walks vary.
     for n in range(8):
         await asyncio.to_thread(
             run_state_machine_as_test,
-            seed(n)(lambda: Machine(system, loop, seen)),
+            seed(n)(lambda: Machine(system, loop, seen, released)),
             # Shrinking against real servers would outlast the test's time limit.
             settings=settings(
                 max_examples=EXAMPLES, stateful_step_count=40, phases=[Phase.generate]
