@@ -85,6 +85,25 @@ def with_paid_quota(
     return new
 
 
+def prorated_as_changed(old: Account, new: Account, catalog: Catalog, now: datetime) -> Account:
+    """`new`, with the quotas that it would have if the subscription of `old` changed to it now."""
+    is_paying = old.subscription_id and old.status in ("active", "past_due")
+    prorates = catalog.stripe.upgrade_quota == "prorated"
+    if not (prorates and is_paying) or old.plan_source == SOURCE_ASSIGNED:
+        return new
+    window = old.window(catalog, now)
+    start, end = (int(at.timestamp()) for at in window)
+    elapsed = int(now.timestamp()) - start
+    had, gets = (stored_terms(each, catalog).whole_quotas for each in (old, new))
+    shortfall = {}
+    for meter in catalog.meters_of("sum") if elapsed >= _AT_RENEWAL_SECONDS else ():
+        before, after = had[meter], gets[meter]
+        if before is not None and after is not None:
+            lacking = (old.quota_shortfall or {}).get(meter, 0)
+            shortfall[meter] = max(lacking - ((before - after) * elapsed // (end - start)), 0)
+    return replace(new, quota_shortfall=shortfall, prorated_until=window.end)
+
+
 def item_steps(subscription: SubscriptionSummary, window: Window) -> list[ItemsSeen]:
     """The items with which the window or the paid period began, and each change since."""
     history, present = read_history(subscription.item_history), Items.of(subscription)

@@ -118,14 +118,16 @@ async def _render_and_store(
             message = f"The account {account!r} has no email address, so it gets no billing emails."
             journal.alert_ops(f"no_address:{account}", message, account)
             continue
-        suggested = _suggested_plan(PlanComparison(figures[account], tx.catalog, tx.now), data)
+        plans = PlanComparison(figures[account], tx.catalog, tx.now)
+        suggested = _suggested_plan(plans, data)
+        can_upgrade = bool(suggested) or plans.can_upgrade(data.get("meter"))
         try:
             mail = render(
                 ctx.settings,
                 tx.catalog,
                 notice.kind,
                 account,
-                {**data, **bought, "suggested_plan": suggested},
+                {**data, **bought, "suggested_plan": suggested, "can_upgrade": can_upgrade},
                 owner.name,
                 owner.locale,
             )
@@ -258,7 +260,7 @@ def _plan_changing(email: _PendingEmail) -> Data:
     # One that is late still goes, since the customer's price has changed.
     if not (email.data["called_off"] or email.row["move_stands"]):
         raise Outdated("the subscription is no longer to be moved")
-    return {}
+    return {"is_late": email.time("at") <= email.tx.now}
 
 
 # Each returns the facts that may have changed, or raises Outdated.

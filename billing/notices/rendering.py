@@ -67,6 +67,7 @@ def render(
     variables = {
         "runs_out_at": None,
         "plan_quota": None,
+        "can_upgrade": True,
         "seats": None,
         "addons": {},
         **data,

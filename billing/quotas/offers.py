@@ -4,7 +4,7 @@ Plans need not form one ladder, so a higher plan can have a lower quota. What to
 a change applies at once, both follow from `PlanComparison`.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from datetime import datetime
 from typing import Literal
@@ -15,6 +15,7 @@ from billing.catalog.model import CapKind, Catalog, Each, Per
 from billing.catalog.products import plans_to_offer
 from billing.context import Context
 from billing.entitlements.account import Account, unknown_account
+from billing.entitlements.paid_quota import prorated_as_changed
 from billing.entitlements.terms import Terms, terms_of
 from billing.plumbing.formatting import format_number
 from billing.quotas.figures import Figures, Quota, load_figures
@@ -123,6 +124,19 @@ class PlanComparison:
 
     def offers(self, meter: str | None = None) -> list[str]:
         """The plans to offer, from the lowest. With a `meter`, only those that give more of it."""
+        return self._helpful(plans_to_offer(self.catalog, None), meter)
+
+    def can_upgrade(self, meter: str | None) -> bool:
+        """Whether any plan would help: one to offer, or a higher one that is sold without a price."""
+        catalog, own = self.catalog, self.account.plan
+        unpriced = [
+            key
+            for key, plan in catalog.plans.items()
+            if plan.for_sale and not plan.offers and is_step_up(catalog, own, key)
+        ]
+        return bool(self.offers(meter) or self._helpful(unpriced, meter))
+
+    def _helpful(self, plans: Iterable[str], meter: str | None) -> list[str]:
         account, is_blocked = self.account, bool(self._blocks_now())
 
         def helps(plan: str) -> bool:
@@ -135,7 +149,7 @@ class PlanComparison:
             is_next = is_tried or is_step_up(self.catalog, account.plan, plan)
             return is_next and not is_blocked and not self.adds_block(plan)
 
-        return list(filter(helps, plans_to_offer(self.catalog, None)))
+        return list(filter(helps, plans))
 
     def _gives_more(self, plan: str, meter: str) -> bool:
         old, new = (self._quotas(each).get(meter) for each in (self.figures, self._on(plan)))
@@ -152,6 +166,7 @@ class PlanComparison:
         starts_anew = resets or (catalog.window == "billing_month" and not has_period)
         seats = account.quantity if catalog.per_seat(account.plan) else None
         moved = replace(account, plan=plan, status="active", quantity=seats)
+        moved = prorated_as_changed(account, moved, catalog, self.now)
         return replace(
             self.figures, account=moved, counters={} if starts_anew else self.figures.counters
         )

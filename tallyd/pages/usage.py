@@ -87,7 +87,8 @@ async def usage_page(
     trial_end = account.trial_ends_at if account.status == "trialing" else None
     if account.subscription and account.subscription.status == "trialing":
         trial_end = account.subscription.current_period_end
-    higher = (await compare_plans(ctx, account.id)).offers()
+    plans = await compare_plans(ctx, account.id)
+    higher = plans.offers()
     return render_for_customer(
         request,
         "usage.html",
@@ -114,6 +115,7 @@ async def usage_page(
         plan_caps=await caps_of(ctx, account.id),
         held=await held_units(ctx, account.workspaces),
         packs=await list_packs(ctx, account.id),
+        can_upgrade=plans.can_upgrade,
         offers={key: ctx.settings.upgrade_link(account.id, key) for key in higher[:OFFERS]},
         upgrade_url=ctx.settings.upgrade_link(account.id, next(iter(higher), None)),
     )

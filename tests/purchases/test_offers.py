@@ -43,9 +43,32 @@ async def on_plan(start, plan, used, catalog=GRID):
 async def test_no_offer_leaves_the_account_as_blocked(start, plan, used, offered, mailed):
     shop = await on_plan(start, plan, used)
     assert (await compare_plans(shop.system.ctx, "acme")).offers() == offered
-    assert f"https://app.example.com/{mailed} " in await shop.last_mail()
+    mail = await shop.last_mail()
+    assert (f"https://app.example.com/{mailed} " if mailed else "contact us") in mail
+    assert ("upgrade" in mail.lower()) == bool(mailed)
     page = (await shop.system.http.get((await shop.post("usage-link"))["url"])).text
     assert [key for key in PLANS if f"Upgrade to {key}<" in page] == offered
+    assert ("Contact us for more" in page) == (not offered)
+
+
+async def test_a_higher_plan_without_a_price_is_still_an_upgrade(start):
+    shop = await on_plan(start, "growth_5k", 5000, GRID + "[plans.enterprise]\n")
+    assert "upgrade your plan" in await shop.last_mail()
+
+
+async def test_an_offer_allows_for_a_prorated_quota(start):
+    shop = await on_plan(start, "growth_500", 900, GRID + '[stripe]\nupgrade_quota = "prorated"\n')
+    await shop.advance("20d")
+    plans = await compare_plans(shop.system.ctx, "acme")
+    assert plans.offers() == ["growth_5k"]
+    for plan in ("growth_1k", "growth_5k"):
+        foreseen = plans._on(plan).quotas(plans.catalog, plans.now)["events"].limit
+        await shop.post("change-plan", plan=plan)
+        await shop.deliver()
+        # A second change in the window is rounded twice, and never in its favour.
+        assert (await shop.system.account())["meters"]["events"]["limit"] - foreseen in (0, 1)
+        await shop.advance("2d")
+        plans = await compare_plans(shop.system.ctx, "acme")
 
 
 @pytest.mark.parametrize(
