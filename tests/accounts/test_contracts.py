@@ -8,7 +8,7 @@ from billing.accounts.adjustments import assign_plan, override_quota, remove_ove
 from billing.accounts.packs import give_pack, list_packs
 from schedules.due import find_due_work
 from tests.accounts.test_old_terms import BASE, day, limit
-from tests.harness import ADMIN
+from tests.harness import ADMIN, eventually
 from tests.stripe.scenes import column, deliver, sub_event
 from tests.upgrade.released_client import ReleasedGate
 
@@ -52,6 +52,15 @@ async def test_a_contract_is_announced_and_then_gives_way_to_the_subscription(sy
         assert gate.check("acme", "events").limit == 500
     kinds = await column(system, "SELECT kind FROM tallyd.audit")
     assert {"assigned_plan_ended", "override_ended"} <= set(kinds)
+
+
+async def test_a_running_worker_ends_a_contract_unasked(system):
+    await assign_plan(system.ctx, "acme", "pro", "contract", day(1) + timedelta(minutes=7))
+    system.start_worker()
+    await system.run_until_idle()
+    await system.advance("7m")
+    query = "SELECT true FROM tallyd.audit WHERE kind = 'assigned_plan_ended'"
+    await eventually(lambda: system.db.fetchval(query), 60)
 
 
 async def test_renewing_clears_the_alert_and_no_end_means_for_good(system):

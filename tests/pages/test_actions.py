@@ -82,6 +82,18 @@ async def test_a_bad_figure_is_named_and_the_form_keeps_what_was_typed(shop, qua
     assert html.escape(REASON) in page.text and await reasons(shop) == []
 
 
+async def test_an_override_and_an_assigned_plan_can_be_given_an_end(shop):
+    for until in ("soon", "2020-01-01"):
+        refused = await submit(shop, "assign-plan", plan="pro", until=until)
+        assert refused.status_code == 422 and said(refused).startswith("Until")
+    await submit(shop, "assign-plan", plan="pro", until="2027-01-03")
+    await submit(shop, "override", meter="events", limit="77", until="2027-01-03")
+    for plan, limit in (("pro", 77), ("starter", 15_000)):
+        account = await shop.system.account()
+        assert (account["plan"], account["meters"]["events"]["limit"]) == (plan, limit)
+        await shop.system.advance("2d")
+
+
 async def test_an_override_and_an_assigned_plan_can_be_taken_back(shop):
     before = await shop.system.account()
     await submit(shop, "override", meter="events", limit="Unlimited")

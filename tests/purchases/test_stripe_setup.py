@@ -5,6 +5,7 @@ from billing.errors import Conflict, PassingFault
 from billing.operations.stripe_setup import set_up_stripe
 from billing.stripe.events import NEEDED_EVENTS
 from tallyd.doctor import stripe as doctor
+from tallyd.doctor.stripe import check_prices
 from tests.harness import catalog_text
 from tests.standins import StripeStandIn
 from tests.stripe.scenes import T0, deliver, standing
@@ -159,6 +160,23 @@ async def test_no_endpoint_is_made_for_a_developers_machine(start, stripe):
     keys = {"STRIPE_SECRET_KEY": stripe.api_key, "STRIPE_API_BASE": stripe.url}
     done = await setup(await start(CATALOG, APP_URL="http://localhost:3000", **keys))
     assert (done.steps[-1].action, stripe.all("webhook_endpoint")) == ("skip", [])
+
+
+async def test_a_retired_plan_leaves_the_portal(system, stripe):
+    text = catalog_text("seats")
+    await setup(system, text)
+    text = text.replace("[plans.team]\n", "[plans.team]\nfor_sale = false\n")
+    assert changes(await setup(system, text)) == [("update", "portal", "seats")]
+    [portal] = stripe.all("billing_portal.configuration")
+    assert [len(p["prices"]) for p in portal["features"]["subscription_update"]["products"]] == [2]
+
+
+async def test_doctor_asks_for_no_price_of_a_retired_plan(system, stripe):
+    await system.deploy(
+        catalog_text("seats").replace("[plans.team]\n", "[plans.team]\nfor_sale = false\n")
+    )
+    said = " ".join([each.message async for each in check_prices(system.ctx)])
+    assert "plans.business" in said and "plans.team" not in said
 
 
 async def test_seats_quarters_and_addons_are_sold_after_one_setup(system, stripe):
