@@ -1076,6 +1076,8 @@ CREATE TABLE tallyd.plan_moves (
     written text,
     announced jsonb,
     seen text,
+    untold jsonb,
+    in_portal_until timestamp with time zone,
     CONSTRAINT plan_moves_pkey PRIMARY KEY (subscription_id),
     CONSTRAINT plan_moves_account_id_fkey FOREIGN KEY (account_id) REFERENCES tallyd.accounts(id) ON DELETE CASCADE,
     CONSTRAINT plan_moves_subscription_id_fkey FOREIGN KEY (subscription_id) REFERENCES tallyd.subscriptions(id) ON DELETE CASCADE

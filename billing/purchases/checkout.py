@@ -22,6 +22,7 @@ from billing.purchases.current import (
     linked_customers,
     sync_account_subscriptions,
 )
+from billing.purchases.moves import free_portal
 from billing.purchases.provisioned import PORTAL, provisioned_ids
 from billing.purchases.validation import (
     PackChoice,
@@ -364,5 +365,6 @@ async def portal_url(ctx: Context, account_id: str, return_url: str | None = Non
     else:
         message = f"The account {account_id!r} has no Stripe customer yet. Checkout creates one."
         raise Conflict("no_customer", message)
+    await free_portal(ctx, account_id)
     settings = (await provisioned_ids(ctx)).get(PORTAL)
     return await create_portal(stripe, f"tallyd-portal-{uuid4()}", customer, back, settings)

@@ -23,7 +23,7 @@ from billing.plumbing.formatting import format_money
 from billing.plumbing.tally import Tally
 from billing.purchases.account_lock import LockedAccount, lock_account
 from billing.purchases.current import CurrentSubscription, sync_account_subscriptions
-from billing.purchases.line_items import LineItem, Phases, plan_line
+from billing.purchases.line_items import LineItem, Phases, plan_line, same_items
 from billing.purchases.plan_change import (
     EditableSubscription,
     SubscriptionChange,
@@ -35,9 +35,14 @@ from billing.purchases.plan_change import (
 from billing.purchases.previews import change_reductions, renewal_amounts
 from billing.purchases.provisioned import catalog_with_prices
 from billing.stripe.client import Stripe, StripeRefusal
+from billing.subscriptions.sync.subscriptions import sync_subscription
 
 # A renewal that is nearer than this keeps the old price, and the move waits for the next.
 LEAST_NOTICE = timedelta(days=7)
+# How long a move leaves Stripe's portal free. A session ends an hour after its last use.
+PORTAL_VISIT = timedelta(hours=2)
+# The schedule is due back this long before the renewal, which gives the job two runs.
+BACK_BEFORE_RENEWAL = timedelta(minutes=30)
 # After so many passing faults in a row, Stripe is taken to be down.
 MAX_FAULTS = 3
 PAGE = 500
@@ -45,7 +50,7 @@ PAGE = 500
 State = Literal["scheduled", "waiting", "skipped", "moved", "undone"]
 
 _COLUMNS = """m.subscription_id, m.account_id, m.from_plan, m.to_plan, m."interval", m.price,
-              m.not_before, m.undo, m.written, m.announced"""
+              m.not_before, m.undo, m.written, m.announced, m.untold"""
 _WITH_SUBSCRIPTION = """
     tallyd.plan_moves m JOIN tallyd.subscriptions s ON s.id = m.subscription_id
     JOIN tallyd.accounts a ON a.id = m.account_id
@@ -55,11 +60,12 @@ _DIGEST = """md5((
     s.status, s.price_ids, s.quantities, extract(epoch FROM s.cancel_at), s.unpaid_since IS NULL,
     extract(epoch FROM s.current_period_end), a.email IS NULL,
     jsonb_path_query_array(s.versions, '$[*].state.next_terms'))::text)"""
-_IS_DUE = f"NOT m.finished AND m.seen IS DISTINCT FROM {_DIGEST}"
+_IS_DUE = f"""NOT m.finished AND m.seen IS DISTINCT FROM {_DIGEST}
+              AND (m.in_portal_until IS NULL OR m.in_portal_until <= tallyd.now())"""
 # The moves that a request stands for, in the columns of `_Move`. $3 has the prices by interval.
 _REQUESTED = """
     SELECT s.id, s.account_id, $1::text, $2::text, s."interval", $3::jsonb ->> s."interval",
-           $4::timestamptz, false, m.written, m.announced
+           $4::timestamptz, false, m.written, m.announced, m.untold
     FROM tallyd.subscriptions s
     LEFT JOIN tallyd.plan_moves m ON m.subscription_id = s.id AND NOT m.finished
     WHERE s.plan = $1 AND s.account_id IS NOT NULL
@@ -113,6 +119,8 @@ class _Move:
     written: str | None
     # The data of the last `plan.changing`, while it stands.
     announced: Data | None
+    # The data of one that an attempt which was cut off did not queue.
+    untold: Data | None
 
     def outcome(self, state: State, reason: str | None, facts: Data | None) -> MoveOutcome:
         shown = {name: facts[name] for name in ("at", "amount", "currency")} if facts else {}
@@ -211,12 +219,12 @@ async def _request(ctx: Context, asked: tuple[object, ...]) -> list[str]:
     rows = await ctx.pool.fetch(
         f"""INSERT INTO tallyd.plan_moves AS old (
                 subscription_id, account_id, from_plan, to_plan, "interval", price, not_before, undo,
-                written, announced, reason)
+                written, announced, untold, reason)
             SELECT *, 'queued for the job move_plans' FROM ({_REQUESTED}) wanted ORDER BY 1
             ON CONFLICT (subscription_id) DO UPDATE
             SET account_id = excluded.account_id, from_plan = $1, to_plan = $2, price = excluded.price,
                 "interval" = excluded."interval", not_before = $4, undo = false, state = 'waiting',
-                reason = excluded.reason, finished = false, seen = NULL,
+                reason = excluded.reason, finished = false, seen = NULL, in_portal_until = NULL,
                 announced = CASE WHEN NOT old.finished THEN old.announced END
             RETURNING subscription_id""",
         *asked,
@@ -227,7 +235,8 @@ async def _request(ctx: Context, asked: tuple[object, ...]) -> list[str]:
 async def _request_undo(ctx: Context, old: str, new: str) -> list[str]:
     rows = await ctx.pool.fetch(
         """UPDATE tallyd.plan_moves
-           SET undo = true, seen = NULL, state = 'waiting', reason = 'queued for the job move_plans'
+           SET undo = true, seen = NULL, in_portal_until = NULL, state = 'waiting',
+               reason = 'queued for the job move_plans'
            WHERE NOT finished AND from_plan = $1 AND to_plan = $2 RETURNING subscription_id""",
         old,
         new,
@@ -241,6 +250,47 @@ async def advance_moves(ctx: Context) -> AdvancedMoves:
     if fault := await _advance_all(ctx, done):
         raise fault
     return done
+
+
+async def free_portal(ctx: Context, account_id: str) -> None:
+    """Takes a move's schedule off for a visit to Stripe's portal, which cannot cancel beside one.
+
+    `advance_moves` puts it back, unless the customer has chosen otherwise by then.
+    """
+    query = """SELECT subscription_id, written FROM tallyd.plan_moves
+               WHERE account_id = $1 AND NOT finished AND NOT undo AND state = 'scheduled'"""
+    if not await ctx.pool.fetch(query, account_id):
+        return
+    async with lock_account(ctx, account_id) as locked:
+        written = {row[0]: row[1] for row in await ctx.pool.fetch(query, account_id)}
+        for sub in await sync_account_subscriptions(locked):
+            if sub.id in written and not (sub.has_ended or sub.row.cancel_at):
+                # The portal is still of use for a card or an invoice.
+                with suppress(Conflict, StripeRefusal):
+                    await _release_for_visit(locked, sub, written[sub.id])
+
+
+async def _release_for_visit(
+    locked: LockedAccount, sub: CurrentSubscription, written: str | None
+) -> None:
+    ctx, renews_at = locked.ctx, sub.row.current_period_end
+    now, target = await ctx.now(), await open_for_change(locked, sub)
+    current, coming = plan_line(target.phases.now), plan_line(target.phases.later)
+    if not (current and coming and renews_at) or renews_at - BACK_BEFORE_RENEWAL <= now:
+        return
+    # A schedule that also has a change of the customer's own must stay.
+    kept = replace(current, quantity=coming.quantity)
+    unmoved = tuple(kept if line is coming else line for line in target.phases.later)
+    if coming.price not in (written, current.price) or not same_items(unmoved, target.phases.now):
+        return
+    await ctx.pool.execute(
+        "UPDATE tallyd.plan_moves SET in_portal_until = $2, seen = NULL WHERE subscription_id = $1",
+        sub.id,
+        min(now + PORTAL_VISIT, renews_at - BACK_BEFORE_RENEWAL),
+    )
+    if coming.price != current.price:
+        await target.editor.release_schedule()
+        await sync_subscription(ctx, sub.id)
 
 
 async def _advance_all(
@@ -307,8 +357,12 @@ async def _decide_or_skip(locked: LockedAccount, move: _Move, *, write: bool = F
         step = await _decide(locked, move)
         if write and step.change:
             if step.state == "scheduled" and (line := plan_line(step.change.phases.later)):
-                query = "UPDATE tallyd.plan_moves SET written = $2 WHERE subscription_id = $1"
-                await locked.ctx.pool.execute(query, move.subscription, line.price)
+                await locked.ctx.pool.execute(
+                    "UPDATE tallyd.plan_moves SET written = $2, untold = $3 WHERE subscription_id = $1",
+                    move.subscription,
+                    line.price,
+                    step.news,
+                )
             await apply_change(step.change)
     except PassingFault:
         raise
@@ -344,7 +398,13 @@ async def _decide(locked: LockedAccount, move: _Move) -> _Step:
             wanted = replace(current, price=move.price, key=move.to_plan)
             move = replace(move, price=(await in_own_currency(target, wanted)).price)
     told, now, renews_at = move.announced or {}, await locked.ctx.now(), sub.row.current_period_end
-    has_renewed = bool(told and renews_at and renews_at > datetime.fromisoformat(told["at"]))
+
+    def is_past(news: Data | None) -> bool:
+        return bool(news and renews_at and renews_at > datetime.fromisoformat(news["at"]))
+
+    has_renewed = is_past(told)
+    if current and move.untold and is_past(move.untold) and current.price == move.untold["price"]:
+        return _Step("moved", finished=True, news=move.untold)
     if has_renewed and current and current.price == told["price"] == move.price:
         return _Step("moved", finished=True)
     if not (current and coming) or (current.key, current.interval) != (
@@ -421,6 +481,18 @@ async def _was_told(locked: LockedAccount, move: _Move, at: datetime) -> bool:
     return bool(state != "dropped")
 
 
+async def _was_mailed_late(change: Change, move: _Move) -> bool:
+    is_late = await change.db.fetchval(
+        """SELECT state IN ('pending', 'parked') OR finished_at > (data ->> 'at')::timestamptz
+           FROM tallyd.notices
+           WHERE account_id = $1 AND channel = 'email' AND kind = 'plan_changing'
+             AND data ->> 'subscription' = $2 ORDER BY id DESC LIMIT 1""",
+        move.account,
+        move.subscription,
+    )
+    return bool(is_late)
+
+
 async def _news(
     locked: LockedAccount, move: _Move, change: SubscriptionChange, at: datetime
 ) -> Data:
@@ -447,11 +519,13 @@ async def _record(change: Change, move: _Move, step: _Step, digest: str | None) 
     told, journal = move.announced, change.journal
     news = {**told, "called_off": True} if told and step.calls_off else step.news
     await change.db.execute(
-        """UPDATE tallyd.plan_moves SET announced = $2, written = CASE WHEN NOT $3 THEN written END
+        """UPDATE tallyd.plan_moves SET announced = $2, written = CASE WHEN NOT $3 THEN written END,
+               untold = CASE WHEN NOT ($3 OR $4) THEN untold END
            WHERE subscription_id = $1""",
         move.subscription,
         None if step.calls_off else step.news or told,
         step.finished or step.state == "waiting",
+        bool(news),
     )
     await change.db.execute(
         """UPDATE tallyd.plan_moves SET state = $2, reason = $3, finished = $4, seen = $5
@@ -460,6 +534,12 @@ async def _record(change: Change, move: _Move, step: _Step, digest: str | None) 
         *(move.subscription, step.state, step.reason, step.finished, digest),
         *(move.to_plan, move.price, move.not_before, move.undo),
     )
+    if step.state == "moved" and (news or await _was_mailed_late(change, move)):
+        message = (
+            f"{move.subscription} was moved to {move.to_plan} at its renewal, before its email about "
+            "that had gone out. Consider refunding any difference in Stripe."
+        )
+        journal.alert_ops(f"late_move:{move.subscription}", message, move.account)
     if not news:
         return
     plan, day = change.catalog.plan_name(news["plan"]), news["at"][:10]

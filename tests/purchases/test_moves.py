@@ -5,6 +5,8 @@ from datetime import UTC, datetime
 import pytest
 
 from billing.errors import InvalidInput, PassingFault
+from billing.notices.email_content import check_relevance
+from billing.notices.rendering import render
 from billing.purchases import moves
 from tests.harness import catalog_text
 from tests.purchases.shop import Shop
@@ -139,6 +141,58 @@ async def test_a_crash_before_the_email_is_mended(shop, monkeypatch, down_for, c
     await renew(shop, "7d" if told == "03" else "31d")
     assert shop.charged == [2900, charged]
     assert [each["at"][5:7] for each in await shop.told("plan_changing")] == [told]
+
+
+@pytest.mark.parametrize("crashes", [True, False])
+async def test_a_move_with_no_worker_until_the_renewal_is_owned_up_to(shop, monkeypatch, crashes):
+    async def crash(*_):
+        raise PassingFault("stripe_unavailable", "Cut off.")
+
+    with monkeypatch.context() as patch:
+        if crashes:
+            patch.setattr(moves, "_record", crash)
+        await move(await subscribed(shop))
+    assert (await renew(shop))["moved"]["first"] == ["acme"]
+    async with (ctx := shop.system.ctx).transaction() as tx:
+        id = await tx.db.fetchval("SELECT id FROM tallyd.notices WHERE kind = 'plan_changing'")
+        facts = (await check_relevance(tx, [id]))[id]
+    mail = render(ctx.settings, tx.catalog, "plan_changing", "acme", facts)
+    assert all(
+        "$79.00" in each and "only after that date" in each for each in (mail.text, mail.html)
+    )
+    assert len(await shop.told("plan.changing", "app")) == 1
+    assert await shop.alerts() == ["late_move"]
+
+
+@pytest.mark.parametrize(
+    ("after", "cancels", "charged"),
+    [("1d", True, []), ("1d", False, [7900]), ("742h", False, [7900])],
+)
+async def test_the_portal_can_cancel_before_a_move(shop, after, cancels, charged):
+    await move(await subscribed(shop))
+    await shop.system.run("send_notices")
+    await shop.advance(after)
+    await shop.post("portal")
+    await shop.deliver()
+    await shop.system.run("move_plans")
+    assert not shop.subscription["schedule"]
+    if cancels:
+        shop.stripe.cancel_in_portal(shop.id)
+    await shop.advance("2h" if after == "1d" else "100m")
+    await shop.system.run("move_plans")
+    await renew(shop, "31d" if after == "1d" else "1d")
+    assert shop.charged == [2900, *charged] and len(await shop.told("plan_changing")) == 1
+    assert not await shop.alerts()
+
+
+async def test_the_portal_keeps_a_schedule_with_the_customers_own_change(seats):
+    await seats.buy("team", quantity=5)
+    await seats.deliver()
+    await move(seats, "team", "business")
+    await seats.post("change-plan", quantity=2)
+    await seats.post("portal")
+    account = await seats.renew()
+    assert (account["plan"], account["quantity"]) == ("business", 2)
 
 
 async def test_a_price_that_stripe_refuses_is_listed_and_alerts_ops(shop):
