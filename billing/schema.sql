@@ -407,6 +407,7 @@ CREATE TABLE tallyd.plans (
     quarterly_amount bigint,
     per_seat text,
     quotas_per_seat jsonb NOT NULL DEFAULT '{}'::jsonb,
+    currencies jsonb NOT NULL DEFAULT '{}'::jsonb,
     CONSTRAINT plans_pkey PRIMARY KEY (key)
 );
 

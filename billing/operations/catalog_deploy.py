@@ -133,7 +133,7 @@ async def write_catalog_tables(db: Connection, catalog: Catalog) -> None:
     )
     await db.executemany(
         """INSERT INTO tallyd.plans
-           VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15)""",
+           VALUES ($1, $2, $3, $4, $5, $6, $7, $8, $9, $10, $11, $12, $13, $14, $15, $16)""",
         [
             (
                 key,
@@ -151,6 +151,7 @@ async def write_catalog_tables(db: Connection, catalog: Catalog) -> None:
                 plan.quarterly and plan.quarterly.amount,
                 plan.per_seat,
                 plan.quotas_per_seat,
+                {every: o.currencies for every, o in plan.offers.items() if o.currencies},
             )
             for rank, (key, plan) in enumerate(catalog.plans.items())
         ],

@@ -12,6 +12,8 @@ from billing.accounts.overview import (
     timeline,
 )
 from billing.accounts.packs import PackView, packs_of
+from billing.accounts.trials import trial_days_at_checkout
+from billing.catalog.model import Catalog
 from billing.catalog.windows import Window
 from billing.context import Context, Transaction
 from billing.entitlements.account import Account
@@ -73,7 +75,10 @@ async def explain(ctx: Context, account_id: str, *, ask_stripe: bool = True) -> 
     async with ctx.transaction() as tx:
         [figures] = await load_figures(tx, [account_id])
         account = figures.account.as_of(tx.now, tx.catalog)
-        plan = [*_why_this_plan(account, view), *await _other_subscriptions(tx, account)]
+        plan = [
+            *_why_this_plan(account, view, tx.catalog),
+            *await _other_subscriptions(tx, account),
+        ]
         usage = await _why_these_figures(tx, figures, account, view)
         usage += await _costs_and_caps(tx, account_id)
         alerts = await tx.db.fetch(
@@ -108,7 +113,7 @@ def _listed(addons: dict[str, int]) -> str:
     return ", ".join(f"the add-on {key} (quantity {n})" for key, n in addons.items()) or "no add-on"
 
 
-def _why_this_plan(account: Account, view: AccountView) -> list[str]:
+def _why_this_plan(account: Account, view: AccountView, catalog: Catalog) -> list[str]:
     subscription, source = view.subscription, account.plan_source
     at_stripe = (
         f"Stripe's subscription {subscription.id} is {subscription.status}." if subscription else ""
@@ -128,6 +133,10 @@ def _why_this_plan(account: Account, view: AccountView) -> list[str]:
         )
     elif account.status == "none":
         lines.append("It has had no trial, and no subscription has been paid.")
+    elif account.status == "trialing" and account.trial_ends_at:
+        lines.append(f"Stripe runs its trial, until {_when(account.trial_ends_at)}.")
+    if days := trial_days_at_checkout(account, catalog):
+        lines.append(f"Its first Checkout starts a trial of {days:,} day(s).")
     if at_stripe:
         lines.append(at_stripe)
     if source in _PLAN_SOURCES:

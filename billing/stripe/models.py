@@ -177,7 +177,7 @@ def _price(item: Json, currency: str | None) -> Price | None:
         quantity=quantity,
         cost=0 if every.get("usage_type") == "metered" else _cost(price, quantity),
         currency=text(price.get("currency")),
-        local_cost=_cost(price | option, quantity) if option else None,
+        local_cost=_cost({**price, **option}, quantity) if option else None,
     )
 
 

@@ -143,7 +143,7 @@ async def _add_currency_options(ctx: Context, body: Json, known: dict[str, Json]
                 with suppress(StripeRefusal):
                     found = await retrieve(ctx, "prices", id, expand=["currency_options"])
                     known[id] = part(found and found[1], "currency_options")
-            item["price"] = price | {"currency_options": known[id]}
+            item["price"] = {**price, "currency_options": known[id]}
 
 
 async def subscription(ctx: Context, id: str) -> FetchedSubscription | None:

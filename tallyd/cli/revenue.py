@@ -27,6 +27,8 @@ def _print(found: reports.Revenue) -> None:
     for each in (found, *found.other_currencies):
         mrr = format_money(each.mrr, each.currency)
         say(f"Monthly recurring revenue: {mrr}, from {each.paying_accounts:,} paying account(s).")
+    if found.other_currencies:
+        say(f"The months below are in {found.currency.upper()}. --currency shows another.")
     if found.unpriced_subscriptions:
         say(
             f"Left out: {found.unpriced_subscriptions:,} subscription(s) whose amount is "

@@ -10,6 +10,7 @@ from fastapi.responses import RedirectResponse
 from billing import reports
 from billing.accounts.overview import caps_of, forecasts, show_account
 from billing.accounts.packs import list_packs
+from billing.accounts.trials import trial_days_at_checkout
 from billing.accounts.usage_links import BadLink, account_of_link, usage_url
 from billing.context import Context
 from billing.errors import BillingError
@@ -97,6 +98,7 @@ async def usage_page(
         account=account,
         catalog=catalog,
         now=now,
+        free_days=trial_days_at_checkout(plans.account, catalog),
         trial_end=trial_end,
         trial_days=trial_end and max(ceil((trial_end - now) / timedelta(days=1)), 0),
         caps={

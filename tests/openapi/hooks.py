@@ -35,7 +35,7 @@ ACCOUNTS = {
 # Rules that rest on the catalog, the clock, a job or another field, which a JSON Schema cannot
 # state. The document gives each of them in words.
 UNSTATABLE = re.compile(
-    r"unknown_(meter|plan|bucket|resource|addon|pack)|_not_for_sale|time_out_of_range|invalid_query"
+    r"unknown_(meter|plan|bucket|resource|addon|pack|currency)|promotion_code|_not_for_sale|time_out_of_range|invalid_query"
     r"|before 1970|an hour ahead|too far in the future|must be after start|is not a locale"
     r"|lifetime must be from 1s|from 1s to 366d|at most 3660d|metadata must not be|invalid_arguments"
     r"|not sold by the seat|user_required"

@@ -7,6 +7,7 @@ import pytest
 from billing.catalog.loader import parse_catalog
 from billing.entitlements.account import get_account
 from billing.errors import ConfigError
+from billing.operations.explain import explain
 from tests.harness import ADMIN
 from tests.purchases.shop import Shop
 
@@ -63,6 +64,19 @@ async def test_stripe_runs_the_trial_and_the_paid_window_starts_afresh(shop):
     assert (paying["status"], paying["meters"]["events"]["used"]) == ("active", 0)
     assert (shop.charged, await shop.told("trial_expired")) == ([0, 2900], [])
     assert (await stored(shop)).plan_since == trying.plan_since
+
+
+async def test_the_page_and_explain_name_the_trial_only_while_it_is_to_be_had(shop):
+    async def said():
+        page = await shop.system.http.get((await shop.post("usage-link"))["url"])
+        return page.text + str(await explain(shop.system.ctx, "acme"))
+
+    before = await said()
+    assert "14 days free" in before and "starts a trial of 14" in before
+    await shop.buy("starter")
+    await shop.deliver()
+    after = await said()
+    assert "Stripe runs its trial" in after and "days free" not in after
 
 
 async def test_an_abandoned_checkout_uses_no_trial_and_a_canceled_trial_is_used(shop):

@@ -2,6 +2,7 @@
 
 import pytest
 
+from billing.catalog.diff import diff_catalogs
 from billing.catalog.loader import parse_catalog
 from billing.errors import ConfigError
 from billing.operations.stripe_setup import set_up_stripe
@@ -149,6 +150,19 @@ async def test_revenue_has_each_currency_apart_also_once_nobody_pays_in_it(shop)
     await shop.post("cancel", immediately=True)
     found = await revenue(shop.system.ctx)
     assert [(each.currency, each.mrr) for each in found.other_currencies] == [("eur", 0)]
+
+
+async def test_the_page_the_plans_table_and_the_dry_run_show_the_currency(shop):
+    await shop.buy("basic", currency="eur")
+    await shop.deliver()
+    page = await shop.system.http.get((await shop.post("usage-link"))["url"])
+    assert "€80.00" in page.text and "$" not in page.text
+    stored = await shop.system.db.fetchval("SELECT currencies FROM tallyd.plans WHERE key = 'pro'")
+    assert stored == {"monthly": {"eur": 8000}}
+    old, new = (parse_catalog(text, {}) for text in (CATALOG, CATALOG.replace("8_000", "8_500")))
+    assert diff_catalogs(old, new) == [
+        (("plans", "pro", "monthly", "currencies", "eur"), 8000, 8500)
+    ]
 
 
 async def test_without_a_key_the_catalog_gives_the_amount(start):

@@ -1,0 +1,2 @@
+-- By interval, the amounts in currencies other than the catalog's.
+ALTER TABLE tallyd.plans ADD currencies jsonb NOT NULL DEFAULT '{}';
