@@ -60,6 +60,8 @@ def test_the_demo_tells_its_story_and_touches_nothing_of_the_users(tmp_path, scr
         (34, "harbor-books", "payment_failed"),
         (45, "fern-and-clay", "quota_warning"),
     ]
+    books = [line for day in story["days"] for line in day["lines"] if "harbor" in line["account"]]
+    assert [line["source"] for line in books if line["source"] != "usage"][-1] == "timeline"
     assert told("gate") == [
         (4, "fern-and-clay", "quota_exceeded"),
         (5, "fern-and-clay", "allowed"),

@@ -67,14 +67,19 @@ class Player:
             # Ever shorter of whole days, so that no act races a renewal or the end of a trial or window.
             early = timedelta(minutes=30 + day / 2 if day else 0)
             now = await move_clock(self._ctx, self._start + timedelta(days=day) - early)
+            lines = []
             for act in acts:
+                if isinstance(act, PaysWithNewCard):
+                    # The failures and their emails are told before the payment that ends them.
+                    await wait_until_idle(self._ctx, WAIT_SECONDS)
+                    lines += await self._take_new_lines(act.shop.id)
                 await self._perform(act, day)
             await wait_until_idle(self._ctx, WAIT_SECONDS)
             users = {act.shop.id for act in acts if isinstance(act, Uses)}
-            lines = []
             for account in await self.accounts():
                 lines += _usage(account) if account.id in users else []
-                lines += await self._take_new_lines(account) + await self._take_gate_change(account)
+                lines += await self._take_new_lines(account.id)
+                lines += await self._take_gate_change(account)
             yield Day(day, now, lines)
 
     async def accounts(self) -> list[AccountView]:
@@ -105,14 +110,14 @@ class Player:
                 await self._call("POST", f"{customer}/decline", json={"enabled": False})
                 await self._call("POST", f"{customer}/pay")
 
-    async def _take_new_lines(self, account: AccountView) -> list[Line]:
-        rows = (await self._call("GET", f"/v1/accounts/{account.id}/timeline"))["rows"]
+    async def _take_new_lines(self, account: str) -> list[Line]:
+        rows = (await self._call("GET", f"/v1/accounts/{account}/timeline"))["rows"]
         known: dict[object, Line] = {
-            (account.id, place): Line(account.id, "timeline", entry.kind, entry.message)
+            (account, place): Line(account, "timeline", entry.kind, entry.message)
             for place, entry in enumerate(TimelineEntry(**row) for row in rows)
         }
-        for mail in reversed(await list_emails(self._ctx, account.id)):
-            known[mail.id] = Line(account.id, "mail", mail.kind, mail.subject or mail.kind)
+        for mail in reversed(await list_emails(self._ctx, account)):
+            known[mail.id] = Line(account, "mail", mail.kind, mail.subject or mail.kind)
         news = [line for key, line in known.items() if key not in self._seen]
         self._seen.update(known)
         return news
