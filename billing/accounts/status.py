@@ -26,7 +26,8 @@ from billing.entitlements.resolution import (
 )
 from billing.entitlements.terms import stored_terms, terms_of
 from billing.journal import Data, clear_alerts
-from billing.packs.repository import backdate_quota_periods
+from billing.packs.ledger import rollover_rules
+from billing.packs.repository import backdate_quota_periods, begin_ledger
 from billing.quotas.alerts import restart_thresholds
 from billing.quotas.figures import BACKDATING
 from billing.usage.counters import recount_windows
@@ -86,6 +87,7 @@ async def refresh_status(change: Change, ids: Iterable[str]) -> dict[str, Accoun
     recounted = []
     for new in changed:
         old = before[new.id]
+        await _keep_past_quotas(change, old, new)
         if is_reset := new.fresh_starts != old.fresh_starts:
             await _reset_trial_usage(change, new)
         else:
@@ -241,6 +243,31 @@ def _began_at(subscription: SubscriptionSummary, account: Account) -> datetime:
         subscription.status != "trialing" and subscription.trial_end
     ) or subscription.created_at
     return began if began + _SECOND > account.created_at else subscription.counted_at
+
+
+async def _keep_past_quotas(change: Change, old: Account, new: Account) -> None:
+    """Begins a ledger when a quota first follows the money.
+
+    The gate knows past quotas only from a ledger. Without one, usage that is dated back into a closed
+    window would get today's quota, which nobody paid for then.
+    """
+    catalog, now = change.catalog, change.now
+    is_prorated = catalog.stripe.upgrade_quota == "prorated" and new.subscription_id is not None
+    # An upgrade that is heard of after its window has closed leaves no shortfall.
+    may_be_upgrade = is_prorated and new.subscription_id == old.subscription_id
+    if not (new.quota_withheld or new.quota_shortfall or may_be_upgrade):
+        return
+    before, after = stored_terms(old, catalog), stored_terms(new, catalog)
+    for meter in catalog.meters_of("sum"):
+        whole = after.whole_quotas[meter]
+        is_same = before.quotas[meter] == after.quotas[meter] == whole
+        if is_same or meter in new.pack_meters:
+            continue
+        await account_table.add_pack_meter(change, [new.id], meter)
+        new.pack_meters = [*new.pack_meters, meter]
+        # Rollover that a deploy has just turned on must not reach back.
+        if not rollover_rules(old, catalog, meter, now):
+            await begin_ledger(change, old, meter, max(now - BACKDATING, old.created_at))
 
 
 async def _backdate_subscription(

@@ -296,27 +296,37 @@ async def backdate_quota_periods(
             old, since, quota_period_of(account, tx.catalog, key[1], 0, tx.now).quota
         ):
             continue
-        new = replace(old, periods=[period for period in old.periods if period.since < since])
-        removed = int(await tx.db.fetchval(_DELETE_SINCE, *key, since))
-        for at in sorted(
-            {since, *(period.since for period in old.periods if period.since > since)}
-        ):
-            start = account.window(tx.catalog, at).start
-            granted = int(await tx.db.fetchval(_GRANTED, *key, start, at))
-            period = quota_period_of(account, tx.catalog, key[1], granted, at)
-            await _add_period(tx, key, new, period, at)
-        starts = {at for at in new.boundaries if at >= since}
-        edge = since
-        while edge <= tx.now:
-            starts.add(edge := account.window(tx.catalog, edge).end)
-        spans = Counter(
-            {at: int(n) for at, n in await tx.db.fetch(_USAGE_BY_SPAN, *key, since, sorted(starts))}
-        )
-        # The span that is cut short gives up what it had of the time since.
-        if cut := old.span_of(since - INSTANT):
-            spans[cut] = removed - spans.total()
-        rows = ((*key, at, units) for at, units in spans.items())
-        await tx.db.execute(_ADD_USAGE, *columns(rows, 4), *columns((), 4))
+        await _apply_quota_since(tx, account, key, old, since)
+
+
+async def begin_ledger(tx: Transaction, account: Account, meter: str, since: datetime) -> None:
+    """Begins a ledger at a recent moment, with the account's quota and its usage since."""
+    empty = Ledger(fresh_starts=account.fresh_starts)
+    await _apply_quota_since(tx, account, (account.id, meter), empty, since)
+
+
+async def _apply_quota_since(
+    tx: Transaction, account: Account, key: Key, old: Ledger, since: datetime
+) -> None:
+    new = replace(old, periods=[period for period in old.periods if period.since < since])
+    removed = int(await tx.db.fetchval(_DELETE_SINCE, *key, since))
+    for at in sorted({since, *(period.since for period in old.periods if period.since > since)}):
+        start = account.window(tx.catalog, at).start
+        granted = int(await tx.db.fetchval(_GRANTED, *key, start, at))
+        period = quota_period_of(account, tx.catalog, key[1], granted, at)
+        await _add_period(tx, key, new, period, at)
+    starts = {at for at in new.boundaries if at >= since}
+    edge = since
+    while edge <= tx.now:
+        starts.add(edge := account.window(tx.catalog, edge).end)
+    spans = Counter(
+        {at: int(n) for at, n in await tx.db.fetch(_USAGE_BY_SPAN, *key, since, sorted(starts))}
+    )
+    # The span that is cut short gives up what it had of the time since.
+    if cut := old.span_of(since - INSTANT):
+        spans[cut] = removed - spans.total()
+    rows = ((*key, at, units) for at, units in spans.items())
+    await tx.db.execute(_ADD_USAGE, *columns(rows, 4), *columns((), 4))
 
 
 async def add_missed_periods(tx: Transaction, account: Account) -> None:

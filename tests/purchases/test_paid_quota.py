@@ -1,6 +1,7 @@
 """Quotas by seat, prorated upgrades and withheld quotas, with Stripe and the gate."""
 
 import random
+from datetime import UTC, datetime
 from fractions import Fraction
 
 import pytest
@@ -148,6 +149,50 @@ async def test_an_unpaid_renewal_has_no_quota_until_it_is_paid(start):
     assert {"quota_withheld", "quota_restored"} <= set(await shop.timeline())
 
 
+def fits_on(shop, month, day, units):
+    at = datetime(2027, month, day, 12, tzinfo=UTC)
+    return shop.system.gate.consume("acme", "credits", units, user=f"u{units}", at=at).allowed
+
+
+@pytest.mark.parametrize("is_heard_late", [False, True])
+async def test_a_date_in_a_prorated_window_does_not_bring_the_whole_quota(start, is_heard_late):
+    shop = await subscribed(start)
+    await shop.system.use(400, meter="credits", user="u")
+    await shop.advance("30d")
+    switch(shop, "pro")
+    if not is_heard_late:
+        await shop.deliver()
+    await shop.renew("2d")
+    await shop.system.run("end_contracts")
+    assert await limit(shop) == 4100
+    assert not fits_on(shop, 1, 31, 701) and not fits_on(shop, 1, 5, 701)
+    assert fits_on(shop, 1, 31, 600)
+
+
+async def test_a_date_before_an_upgrades_window_gets_the_old_quota(start):
+    shop = await subscribed(start)
+    await shop.renew()
+    await shop.system.use(900, meter="credits", user="u")
+    await shop.advance("2s")
+    await shop.post("change-plan", plan="pro")
+    assert not fits_on(shop, 1, 20, 1001) and fits_on(shop, 1, 20, 1000)
+    # The ledger began with what this window had used, so a later pack pays from the right unit.
+    await give(shop.system)
+    await shop.system.use(await limit(shop) - 900 - 200, meter="credits")
+    assert await left(shop.system) == [200]
+
+
+async def test_a_date_in_a_window_that_was_never_paid_brings_no_quota(start):
+    shop = await subscribed(start, catalog=CATALOG.replace("billing_month", "calendar_month"))
+    shop.stripe.decline(shop.customer)
+    assert (await shop.renew())["quota_withheld"]
+    await shop.advance("28d")
+    await assign_plan(shop.system.ctx, "acme", "pro", "test")
+    assert await limit(shop) == 4100
+    assert not fits_on(shop, 2, 15, 1) and not fits_on(shop, 2, 1, 1)
+    assert fits_on(shop, 1, 31, 1000)
+
+
 async def test_a_declined_upgrade_withholds_nothing(start):
     shop = await subscribed(start)
     await shop.advance("10d")
@@ -220,13 +265,20 @@ async def test_the_dry_run_foresees_whom_withholding_blocks(start):
 
 
 WHOLE = {("starter", 1): 1000, ("pro", 1): 4100, ("growth", 1): 3100, ("growth", 3): 9300}
+# The most that each plan keeps, for two windows.
+ROLLS = {"starter": 1500, "growth": 5000}
 
 
-@pytest.mark.parametrize("seed", range(4))
-async def test_the_gate_follows_a_model_of_money_seats_budgets_holds_and_packs(start, seed):
+@pytest.mark.parametrize("seed", range(6))
+async def test_the_gate_follows_a_model_of_money_rollover_seats_budgets_and_packs(start, seed):
     """The model adds up each day's quota, and knows nothing of shortfalls or ledgers."""
     r = random.Random(seed)
-    shop = await subscribed(start, keyed=seed % 2 == 0)
+    # What is left of each window's unused quota, oldest first.
+    catalog, rolls, rolled = CATALOG, ROLLS if seed >= 2 else {}, []
+    for plan, most in rolls.items():
+        rule = f"rollover.credits = {{ max = {most}, windows = 2 }}"
+        catalog = catalog.replace(f"[plans.{plan}]", f"[plans.{plan}]\n{rule}")
+    shop = await subscribed(start, catalog=catalog, keyed=seed % 2 == 0)
     system, gate = shop.system, shop.system.gate
     items, days, length, withheld = ("starter", 1), [], 31, False
     from_quota, in_packs, used, budgets, holds = 0, 0, {}, {}, {}
@@ -236,17 +288,27 @@ async def test_the_gate_follows_a_model_of_money_seats_budgets_holds_and_packs(s
         return 0 if withheld else min(int(paid), WHOLE[items])
 
     def room(user):
-        pooled = max(quota() - from_quota, 0) + in_packs - sum(n for _, n in holds.values())
+        pooled = max(quota() - from_quota, 0) + in_packs + sum(rolled)
+        pooled -= sum(n for _, n in holds.values())
         most = {"starter": 900, "growth": 10**9}.get(items[0])
         own = min(most, budgets.get(user, most)) if most else 10**9
         own -= used.get(user, 0) + sum(n for who, n in holds.values() if who == user)
         return max(min(pooled, own), 0)
 
+    def take_oldest(units):
+        for i, lot in enumerate(rolled):
+            rolled[i], units = max(lot - units, 0), max(units - lot, 0)
+        return units
+
+    def trim():
+        take_oldest(max(sum(rolled) - rolls.get(items[0], 0), 0))
+
     def count(user, units):
         nonlocal from_quota, in_packs
+        used[user] = used.get(user, 0) + units
+        units = take_oldest(units)
         packed = min(max(units - max(quota() - from_quota, 0), 0), in_packs)
         from_quota, in_packs = from_quota + units - packed, in_packs - packed
-        used[user] = used.get(user, 0) + units
 
     async def pause():
         await system.run("aggregate_usage")
@@ -271,12 +333,15 @@ async def test_the_gate_follows_a_model_of_money_seats_budgets_holds_and_packs(s
             span = min(r.randrange(1, 9), length - len(days))
             days += [WHOLE[items]] * span
             if renews := len(days) == length:
+                rolled[:] = [*rolled[-1:], max(quota() - from_quota, 0)]
+                trim()
                 withheld = withheld or r.random() < 0.6
                 shop.stripe.decline(shop.customer, withheld)
             await shop.advance(f"{span}d")
             if renews:
                 # Stripe charges a renewal after an hour. The rest of that day passes too.
                 await shop.renew("1d")
+                await system.run("roll_over_windows")
                 # The credit of a downgrade can pay it.
                 withheld = shop.subscription["status"] == "past_due"
                 shop.stripe.decline(shop.customer, withheld)
@@ -285,6 +350,7 @@ async def test_the_gate_follows_a_model_of_money_seats_budgets_holds_and_packs(s
             await pause()
             switch(shop, *(items := r.choice([each for each in WHOLE if each != items])))
             await shop.deliver(r.sample(events := shop.stripe.take(), len(events)))
+            trim()
         elif action == "budget" and items[0] != "pro":
             budgets[user] = units if items[0] == "starter" else units * 4
             await set_cap(
