@@ -1,7 +1,7 @@
 """The refund policy: how much a refund gives back, and from which payments."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timedelta
 from fractions import Fraction
 from typing import Literal
@@ -9,6 +9,7 @@ from typing import Literal
 from billing.catalog.model import Refunds
 from billing.catalog.windows import Window, add_months
 from billing.errors import Conflict
+from billing.plumbing.formatting import format_money
 from billing.purchases.account_lock import LockedAccount
 from billing.purchases.current import CurrentSubscription
 from billing.stripe.payments import (
@@ -17,6 +18,7 @@ from billing.stripe.payments import (
     current_period,
     invoice_payments,
     paid_invoices,
+    unspent_credit,
 )
 
 Rule = Literal["money_back", "unused_months"]
@@ -110,6 +112,23 @@ async def quote_refund(
     locked: LockedAccount, sub: CurrentSubscription, policy: Refunds
 ) -> tuple[Quote, str]:
     """The refund that the policy allows for a subscription, and its currency."""
+    quote, currency = await _quote_by_policy(locked, sub, policy)
+    if not (credit := await unspent_credit(locked.stripe, sub.id)):
+        return quote, currency
+    said = f"{format_money(credit, currency)} has already gone to the customer's Stripe balance."
+    parts = []
+    for part in quote.parts:
+        if part.amount > credit:
+            parts.append(replace(part, amount=part.amount - credit))
+        credit = max(credit - part.amount, 0)
+    if not parts:
+        raise not_refundable(f"Nothing is left to refund: {said}")
+    return Quote(quote.rule, parts, f"{quote.explanation} {said}"), currency
+
+
+async def _quote_by_policy(
+    locked: LockedAccount, sub: CurrentSubscription, policy: Refunds
+) -> tuple[Quote, str]:
     invoices = await paid_invoices(locked.stripe, sub.id)
     if not invoices:
         raise not_refundable(f"No payment has been made for {sub.id}.")

@@ -5,6 +5,7 @@ A subscription's status does not say whether its money has come.
 
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import takewhile
 from typing import TYPE_CHECKING, Any
 
 from billing.catalog.windows import Window
@@ -233,6 +234,17 @@ async def paid_invoices(stripe: Stripe, subscription: str) -> list[PaidInvoice]:
             PaidInvoice(each.id, each.currency, _at(each.created), mid_period, dated, only_adds)
         )
     return found
+
+
+async def unspent_credit(stripe: Stripe, subscription: str) -> int:
+    """What the subscription's invoices have added to the customer's balance since its last payment."""
+    page = await stripe.call(
+        lambda v1: v1.invoices.list_async(
+            {"subscription": subscription, "status": "paid", "limit": 100}
+        )
+    )
+    since = takewhile(lambda each: not each.amount_paid, page.data)
+    return max(-sum(each.total for each in since), 0)
 
 
 def _only_adds(lines: list[Json]) -> bool:

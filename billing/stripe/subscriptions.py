@@ -212,14 +212,29 @@ class SubscriptionEditor:
         except StripeRefusal as refusal:
             if refusal.stripe_code not in _NEEDS_AUTHENTICATION:
                 raise
-            # A pending update cannot remove an item, so that goes first, against a credit.
-            changes = item_changes(self.body, update.items)
-            if dropped := [change for change in changes if change.get("deleted")]:
-                credit = "none" if update.proration == "none" else "create_prorations"
-                params: Any = {"items": dropped, "proration_behavior": credit}
-                await self._update("drop", params)
+            await self._drop_items(update)
             waiting = replace(update, if_declined="pending_if_incomplete")
             await self._change_items("confirm", waiting, tags)
+
+    async def _drop_items(self, update: Update) -> None:
+        """Removes the items that the update gives up, which a pending update cannot do.
+
+        Their credit goes to the customer's balance, so that the update's invoice is lower by it,
+        as its preview was.
+        """
+        dropped = [each for each in item_changes(self.body, update.items) if each.get("deleted")]
+        if not dropped:
+            return
+        params: Any = {"items": dropped, "proration_behavior": update.proration}
+        if update.prorated_at:
+            params["proration_date"] = update.prorated_at
+        try:
+            await self._update("drop", params | {"payment_behavior": "error_if_incomplete"})
+        except StripeRefusal as refusal:
+            if refusal.stripe_code not in _NEEDS_AUTHENTICATION:
+                raise
+            # Earlier prorations outweigh the credit. Both wait for the next invoice.
+            await self._update("drop-later", params | {"proration_behavior": "create_prorations"})
 
     async def _change_items(self, step: str, update: Update, tags: dict[str, str]) -> None:
         params: Any = update.params(self.body)

@@ -184,6 +184,10 @@ class Invoices(PaymentMethods, Discounts, Prices):
     def _void(self, invoice: Json) -> None:
         invoice |= {"status": "void", "next_payment_attempt": None}
         invoice["status_transitions"]["voided_at"] = self.now
+        # The balance that it took returns: `unapplied_from_invoice` among balance transactions.
+        if taken := invoice.get("starting_balance", 0) - (invoice.get("ending_balance") or 0):
+            with self._changing(customer := self._by_id[invoice["customer"]]):
+                customer["balance"] += taken
         self._emit("invoice.voided", invoice)
 
     def _pay(self, invoice: Json) -> None:

@@ -113,6 +113,37 @@ async def test_what_is_never_confirmed_is_never_billed(seats):
     assert await shop.system.db.fetchval("SELECT count(*) FROM tallyd.awaited_changes") == 0
 
 
+async def upgrade_that_drops_an_addon(shop, mode="flexible"):
+    await shop.buy("team", quantity=2)
+    shop.stripe.update_subscription(shop.id, billing_mode={"type": mode})
+    await shop.set_addon("archive", 4)
+    await shop.set_addon("archive", 0)
+    await shop.advance("2d")
+    shop.stripe.require_authentication(shop.customer)
+    seen = await shop.post("preview", plan="business_annual")
+    if mode == "classic":
+        await shop.advance("3h")
+    return seen, await shop.post("change-plan", plan="business_annual")
+
+
+@pytest.mark.parametrize("mode", ["classic", "flexible"])
+async def test_a_confirmed_upgrade_that_drops_an_addon_costs_what_its_preview_said(seats, mode):
+    seen, asked = await upgrade_that_drops_an_addon(seats, mode)
+    assert (await confirm(seats, asked["payment_url"]))["plan"] == "business"
+    assert sum(seats.charged[2:]) == seen["amount_due_now"]
+    await seats.renew("366d")
+    assert (seats.charged[-1], seats.balance) == (seen["next_amount"], 0)
+
+
+async def test_if_it_is_never_confirmed_the_addons_credit_is_not_also_refunded(start):
+    text = catalog_text("seats")
+    shop = await Shop.with_seats(start, text=text + "\n[refunds]\nmoney_back_days = 14\n")
+    await upgrade_that_drops_an_addon(shop)
+    await shop.renew("2d")
+    assert shop.balance == -round(2000 * 29 / 31)
+    assert (await shop.post("refund"))["amount"] - shop.balance == 2400 + 2000
+
+
 async def test_ops_hear_if_the_rest_of_a_confirmed_change_is_refused(seats):
     shop = seats
     await shop.buy("business", quantity=2)
