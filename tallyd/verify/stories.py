@@ -219,6 +219,22 @@ async def three_d_secure(run: Rehearsal) -> None:
 
 
 @story
+async def three_d_secure_without_an_addon(run: Rehearsal) -> None:
+    """An upgrade that needs 3-D Secure and drops an add-on is charged what its preview said."""
+    await run.subscribe(BASIC)
+    for quantity in (2, 0):
+        await set_addon(run.ctx, run.account, EXTRA, quantity)
+        await run.pass_time(days=1)
+    await run.use_card(NEEDS_AUTHENTICATION)
+    quoted = await preview(run.ctx, run.account, f"{PLUS}_annual")
+    link = await change_plan(run.ctx, run.account, f"{PLUS}_annual")
+    same("whether the answer has a payment_url", True, bool(link))
+    await run.pay_open_invoice()
+    await run.expect(plan=PLUS, addons={})
+    same("the payment, by the preview,", quoted.amount_due_now, (await run.paid())[-1])
+
+
+@story
 async def cancelling(run: Rehearsal) -> None:
     """A cancellation can be revoked. One that stands ends the plan with its period."""
     await run.subscribe(BASIC)

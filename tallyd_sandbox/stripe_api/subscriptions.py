@@ -228,15 +228,17 @@ class Subscriptions(Invoices):
         if "pause_collection" in params:
             draft["pause_collection"] = params["pause_collection"] or None
         changes = {name: value for name, value in draft.items() if value != sub[name]}
-        error = self._card_error(sub["customer"]) if sum(x["amount"] for x in lines) > 0 else None
-        if bill_now and error and behavior == "error_if_incomplete":
-            raise error
 
         # docs.stripe.com/billing/subscriptions/billing-mode/compare, on pending invoice items.
         if is_flexible(sub):
             with_unbilled = behavior != "pending_if_incomplete"
         else:
             with_unbilled = not all(map(shapes.is_proration, lines))
+        billed = [*(self.state.pending_lines.get(sub["id"], []) if with_unbilled else []), *lines]
+        error = self._card_error(sub["customer"]) if sum(x["amount"] for x in billed) > 0 else None
+        if bill_now and error and behavior == "error_if_incomplete":
+            raise error
+
         with self._changing(sub):
             if sub["pending_update"] and "items" in params:
                 self._drop_pending_update(sub)

@@ -135,6 +135,15 @@ async def test_a_confirmed_upgrade_that_drops_an_addon_costs_what_its_preview_sa
     assert (seats.charged[-1], seats.balance) == (seen["next_amount"], 0)
 
 
+async def test_prorations_that_outweigh_the_addons_credit_wait_for_the_renewal(start):
+    shop = await Shop.with_seats(start, proration="create_prorations")
+    seen, asked = await upgrade_that_drops_an_addon(shop)
+    assert (await confirm(shop, asked["payment_url"]))["plan"] == "business"
+    assert shop.charged[-1] < seen["amount_due_now"]
+    await shop.renew("366d")
+    assert sum(shop.charged[1:]) == seen["amount_due_now"] + seen["next_amount"]
+
+
 async def test_if_it_is_never_confirmed_the_addons_credit_is_not_also_refunded(start):
     text = catalog_text("seats")
     shop = await Shop.with_seats(start, text=text + "\n[refunds]\nmoney_back_days = 14\n")

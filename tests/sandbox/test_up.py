@@ -89,6 +89,9 @@ def test_payments_are_rehearsed_through_a_kill_a_catalog_edit_and_retries(up, ur
     (tmp_path / "tallyd.toml").write_text(
         CATALOG + "[plans.pro]\nmonthly = { amount = 7_900 }\nquotas = { events = 9_000 }"
     )
+    for _ in range(2):
+        seen = daemon.cli("migrate", "--dry-run", "--json")
+        assert any(change["path"].startswith("plans.pro") for change in seen["changes"])
     daemon.cli("migrate")
     assert daemon.cli("account", "change-plan", "acme", "pro", "--json")["plan"] == "pro"
 
@@ -118,8 +121,8 @@ def test_a_sandboxs_database_is_refused_to_every_other_process(up, urls, tmp_pat
     )
     assert "real Stripe key" in said
     daemon.stop()
-    for command in ("up", "worker", "api", "receiver", "migrate", "plans"):
-        said = command_line(urls | {"PORT": "0"}, command, cwd=tmp_path, expect=2)
+    for command in ("up", "worker", "api", "receiver", "migrate", "migrate --dry-run", "plans"):
+        said = command_line(urls | {"PORT": "0"}, *command.split(), cwd=tmp_path, expect=2)
         assert "belongs to a sandbox" in said, command
 
 
