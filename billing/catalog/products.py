@@ -113,6 +113,11 @@ def is_retired(catalog: Catalog, key: str) -> bool:
     return bool((found := catalog.find_plan(key)) and not catalog.plans[found[0]].for_sale)
 
 
+def unpriced_plans(catalog: Catalog) -> list[str]:
+    """The plans that are for sale, but have no price."""
+    return [key for key, plan in catalog.plans.items() if plan.for_sale and not plan.offers]
+
+
 def plans_to_offer(catalog: Catalog, plan: str | None, *, on_trial: bool = False) -> list[str]:
     """The plans on sale above this one, from the lowest. A trial's own plan is still to be bought."""
     least = catalog.rank(plan) + (not on_trial)

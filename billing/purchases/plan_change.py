@@ -150,8 +150,10 @@ async def in_own_currency(target: EditableSubscription, line: LineItem) -> LineI
     had = {each.price for each in (*target.phases.now, *target.phases.later)}
     if line.price in had or line.key is None:
         return line
-    sold = catalog.plans[line.key] if line.kind == "plan" else catalog.addons[line.key]
-    listed = (id for every, o in sold.offers.items() if every == line.interval for id in o.prices)
+    sold = (
+        catalog.plans[line.key].offers if line.kind == "plan" else catalog.addons[line.key].offers
+    )
+    listed = (id for every, o in sold.items() if every == line.interval for id in o.prices)
     for price in dict.fromkeys((line.price, *listed)):
         if price in had or await can_bill_in(target.locked.stripe, price, currency):
             return replace(line, price=price)

@@ -12,7 +12,7 @@ from typing import Literal
 from pydantic import BaseModel
 
 from billing.catalog.model import CapKind, Catalog, Each, Per
-from billing.catalog.products import plans_to_offer
+from billing.catalog.products import plans_to_offer, unpriced_plans
 from billing.context import Context
 from billing.entitlements.account import Account, unknown_account
 from billing.entitlements.paid_quota import prorated_as_changed
@@ -85,11 +85,10 @@ def extra_cost(catalog: Catalog, old: str | None, new: str | None) -> int | None
     """How much more `new` costs than `old`, at an interval of both. None if that cannot be said."""
     if old not in catalog.plans or new not in catalog.plans:
         return None
-    one, other = catalog.plans[old], catalog.plans[new]
-    if bool(one.per_seat) != bool(other.per_seat):
+    if bool(catalog.per_seat(old)) != bool(catalog.per_seat(new)):
         return None
-    for interval, offer in one.offers.items():
-        rival = other.offers.get(interval)
+    for interval, offer in catalog.plans[old].offers.items():
+        rival = catalog.plans[new].offers.get(interval)
         if rival and rival.amount is not None and offer.amount is not None:
             return rival.amount - offer.amount
     return None
@@ -129,11 +128,7 @@ class PlanComparison:
     def can_upgrade(self, meter: str | None) -> bool:
         """Whether any plan would help: one to offer, or a higher one that is sold without a price."""
         catalog, own = self.catalog, self.account.plan
-        unpriced = [
-            key
-            for key, plan in catalog.plans.items()
-            if plan.for_sale and not plan.offers and is_step_up(catalog, own, key)
-        ]
+        unpriced = [key for key in unpriced_plans(catalog) if is_step_up(catalog, own, key)]
         return bool(self.offers(meter) or self._helpful(unpriced, meter))
 
     def _helpful(self, plans: Iterable[str], meter: str | None) -> list[str]:
