@@ -17,8 +17,8 @@ from billing.catalog.windows import Window
 from billing.entitlements.account import Account
 from billing.entitlements.terms import Terms, next_change, stored_terms
 from billing.packs.balance import PackBalance
-from billing.packs.ledger import quota_before_packs
-from billing.quotas.figures import Figures
+from billing.packs.ledger import INSTANT, quota_before_packs
+from billing.quotas.figures import BACKDATING, Figures
 from billing.quotas.thresholds import hard_limit_of
 from tallyd_client.events import MAX_QUANTITY, to_micros
 from tallyd_client.fallback_cache import digest
@@ -220,21 +220,50 @@ def _lasting(stock: PackBalance, window: Window) -> PackBalance:
     return stock if len(lots) == len(stock.unspent) else replace(stock, unspent=lots)
 
 
+def _carried_padding(figures: Figures, catalog: Catalog, meter: str) -> dict[int, int]:
+    """By its start, what fills each closed window that has carried units on."""
+    account, stock = figures.account, figures.packs[meter]
+    if not stock.carries:
+        return {}
+    most = quota_before_packs(account, catalog, meter) or 0
+    while ends := next_change(account, catalog):
+        account = account.as_of(ends, catalog)
+        most = max(most, quota_before_packs(account, catalog, meter) or 0)
+    most += sum([n for _, n in stock.draws]) + sum([n for _, _, n in figures.grants])
+    most = min(hard_limit_of(most, catalog.meters[meter].grace_percent), MAX_QUANTITY)
+    return {at: most - figures.counters.get((meter, at), 0) for at, _, _ in stock.carries}
+
+
+def _unpaid_padding(figures: Figures, catalog: Catalog, meter: str) -> dict[int, int]:
+    """By its start, how far today's hard limit is above the one with which a window closed."""
+    if catalog.stripe.upgrade_quota != "prorated" and catalog.stripe.unpaid_quota != "withheld":
+        return {}
+    account, stock, grace = (
+        figures.account,
+        figures.packs[meter],
+        catalog.meters[meter].grace_percent,
+    )
+    today = hard_limit_of(quota_before_packs(account, catalog, meter) or 0, grace)
+    now, padding = datetime.fromtimestamp(stock.as_of, UTC), {}
+    window = account.window(catalog, now)
+    while window.start > now - BACKDATING:
+        window = account.window(catalog, window.start - INSTANT)
+        for since, until, quota in stock.past_quotas:
+            if since < window.end.timestamp() <= until:
+                padding[int(window.start.timestamp())] = today - hard_limit_of(quota, grace)
+    return padding
+
+
 def _encode_used(figures: Figures, catalog: Catalog) -> str:
-    """The counters. To older clients, which cannot tell what a closed window has carried, it is full."""
+    """The counters. Closed windows are padded, since older clients judge them by today's quota."""
     counters, text = figures.counters, ""
-    for meter, stock in figures.packs.items():
-        if not stock.carries or meter not in catalog.meters:
+    for meter in figures.packs:
+        if meter not in catalog.meters:
             continue
-        account, counters = figures.account, dict(counters)
-        most = quota_before_packs(account, catalog, meter) or 0
-        while ends := next_change(account, catalog):
-            account = account.as_of(ends, catalog)
-            most = max(most, quota_before_packs(account, catalog, meter) or 0)
-        most += sum([n for _, n in stock.draws]) + sum([n for _, _, n in figures.grants])
-        most = min(hard_limit_of(most, catalog.meters[meter].grace_percent), MAX_QUANTITY)
-        for start, _, _ in stock.carries:
-            if (padding := most - counters.get((meter, start), 0)) > 0:
-                counters[meter, start] = most
+        counters = dict(counters)
+        unpaid = _unpaid_padding(figures, catalog, meter)
+        for start, padding in (unpaid | _carried_padding(figures, catalog, meter)).items():
+            if padding > 0:
+                counters[meter, start] = counters.get((meter, start), 0) + padding
                 text += f";+{meter}:{start}={padding}"
     return "".join([f";{meter}:{start}={n}" for (meter, start), n in counters.items()]) + text

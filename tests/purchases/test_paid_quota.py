@@ -3,6 +3,7 @@
 import random
 from datetime import UTC, datetime
 from fractions import Fraction
+from inspect import signature
 
 import pytest
 
@@ -166,7 +167,13 @@ async def test_a_date_in_a_prorated_window_does_not_bring_the_whole_quota(start,
     await shop.system.run("end_contracts")
     assert await limit(shop) == 4100
     assert not fits_on(shop, 1, 31, 701) and not fits_on(shop, 1, 5, 701)
-    assert fits_on(shop, 1, 31, 600)
+    at = datetime(2027, 1, 31, 12, tzinfo=UTC)
+    for client in CLIENTS.values():
+        with client.Gate.from_url(shop.system.variables["REDIS_URL"], timeout=10) as gate:
+            if "at" in signature(gate.consume).parameters:
+                assert not gate.consume("acme", "credits", 701, user="v", at=at)
+                assert gate.consume("acme", "credits", 100, user="v", at=at)
+    assert fits_on(shop, 1, 31, 400)
 
 
 async def test_a_date_before_an_upgrades_window_gets_the_old_quota(start):

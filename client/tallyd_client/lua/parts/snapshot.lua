@@ -50,7 +50,7 @@ local function slot_value(used, slot)
   return position and tonumber(string.match(used, '^[^;]+', position + 1)) or 0
 end
 
--- A sum's figure. That of a closed window which has carried units on is padded, so that older clients take it for full.
+-- A sum's figure. That of a closed window is padded for older clients, if it has carried units on or had less quota.
 local function recorded_in(account, slot, finish)
   local figure = slot_value(account.used, slot)
   return finish > account.now and figure or figure - slot_value(account.used, '+' .. slot)
