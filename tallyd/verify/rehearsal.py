@@ -13,11 +13,12 @@ from uuid import uuid4
 
 from pydantic_core import to_jsonable_python
 
+from billing.accounts.legacy_state import LegacyState
 from billing.accounts.overview import show_account
-from billing.accounts.registration import register
 from billing.catalog.model import Catalog
 from billing.context import Context
 from billing.errors import BillingError
+from billing.imports.upsert import put_account
 from billing.operations.clock import move_clock
 from billing.operations.stripe_setup import Setup, set_up_stripe
 from billing.purchases.checkout import checkout_url
@@ -108,11 +109,12 @@ class Rehearsal:
         if not await self.ctx.pool.fetchval("SELECT true FROM tallyd.accounts LIMIT 1"):
             await move_clock(self.ctx, datetime.now(UTC))
 
-    async def sign_up(self) -> None:
+    async def sign_up(self, *, trial: bool = False, locale: str | None = None) -> None:
         """Registers the account. It has no email address, so neither tallyd nor Stripe can write."""
-        await register(self.ctx, self.account)
+        past = LegacyState(trial=trial)
+        await put_account(self.ctx, self.account, None, None, name=None, locale=locale, past=past)
 
-    async def _add_customer(self) -> None:
+    async def add_customer(self) -> None:
         """Gives the account a customer with a working card, on a test clock if the key may have one."""
         on_clock, now = {}, int((await self.ctx.now()).timestamp())
         self._since = now
@@ -151,19 +153,23 @@ class Rehearsal:
     async def subscribe(self, plan: str, quantity: int = 1, **params: Any) -> None:
         """Opens a Checkout, and makes the subscription that it would. The API cannot pay one."""
         await self.sign_up()
-        await self._add_customer()
-        session = await self.open_checkout(plan, quantity=quantity)
+        await self.add_customer()
+        await self.complete(await self.open_checkout(plan, quantity=quantity), quantity, **params)
+        await self.expect(status="active")
+
+    async def complete(self, session: Json, quantity: int = 1, **params: Any) -> None:
+        """Expires a Checkout, and makes its subscription. A session does not show its trial."""
         await self.post(f"checkout/sessions/{session['id']}/expire")
         made = await self.post(
             "subscriptions",
             customer=self.customer,
             items=[{"price": session["metadata"][PRICE_ID], "quantity": quantity}],
+            currency=session["currency"],
             metadata=session["metadata"],
             payment_behavior="error_if_incomplete",
             **params,
         )
         self.subscription = made["id"]
-        await self.expect(status="active")
 
     async def pass_time(self, **span: float) -> None:
         """Lets time pass if there is a test clock. Stripe limits the updates at one frozen moment."""

@@ -31,6 +31,12 @@ CATALOG = """
 name = "${TALLYD_INSTANCE}"
 currency = "usd"
 
+[trial]
+start = "checkout"
+plan = "verify_basic"
+days = 14
+keep_remaining_days = true
+
 [stripe]
 account_key = "tallyd_verify_account"
 upgrade_proration = "always_invoice"
@@ -44,11 +50,11 @@ prorate_annual = true
 [meters.events]
 
 [plans.verify_basic]
-monthly = { amount = 1_000 }
+monthly = { amount = 1_000, currencies = { eur = 900 } }
 quotas = { events = 1_000 }
 
 [plans.verify_plus]
-monthly = { amount = 3_000 }
+monthly = { amount = 3_000, currencies = { eur = 2_700 } }
 annual = { amount = 30_000 }
 quotas = { events = 5_000 }
 
@@ -66,6 +72,7 @@ quotas = { events = 2_000 }
 meter = "events"
 quantity = 1_000
 amount = 700
+currencies = { eur = 600 }
 """
 _ELSEWHERE = (
     "Or run this command on any machine that has the `embedded` extra: it needs only the key."

@@ -7,6 +7,7 @@ the catalog in `scratch.py`.
 from collections.abc import Awaitable, Callable
 from datetime import timedelta
 
+from billing.accounts.adjustments import extend_trial
 from billing.accounts.overview import show_account
 from billing.accounts.registration import register
 from billing.purchases.addons import set_addon
@@ -280,6 +281,77 @@ async def annual_refund(run: Rehearsal) -> None:
     await run.subscribe(f"{PLUS}_annual")
     await run.advance_to(await run.ctx.now() + timedelta(days=45))
     await _refund(run, 25_000)
+
+
+@story
+async def second_currency(run: Rehearsal) -> None:
+    """A subscriber in euros stays in euros: in an upgrade, a downgrade, a pack and the revenue."""
+    await run.sign_up()
+    await run.add_customer()
+    await run.complete(await run.open_checkout(BASIC, currency="eur"))
+    await run.expect(subscription__currency="eur", subscription__amount=900)
+    await _change_as_previewed(run, PLUS)
+    pack = await run.open_checkout(pack="verify_pack")
+    same("the pack's price", (600, "eur"), (pack["amount_total"], pack["currency"]))
+    await run.post(f"checkout/sessions/{pack['id']}/expire")
+    await run.pass_time(minutes=10)
+    await change_plan(run.ctx, run.account, BASIC)
+    await run.pass_period_end()
+    await run.expect(plan=BASIC)
+    same("the renewal", 900, (await run.paid())[-1])
+
+
+@story
+async def adding_a_currency(run: Rehearsal) -> None:
+    """`stripe setup` adds a currency to a price, which keeps those that it had."""
+    await run.sign_up()
+    session = await run.open_checkout(BASIC)
+    await run.post(f"checkout/sessions/{session['id']}/expire")
+    more = CATALOG.replace("eur = 900", "eur = 900, gbp = 800")
+    await run.set_up(scratch_catalog(run.ctx.settings, more))
+    price = await run.get(f"prices/{session['metadata'][PRICE_ID]}", expand=["currency_options"])
+    amounts = {code: each["unit_amount"] for code, each in price["currency_options"].items()}
+    same("the amounts", {"usd": 1000, "eur": 900, "gbp": 800}, amounts)
+
+
+@story
+async def promotion_code(run: Rehearsal) -> None:
+    """Checkout applies a promotion code, and is in the account's language."""
+    coupon = await run.create("coupons", percent_off=25)
+    code = await run.post("promotion_codes", promotion={"type": "coupon", "coupon": coupon["id"]})
+    await run.sign_up(locale="de_AT")
+    session = await run.open_checkout(BASIC, promotion_code=code["code"])
+    same("the total and the locale", (750, "de"), (session["amount_total"], session["locale"]))
+    await run.post(f"checkout/sessions/{session['id']}/expire")
+
+
+@story
+async def trial_at_checkout(run: Rehearsal) -> None:
+    """The first Checkout starts a trial, which is charged for at its end. The next starts none."""
+    await run.sign_up(trial=True)
+    await run.add_customer()
+    session = await run.open_checkout(PLUS)
+    same("the first Checkout's total", 0, session["amount_total"])
+    await run.complete(session, trial_period_days=14)
+    await run.expect(status="trialing", plan=PLUS)
+    await run.pass_period_end()
+    await run.expect(status="active")
+    same("the payments", [3000], await run.paid())
+    await cancel(run.ctx, run.account, immediately=True)
+    session = await run.open_checkout(PLUS)
+    same("the next Checkout's subtotal", 3000, session["amount_subtotal"])
+    await run.post(f"checkout/sessions/{session['id']}/expire")
+
+
+@story
+async def remaining_trial_days(run: Rehearsal) -> None:
+    """Checkout charges nothing during tallyd's trial, with one day of it left or with ten."""
+    await run.sign_up()
+    for days in (1, 9):
+        await extend_trial(run.ctx, run.account, days, "stripe verify")
+        session = await run.open_checkout(PLUS)
+        same("the Checkout's total", 0, session["amount_total"])
+        await run.post(f"checkout/sessions/{session['id']}/expire")
 
 
 @story

@@ -60,6 +60,16 @@ async def test_every_story_passes_and_nothing_is_left(play, stripe):
     assert not any(event["data"]["object"].get("email") for event in stripe.events)
 
 
+async def test_the_stories_of_currencies_and_trials_pass(play, stripe):
+    checks = await play(
+        *(stories.checkout, stories.second_currency, stories.adding_a_currency),
+        *(stories.promotion_code, stories.trial_at_checkout, stories.remaining_trial_days),
+        stories.portal_with_a_quarterly_price,
+    )
+    assert [each for each in checks.values() if each.outcome != "passed"] == []
+    assert left_in(stripe) == []
+
+
 async def test_a_story_fails_when_stripe_misbehaves(play, stripe, monkeypatch):
     previewed = stripe._previewed
     monkeypatch.setattr(stripe, "_previewed", lambda *given: previewed(*given) | {"total": 1})
