@@ -22,7 +22,7 @@ class Sweep:
     job: str
     # Where its result says how many it dealt with.
     count: tuple[str, ...]
-    # Which of every 100 accounts the statement makes due; see history.sql.
+    # Which of every 100 accounts the statement makes due; see customers.sql.
     offset: int
     make_due: str
 

@@ -1,8 +1,9 @@
 """`migrate --dry-run` and `plans simulate` at 100,000 accounts, as commands, from start to exit.
 
-One file shrinks a quota to what 40% of the accounts have used. The other also lists a further
-price, so that every subscription is mapped again. Peak memory is set beside that at 10,000 accounts.
-Meanwhile an account is locked every 50 ms, as any change of it would, and the longest wait is kept.
+One file shrinks a quota to what 40% of the accounts have used. Another also lists a further price.
+A third sets `unpaid_days`, so that every subscription is mapped and judged again. Peak memory is set
+beside that at 10,000 accounts. Meanwhile an account is locked every 50 ms, as any change of it would,
+and the longest wait is kept.
 """
 
 import asyncio
@@ -18,7 +19,7 @@ import psutil
 from bench.rig.lab import Lab, Site
 from bench.rig.processes import environment
 from bench.rig.results import Row, at_most, expect
-from bench.rig.seeding import account_id, seed_history
+from bench.rig.seeding import account_id, seed_customers
 from billing.changes import changing
 from billing.stripe.models import EPOCH, Price, PricedItems, Subscription
 from billing.subscriptions.mirror.ordering import VERSIONS, Version
@@ -26,6 +27,7 @@ from billing.subscriptions.mirror.ordering import VERSIONS, Version
 CASES = {
     "`migrate --dry-run`, a quota": ("quota.toml", "migrate", "--dry-run"),
     "`migrate --dry-run`, a quota and a price": ("price.toml", "migrate", "--dry-run"),
+    "`migrate --dry-run`, a quota and `unpaid_days`": ("unpaid.toml", "migrate", "--dry-run"),
     "`plans simulate`": ("tallyd.toml", "plans", "simulate", "quota.toml"),
 }
 
@@ -37,8 +39,8 @@ class Cost(NamedTuple):
     longest_wait_ms: float
 
 
-async def _seed(site: Site) -> None:
-    await seed_history(site.ctx, events_per_visit=1)
+async def _seed(site: Site, accounts: int) -> None:
+    await seed_customers(site.ctx, accounts)
     price = Price("price_growth", None, False, "1 month", "prod_growth", 1, 2900, "usd")
     items = PricedItems((price,), None, None)
     state = Subscription(
@@ -49,10 +51,11 @@ async def _seed(site: Site) -> None:
            SET versions = $1, currency = 'usd', amount = 2900, period_months = 1""",
         VERSIONS.dump_python([Version("read", 0, state)], mode="json"),
     )
-    await site.ctx.pool.execute("VACUUM ANALYZE tallyd.subscriptions, tallyd.cost_steps")
+    await site.ctx.pool.execute("VACUUM ANALYZE")
     shrunk = (site.folder / "tallyd.toml").read_text().replace("200_000_000", "100")
     (site.folder / "quota.toml").write_text(shrunk)
     (site.folder / "price.toml").write_text(shrunk.replace('"price_pro"', '"price_pro", "price_2"'))
+    (site.folder / "unpaid.toml").write_text(f"{shrunk}\n[stripe]\nunpaid_days = 10\n")
 
 
 async def _run(site: Site, catalog: str, *arguments: str) -> tuple[Cost, Any]:
@@ -82,8 +85,8 @@ async def _run(site: Site, catalog: str, *arguments: str) -> tuple[Cost, Any]:
 
 async def _measure(lab: Lab, full: int) -> dict[str, list[Cost]]:
     costs: dict[str, list[Cost]] = {case: [] for case in CASES}
-    async with lab.site("previews", lab.size(full, least=100)) as site:
-        await _seed(site)
+    async with lab.site("previews", 0) as site:
+        await _seed(site, lab.size(full, least=100))
         hit = await site.value("SELECT count(*) FROM tallyd.accounts WHERE plan = 'growth'")
         for case, command in [*CASES.items()] * lab.runs:
             cost, said = await _run(site, *command)

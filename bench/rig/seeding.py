@@ -12,6 +12,7 @@ from tallyd_client import keys
 CATALOG = Path(__file__).with_name("catalog.toml").read_text()
 UNITS_PER_ACCOUNT = 100
 _SEED_SECONDS = 3600
+_CUSTOMERS = Path(__file__).with_name("customers.sql").read_text()
 
 # Each window is 2 to 27 days old, so none ends during a run.
 _ACCOUNTS = """
@@ -52,6 +53,14 @@ async def seed_accounts(ctx: Context, count: int) -> None:
     await _publish(ctx)
 
 
+async def seed_customers(ctx: Context, count: int) -> None:
+    """Accounts as in customers.sql, with no history and no cache, which take far longer."""
+    async with ctx.transaction() as tx:
+        await tx.db.execute(_ACCOUNTS, count, tx.now, timeout=_SEED_SECONDS)
+        await tx.db.execute("ANALYZE tallyd.accounts")
+        await tx.db.execute(_CUSTOMERS, timeout=_SEED_SECONDS)
+
+
 async def seed_history(ctx: Context, events_per_visit: int = 10) -> None:
     """See history.sql. The raw events' indexes are built afterwards, which is far quicker."""
     async with ctx.transaction() as tx:
@@ -60,6 +69,7 @@ async def seed_history(ctx: Context, events_per_visit: int = 10) -> None:
             "SET LOCAL work_mem = '256MB'; SET LOCAL maintenance_work_mem = '512MB'",
             f"SET LOCAL seed.events_per_visit = {events_per_visit:d}",
             *(drop for drop, _ in indexes),
+            _CUSTOMERS,
             Path(__file__).with_name("history.sql").read_text(),
             *(create for _, create in indexes),
         ):

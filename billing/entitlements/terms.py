@@ -5,9 +5,8 @@ and `tests/accounts/test_terms.py` keeps them equal. Grants and packs come on to
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from datetime import datetime
-from functools import lru_cache
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Literal, NamedTuple
 
@@ -97,12 +96,12 @@ def stored_terms(account: "Account", catalog: Catalog) -> Terms:
     basis = account.basis
     if old := grandfathered_terms(account, catalog):
         basis = basis._replace(grandfathered=old.before)
-    return _shared_terms(_Key(basis, id(catalog), catalog))
+    return _shared_terms(basis, catalog)
 
 
 def plan_terms(catalog: Catalog, plan: str | None, seats: int | None = None) -> Terms:
     """The terms of a plan alone, as it is offered."""
-    return _shared_terms(_Key(Basis(plan, seats), id(catalog), catalog))
+    return _shared_terms(Basis(plan, seats), catalog)
 
 
 def grandfathered_terms(account: "Account", catalog: Catalog) -> Grandfathered | None:
@@ -129,18 +128,18 @@ def next_change(account: "Account", catalog: Catalog) -> datetime | None:
     return min(filter(None, times), default=None)
 
 
-@dataclass(slots=True, unsafe_hash=True)
-class _Key:
-    basis: Basis
-    # A catalog has no hash. The key keeps it alive, so that no other can take its id.
-    catalog_id: int
-    catalog: Catalog = field(compare=False)
+# A catalog has no hash, so its id stands in. Each entry keeps it alive, so that no other takes that.
+_SHARED: dict[tuple[Basis, int], tuple[Terms, Catalog]] = {}
+_MAX_SHARED = 1024
 
 
-@lru_cache(1024)
-def _shared_terms(key: _Key) -> Terms:
+def _shared_terms(basis: Basis, catalog: Catalog) -> Terms:
     """Most accounts are alike, and each batch of usage asks for the terms of all that it touches."""
-    return _compute_terms(key.basis, key.catalog)
+    if (known := _SHARED.get(key := (basis, id(catalog)))) is None:
+        if len(_SHARED) >= _MAX_SHARED:
+            _SHARED.clear()
+        known = _SHARED[key] = _compute_terms(basis, catalog), catalog
+    return known[0]
 
 
 def _compute_terms(basis: Basis, catalog: Catalog) -> Terms:

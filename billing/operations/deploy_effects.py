@@ -3,6 +3,7 @@
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import fields
+from functools import cache
 from math import inf
 from typing import Literal, NamedTuple
 
@@ -57,6 +58,7 @@ class Refusal(NamedTuple):
     who: str = ""
 
 
+Refusals = frozenset[Refusal]
 # By account and kind of cap, the limit of each who has a setting. That of all others is under "".
 Limits = dict[tuple[str, CapKind], dict[str, int]]
 # (meter, each, who, units that still fit), of a quota or a cap.
@@ -78,6 +80,12 @@ def differing_terms(old: Terms, new: Terms) -> set[Path]:
 def _weights(catalog: Catalog, meter: str) -> dict[str, int]:
     """How much one unit of the meter counts towards itself, and towards those that it costs."""
     return {meter: 1} | {name: n for name, n in catalog.meters[meter].costs.items() if n}
+
+
+def _heaviest(catalog: Catalog) -> int:
+    """The most that one unit of any meter counts towards any."""
+    weights = (n for meter in catalog.meters for n in _weights(catalog, meter).values())
+    return max(weights, default=1)
 
 
 def _is_bounded(catalog: Catalog, terms: Terms, meter: str) -> bool:
@@ -182,35 +190,50 @@ async def newly_blocked(page: Page, accounts: Sequence[Projected]) -> dict[str, 
     after = await _refusals(page.after, [each.after for each in accounts], moved, new_kinds)
     refused = [each.before for each in accounts if each.before.account.id in after]
     before = await _refusals(page.before, refused, set(), set())
-    blocked = {}
-    for id, refusals in after.items():
-        had = before.get(id, set())
+
+    @cache
+    def consequences(had: Refusals, refusals: Refusals) -> list[Consequence]:
         meters = {
             refusal.meter
             for refusal in refusals
             if (refusal.meter is None or refusal.meter in deployed.meters)
             and not {refusal, refusal._replace(who=""), Refusal(refusal.meter)} & had
         }
-        if meters:
-            messages = [f"Blocked at once on {meter}" for meter in sorted(filter(None, meters))]
-            blocked[id] = [
-                Consequence("blocked", message, True)
-                for message in messages or ["Blocked at once in a check that names no meter"]
-            ]
-    return blocked
+        messages = [f"Blocked at once on {meter}" for meter in sorted(filter(None, meters))]
+        if meters and not messages:
+            messages = ["Blocked at once in a check that names no meter"]
+        return [Consequence("blocked", message, True) for message in messages]
+
+    return {
+        id: found
+        for id, refusals in after.items()
+        if (found := consequences(before.get(id, frozenset()), refusals))
+    }
 
 
 async def _refusals(
     tx: Transaction, page: Sequence[Figures], moved: set[str], new_kinds: set[CapKind]
-) -> dict[str, set[Refusal]]:
+) -> dict[str, Refusals]:
     """What the gate refuses, by account. This repeats `bounds.lua`, less holds and units in flight."""
     catalog, found = tx.catalog, {}
     weights = {meter: _weights(catalog, meter) for meter in catalog.meters}
     of_caps = await _cap_rooms(tx, page, moved, new_kinds) if catalog.cap_kinds else {}
+    everything = frozenset(Refusal(meter) for meter in (None, *catalog.meters))
+    heaviest = _heaviest(catalog)
+
+    @cache
+    def refused_in(*rooms: Room) -> Refusals:
+        return frozenset(
+            Refusal(meter, each, who)
+            for name, each, who, room in rooms
+            for meter, charged in ((None, {name: 1}), *weights.items())
+            if name in charged and room < charged[name]
+        )
+
     for figures in page:
         id, terms = figures.account.id, terms_of(figures.account, catalog, tx.now)
         if terms.plan is None:
-            found[id] = {Refusal(meter) for meter in (None, *catalog.meters)}
+            found[id] = everything
             continue
         rooms: list[Room] = [
             (
@@ -223,20 +246,15 @@ async def _refusals(
             if q.limit is not None
         ]
         rooms += of_caps.get(id, ())
-        refusals = set()
-        for name, each, who, room in rooms:
-            if room < 1:
-                refusals.add(Refusal(None, each, who))
-            for meter, charged in weights.items():
-                if name in charged and room < charged[name]:
-                    refusals.add(Refusal(meter, each, who))
-        if refusals:
+        # Accounts with no room are alike, however far past their limits they are.
+        tight = [(name, each, who, max(n, 0)) for name, each, who, n in rooms if n < heaviest]
+        if tight and (refusals := refused_in(*tight)):
             found[id] = refusals
     await _join_workspaces(tx, found)
     return found
 
 
-async def _join_workspaces(tx: Transaction, found: dict[str, set[Refusal]]) -> None:
+async def _join_workspaces(tx: Transaction, found: dict[str, Refusals]) -> None:
     """What every workspace of an account is refused, the account is."""
     if not (ids := [id for id, own in found.items() if any(r.each == "workspace" for r in own)]):
         return
@@ -245,12 +263,13 @@ async def _join_workspaces(tx: Transaction, found: dict[str, set[Refusal]]) -> N
            WHERE account_id = ANY ($1::text[]) GROUP BY 1""",
         ids,
     ):
-        own, names = found[id], {"", *workspaces}
+        own, names = set(found[id]), {"", *workspaces}
         own -= {r for r in own if r.each == "workspace" and r.who not in names}
         for meter in {r.meter for r in own}:
             is_refused = (Refusal(meter, "workspace", who) in own for who in workspaces)
             if Refusal(meter, "workspace") in own or all(is_refused):
                 own.add(Refusal(meter))
+        found[id] = frozenset(own)
 
 
 async def _cap_limits(tx: Transaction, page: Sequence[Figures]) -> Limits:
@@ -273,7 +292,7 @@ async def _cap_rooms(
 ) -> dict[str, list[Room]]:
     """The room in each cap's open period. What the deploy would recount comes from raw events."""
     catalog, now, by_id = tx.catalog, tx.now, {figures.account.id: figures for figures in page}
-    heaviest = max(n for meter in catalog.meters for n in _weights(catalog, meter).values())
+    heaviest = _heaviest(catalog)
     limits = await _cap_limits(tx, page)
     rooms: dict[str, list[Room]] = defaultdict(list)
     periods: dict[str, list[Sequence[object]]] = defaultdict(list)

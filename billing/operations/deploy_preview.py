@@ -1,6 +1,6 @@
 """The preview of a deploy: each change, whom it reaches, what follows, and whether to refuse it."""
 
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field, fields
@@ -31,19 +31,21 @@ from billing.operations.deploy_effects import (
     newly_blocked,
     stranded,
 )
-from billing.operations.projection import Page, project_accounts
+from billing.operations.projection import Page, Projected, project_accounts
 from billing.stripe.models import PricedItems
 from billing.subscriptions.mirror.plan_mapping import matching_plans, plan_price
 
 EXAMPLES = 3
 _TERMS = {each.name for each in fields(Terms)}
 _ITEMS = TypeAdapter(PricedItems)
-# A subscription's first stored version is of its newest second.
+# A subscription's first stored version is of its newest second. Text sorts far faster than jsonb.
 _ITEMS_PAID_FOR = """
-    SELECT versions #> '{0,state,terms}', count(DISTINCT account_id), min(account_id)
-    FROM tallyd.subscriptions
-    WHERE status IN ('active', 'trialing', 'past_due') AND versions <> '[]' AND account_id IS NOT NULL
-    GROUP BY 1
+    SELECT items::jsonb, count(DISTINCT account_id), min(account_id)
+    FROM (SELECT (versions #>> '{0,state,terms}') COLLATE "C" AS items, account_id
+          FROM tallyd.subscriptions
+          WHERE status IN ('active', 'trialing', 'past_due') AND versions <> '[]'
+            AND account_id IS NOT NULL) s
+    GROUP BY items
 """
 
 
@@ -254,19 +256,25 @@ class _Count:
     async def visit(self, page: Page) -> None:
         now, meters_differ = page.before.now, self._old.meters != self._new.meters
         exposed, near = [], []
+        alike: dict[tuple[Terms, Terms, tuple[str, ...]], list[Projected]] = defaultdict(list)
         for each in page.accounts:
             old, new = each.before.account, each.after.account
             terms = terms_of(old, self._old, now), terms_of(new, self._new, now)
-            outcome = self.outcome(*terms, (*old.addons, *new.addons))
+            alike[*terms, (*old.addons, *new.addons)].append(each)
+        for shared, accounts in alike.items():
+            outcome = self.outcome(*shared)
             for path in outcome.reached_by:
-                self._reached[path] += 1
+                self._reached[path] += len(accounts)
             for consequence in outcome.consequences:
-                self.add(consequence, 1, old.id)
-            if outcome.terms_differ or meters_differ or each.recounted:
-                exposed.append(each)
-            most = max(each.after.counters.values(), default=0)
-            if each.after.gauges or most >= max(outcome.least_announced, 1):
-                near.append(each.after)
+                self.add(consequence, len(accounts), *(each.before.account.id for each in accounts))
+            all_exposed = outcome.terms_differ or meters_differ
+            exposed += [each for each in accounts if all_exposed or each.recounted]
+            least = max(outcome.least_announced, 1)
+            near += [
+                after
+                for _, after, _ in accounts
+                if after.gauges or (after.counters and max(after.counters.values()) >= least)
+            ]
         for id, consequence in stranded(page):
             self.add(consequence, 1, id)
         blocked = await newly_blocked(page, exposed) if self._enforced else {}

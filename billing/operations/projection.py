@@ -5,17 +5,20 @@ plans, arrears judged, statuses resolved and windows recounted. Each page of acc
 transaction of its own, which locks no row.
 """
 
+import gc
 from collections import defaultdict
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from datetime import datetime
 from fnmatch import fnmatchcase
+from functools import cache
 from typing import NamedTuple
 
 from billing.accounts.lots import gifts_due
 from billing.accounts.status import load_subscription_summaries, next_status
-from billing.catalog.diff import diff_catalogs
-from billing.catalog.model import Catalog
+from billing.catalog.diff import Edit, diff_catalogs
+from billing.catalog.model import MONTHS, Catalog
 from billing.context import Context, Transaction
 from billing.entitlements.account import Account
 from billing.entitlements.resolution import SubscriptionSummary
@@ -36,6 +39,8 @@ from billing.usage.sweeps import AccountPager
 CHUNK = 1000
 # Pages in progress at once, so that Postgres does not wait while Python does its part.
 CONCURRENCY = 2
+# More objects than the pages in progress hold.
+_COLLECT_AFTER = 200 * CHUNK
 # Resolving a status is most of the work, so it is left out where no edit can change it. These edits
 # change none, and the next ones only that of an account with a subscription or an assigned plan.
 _MOVE_NOBODY = (
@@ -65,11 +70,19 @@ _UNOWNED = """
     FROM tallyd.subscriptions s
     WHERE account_id IS NULL AND id > $1 AND status NOT LIKE 'incomplete%' ORDER BY id LIMIT $2
 """
+# Each subscription's plan, and each price and `plan_key` that it has, had or will have.
+_NAMES = """
+    SELECT account_id, plan, jsonb_path_query_array(versions, '$[*].*.*.prices[*].id')
+        || jsonb_path_query_array(versions, '$[*].*.*.prices[*].plan_key')
+        || jsonb_path_query_array(versions, '$[*].*.*.plan_key')
+    FROM tallyd.subscriptions WHERE account_id = ANY ($1::text[])
+"""
 _OWN_READINGS = f"""
     SELECT account_id, meter, workspace, (extract(epoch FROM last_at) * 1000000)::bigint, last_value
     FROM ({LAST_READINGS}) r
     WHERE (SELECT account_id FROM tallyd.workspaces WHERE id = r.workspace) = r.account_id
 """
+_IN_SUMMARY = [name for name in SubscriptionSummary._fields if name in SubscriptionRow._fields]
 
 Subscriptions = dict[str, list[SubscriptionSummary]]
 
@@ -99,7 +112,9 @@ async def project_accounts(
     [(is_unfinished, owes_recount)] = await ctx.pool.fetch(
         "SELECT conform_after IS NOT NULL, conform_recounts FROM tallyd.state"
     )
-    paths = [".".join(edit.path) for edit in diff_catalogs(deployed, proposed)]
+    edits = diff_catalogs(deployed, proposed)
+    paths = [".".join(edit.path) for edit in edits if not _only_offers(edit)]
+    relists = any(map(_only_offers, edits))
     moves_customers = is_unfinished or not _all_match(paths, _MOVE_NOBODY)
     moves_anyone = is_unfinished or not _all_match(paths, _MOVE_NOBODY + _MOVE_CUSTOMERS)
     kinds = {name: meter.aggregation for name, meter in deployed.meters.items()}
@@ -108,7 +123,7 @@ async def project_accounts(
         or deployed.window != proposed.window
         or any(kinds.get(name) != meter.aggregation for name, meter in proposed.meters.items())
     )
-    adopted = await _adopted_subscriptions(ctx, proposed) if moves_customers else {}
+    adopted = await _adopted_subscriptions(ctx, proposed) if moves_customers or relists else {}
     pager = AccountPager(CHUNK)
 
     def may_move(account: Account, now: datetime) -> bool:
@@ -117,12 +132,9 @@ async def project_accounts(
             return True
         if moves_anyone or account.payment_failed or account.as_of(now, proposed) is not account:
             return True
-        return moves_customers and bool(
-            account.subscription_id
-            or account.assigned_plan
-            or account.addons
-            or account.id in adopted
-        )
+        if account.id in adopted or (account.assigned_plan and (relists or moves_customers)):
+            return True
+        return moves_customers and bool(account.subscription_id or account.addons)
 
     async def visit_pages() -> None:
         while True:
@@ -131,7 +143,12 @@ async def project_accounts(
                     return
                 before, after = replace(tx, catalog=deployed), replace(tx, catalog=proposed)
                 old = await load_figures(before, ids)
-                movable = {f.account.id: f.account for f in old if may_move(f.account, tx.now)}
+                relisted = await _relisted(before, ids, proposed) if relists else ()
+                movable = {
+                    f.account.id: f.account
+                    for f in old
+                    if f.account.id in relisted or may_move(f.account, tx.now)
+                }
                 new, mails = await _with_statuses(after, old, movable, adopted)
                 new = [await _with_lots(after, *pair) for pair in zip(old, new, strict=True)]
                 accounts = [
@@ -141,9 +158,45 @@ async def project_accounts(
                 await _recount(after, [each.after for each in accounts if each.recounted])
                 await visit(Page(before, after, accounts, mails))
 
-    async with task_group() as tasks:
-        for _ in range(CONCURRENCY):
-            tasks.create_task(visit_pages())
+    with _collecting_seldom():
+        async with task_group() as tasks:
+            for _ in range(CONCURRENCY):
+                tasks.create_task(visit_pages())
+
+
+@contextmanager
+def _collecting_seldom() -> Iterator[None]:
+    """Keeps Python's cycle collector from scanning each page, which is freed without it."""
+    usual = gc.get_threshold()
+    gc.set_threshold(_COLLECT_AFTER)
+    try:
+        yield
+    finally:
+        # Of several at once, only the first has seen the usual threshold.
+        if usual[0] != _COLLECT_AFTER:
+            gc.set_threshold(*usual)
+
+
+def _only_offers(edit: Edit) -> bool:
+    """Whether an edit adds a plan or changes its prices, which moves only the `_relisted`."""
+    match edit.path:
+        case ("plans", _):
+            return edit.before is None
+        case ("plans", _, key, *_):
+            return key in MONTHS
+    return False
+
+
+async def _relisted(tx: Transaction, ids: list[str], proposed: Catalog) -> set[str]:
+    """The accounts with a subscription whose price or `plan_key` would stand for something else."""
+
+    @cache
+    def differs(name: str | None) -> bool:
+        finders = Catalog.find_price, Catalog.find_plan
+        return name is not None and any(f(tx.catalog, name) != f(proposed, name) for f in finders)
+
+    rows = await tx.db.fetch(_NAMES, ids)
+    return {id for id, plan, names in rows if differs(plan) or any(map(differs, names))}
 
 
 def _all_match(paths: Sequence[str], patterns: Sequence[str]) -> bool:
@@ -164,8 +217,7 @@ def _remapped(row: SubscriptionRow, catalog: Catalog) -> tuple[SubscriptionRow, 
 
 
 def _summary(row: SubscriptionRow) -> SubscriptionSummary:
-    known = (name for name in SubscriptionSummary._fields if name in row._fields)
-    return SubscriptionSummary(**{name: getattr(row, name) for name in known})
+    return SubscriptionSummary(**{name: getattr(row, name) for name in _IN_SUMMARY})
 
 
 async def _adopted_subscriptions(ctx: Context, catalog: Catalog) -> Subscriptions:

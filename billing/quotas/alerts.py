@@ -45,7 +45,7 @@ class Crossing:
     window: Window
     threshold: int
     quota: Quota
-    email_facts: dict[str, object]
+    figures: Figures
 
 
 async def announce_thresholds(
@@ -99,17 +99,7 @@ async def _next_states(
             if state and (moved or state != last):
                 keep.append((account, meter, *window, *state))
             if threshold:
-                crossings.append(
-                    Crossing(
-                        account,
-                        plan,
-                        meter,
-                        window,
-                        threshold,
-                        quota,
-                        quota_email_facts(tx, figures, meter),
-                    )
-                )
+                crossings.append(Crossing(account, plan, meter, window, threshold, quota, figures))
     return crossings, forget, keep
 
 
@@ -190,5 +180,6 @@ def _notify(tx: Transaction, journal: Journal, crossing: Crossing) -> None:
     message = f"Reached {crossing.threshold}% of the {crossing.meter} quota: {used} of {limit}."
     journal.audit(crossing.account, "threshold_crossed", message, data)
     kind: MailKind = "quota_warning" if crossing.threshold < 100 else "quota_exceeded"
-    journal.mail(crossing.account, kind, data | crossing.email_facts)
+    email_facts = quota_email_facts(tx, crossing.figures, crossing.meter)
+    journal.mail(crossing.account, kind, data | email_facts)
     journal.emit_event(crossing.account, "quota.threshold_crossed", data)

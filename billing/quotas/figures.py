@@ -9,7 +9,7 @@ from billing.catalog.model import Catalog
 from billing.catalog.windows import Window
 from billing.context import Transaction
 from billing.entitlements.account import ACCOUNT_COLUMNS, Account, account_from_row
-from billing.entitlements.terms import terms_of
+from billing.entitlements.terms import stored_terms
 from billing.packs.balance import PackBalance, select_pack_balances
 from billing.packs.ledger import quota_period_of
 from billing.packs.repository import RolledOver, replay_ledgers
@@ -63,7 +63,7 @@ class Figures:
 
     def quotas(self, catalog: Catalog, now: datetime) -> dict[str, Quota]:
         account = self.account.as_of(now, catalog)
-        window, terms = account.window(catalog, now), terms_of(account, catalog, now)
+        window, terms = account.window(catalog, now), stored_terms(account, catalog)
         quotas = {}
         for name, meter in catalog.meters.items():
             used = self.used(catalog, name, window)
@@ -81,6 +81,8 @@ class Figures:
         return self.counters.get((meter, int(window.start.timestamp())), 0)
 
     def granted(self, meter: str, window: Window) -> int:
+        if not self.grants:
+            return 0
         start, end = window.start.timestamp(), window.end.timestamp()
         return sum(units for name, at, units in self.grants if name == meter and start <= at < end)
 

@@ -1,5 +1,6 @@
 """Seeing what a catalog would do before it is deployed, and `protect_customers`."""
 
+import gc
 import json
 from unittest.mock import patch
 
@@ -177,6 +178,27 @@ async def test_a_price_whose_plan_key_overrules_the_file_is_named(system):
         (f"The file lists price_pro {says}", 1),
         (f"The file lists price_unsold {says}", 0),
     ]
+
+
+@pytest.mark.parametrize(
+    ("price", "naming"),
+    [
+        ("price_max", {}),
+        ("price_pro", {"price_metadata": {"plan_key": "MAX_ANNUAL"}}),
+        ("price_pro", {"metadata": {"user_id": "acme", "plan_key": "max"}}),
+    ],
+)
+async def test_a_new_plan_moves_the_subscribers_whose_price_or_key_names_it(start, price, naming):
+    system = await start(TEXT.replace('"price_pro"', '"price_pro", "price_max"'))
+    await system.create("acme")
+    await deliver(system, sub_event("created", 0, price=price, **naming))
+    text = TEXT + '[plans.max]\nmonthly = { prices = ["price_max"] }\n'
+    thresholds = gc.get_threshold()
+    moves = [e for e in (await preview(system, text)).effects if e.kind == "plan_changed"]
+    assert [(e.message, e.examples) for e in moves] == [
+        ("Moved from the plan pro to the plan max", ["acme"])
+    ]
+    assert gc.get_threshold() == thresholds
 
 
 async def test_a_failed_payment_that_comes_to_matter_is_counted_among_the_emails(system):
