@@ -1,5 +1,7 @@
 """Selling in several currencies, and Checkout's promotion codes and locale."""
 
+from types import SimpleNamespace
+
 import pytest
 
 from billing.catalog.diff import diff_catalogs
@@ -9,6 +11,7 @@ from billing.operations.stripe_setup import set_up_stripe
 from billing.reports.revenue import revenue
 from billing.stripe.checkout import checkout_locale
 from tallyd.doctor.stripe import check_prices
+from tallyd_sandbox import pages
 from tests.purchases.shop import Shop
 
 CATALOG = """
@@ -187,6 +190,22 @@ async def test_a_promotion_code_is_applied_or_refused_by_name(shop):
     assert (shop.charged, session(shop)["amount_total"]) == ([4500], 350)
     await shop.system.deploy(f"[stripe]\npack_promotion_codes = false\n{CATALOG}")
     await shop.post("checkout", 422, pack="small", promotion_code="HALF")
+
+
+async def test_the_sandboxs_page_offers_other_currencies_unless_one_was_given(shop):
+    def page(body=b""):
+        path = f"/checkout/{session(shop)['id']}"
+        request = SimpleNamespace(method="POST" if body else "GET", path=path, body=body)
+        return pages.answer_page(shop.stripe, request).body.decode()
+
+    shop.stripe.add_promotion_code("HALF", percent_off=50)
+    await shop.post("checkout", plan="pro", promotion_code="HALF")
+    assert all(text in page() for text in ("$90.00", "HALF", "$45.00", "Show in EUR"))
+    page(b"action=currency&currency=eur")
+    assert all(text in page() for text in ("€80.00", "€40.00", "Show in USD"))
+    await shop.system.deploy(f'[trial]\nstart = "checkout"\ndays = 9\n{CATALOG}')
+    await shop.post("checkout", plan="pro", currency="eur")
+    assert "Show in" not in page() and "€0.00" in page() and "after 9 day" in page()
 
 
 def test_a_locale_becomes_the_nearest_that_stripe_has():
