@@ -1,6 +1,7 @@
 """Quotas by seat, prorated upgrades and withheld quotas, with Stripe and the gate."""
 
 import random
+from calendar import monthrange
 from datetime import UTC, datetime
 from fractions import Fraction
 from inspect import signature
@@ -243,6 +244,10 @@ async def test_only_what_was_paid_for_rolls_over(start):
     await shop.renew("2d")
     await shop.system.run("roll_over_windows")
     assert await limit(shop) == about(4100 + 1100)
+    assert not fits_on(shop, 1, 31, 1101) and fits_on(shop, 1, 31, 600)
+    assert not fits_on(shop, 1, 31, 501)
+    await shop.system.run("aggregate_usage")
+    assert await limit(shop) == about(4100 + 500)
     shop.stripe.decline(shop.customer)
     await shop.renew("27d")
     await shop.renew("1d")
@@ -273,7 +278,7 @@ async def test_the_dry_run_foresees_whom_withholding_blocks(start):
 
 WHOLE = {("starter", 1): 1000, ("pro", 1): 4100, ("growth", 1): 3100, ("growth", 3): 9300}
 # The most that each plan keeps, for two windows.
-ROLLS = {"starter": 1500, "growth": 5000}
+ROLLS = {"starter": 1500, "growth": 5000, "pro": 3000}
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -337,7 +342,7 @@ async def test_the_gate_follows_a_model_of_money_rollover_seats_budgets_and_pack
                 assert gate.settle("acme", "credits", units, id=id)
                 count(who, holds.pop(id)[1])
             await pause()
-            span = min(r.randrange(1, 9), length - len(days))
+            span = min(r.randrange(1, 25 if rolls else 9), length - len(days))
             days += [WHOLE[items]] * span
             if renews := len(days) == length:
                 rolled[:] = [*rolled[-1:], max(quota() - from_quota, 0)]
@@ -352,7 +357,8 @@ async def test_the_gate_follows_a_model_of_money_rollover_seats_budgets_and_pack
                 # The credit of a downgrade can pay it.
                 withheld = shop.subscription["status"] == "past_due"
                 shop.stripe.decline(shop.customer, withheld)
-                days, length, from_quota, used = [WHOLE[items]], 59 - length, 0, {}
+                length = monthrange(*(await system.ctx.now()).timetuple()[:2])[1]
+                days, from_quota, used = [WHOLE[items]], 0, {}
         elif action == "switch" and not withheld:
             await pause()
             switch(shop, *(items := r.choice([each for each in WHOLE if each != items])))
