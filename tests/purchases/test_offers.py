@@ -100,7 +100,8 @@ async def test_seats_change_at_the_chosen_moment(seats, quantity, when):
     assert (await seats.system.account())["quantity"] == min(quantity, 5)
     assert seen["amount_due_now"] == 0
     assert (seen["next_amount"] < 1200 * quantity) == (when == "now")
-    assert [(r["name"], r["after"]) for r in seen["reductions"]] == [("seats", 2)] * (when == "now")
+    fallen = [("credits", 1000), ("seats", 2)] * (when == "now")
+    assert [(r["name"], r["after"]) for r in seen["reductions"]] == fallen
 
 
 async def test_a_preview_lists_what_falls_from_grandfathered_terms(start):
