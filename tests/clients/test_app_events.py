@@ -1,7 +1,9 @@
 import json
 from typing import get_args
 
+from billing.accounts.packs import give_pack
 from billing.journal import AppEvent
+from billing.purchases.moves import move_plan
 from tallyd.api.app_events import EVENTS
 from tests.harness import catalog_text
 from tests.purchases.shop import Shop
@@ -18,6 +20,7 @@ async def pass_time(shop, *spans):
 async def test_every_event_has_exactly_the_fields_that_the_document_gives_it(start):
     with AppStandIn() as app:
         catalog = catalog_text("pooled") + "\n[retention]\ndelete_after_days = 1\n"
+        catalog += '[packs.small]\nmeter = "events"\nquantity = 10\n'
         shop = await Shop.open(
             start, catalog, TALLYD_NOTIFY_URL=app.url, TALLYD_NOTIFY_SECRET=app.secret
         )
@@ -32,6 +35,9 @@ async def test_every_event_has_exactly_the_fields_that_the_document_gives_it(sta
         await shop.deliver()
         stripe.pay_invoice(failed)
         await shop.deliver()
+        await give_pack(system.ctx, "acme", "small", "goodwill")
+        await move_plan(system.ctx, "growth", "pro")
+        await system.run("send_notices")
         await shop.post("cancel", immediately=True)
         await pass_time(shop, "1d", "8d")
 

@@ -204,7 +204,9 @@ async def test_each_request_is_one_call_to_redis(small):
         await small.redis.echo("end")
         calls = []
         while (seen := await monitor.next_command())["command"] != "ECHO end":
-            calls += [seen["command"].split()[0]] * (seen["client_type"] != "lua")
+            calls += [seen] * (seen["client_type"] != "lua")
+    # tallyd's own connection may check whose Redis it is before its ECHO.
+    calls = [c["command"].split()[0] for c in calls if not c["command"].startswith("HMGET tallyd:")]
     assert [call for call in calls if call not in ("CLIENT", "AUTH", "SELECT")] == ["EVALSHA"] * 4
 
 
