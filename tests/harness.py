@@ -48,8 +48,12 @@ VARIABLES = PRICES | {
 
 
 def catalog_text(catalog):
-    """The name of a file in examples/, or TOML."""
-    return catalog if "\n" in catalog else (ROOT / "examples" / f"{catalog}.toml").read_text()
+    """The name of a file in examples/, or TOML. Three come without their last table, [stripe], so
+    that tests can add their own."""
+    if "\n" in catalog:
+        return catalog
+    text = (ROOT / "examples" / f"{catalog}.toml").read_text()
+    return text.partition("\n[stripe]\n")[0] if catalog in ("pooled", "grace", "freemium") else text
 
 
 def free_port():
