@@ -205,9 +205,20 @@ def _next_phase(schedule: Json) -> PricedItems | None:
     return None
 
 
-def _discount(given: object) -> Discount | None:
-    found = part(given)
-    coupon = part(found, "source").get("coupon") or found.get("coupon")
+def coupon_of(discount: object) -> object:
+    """A discount's coupon, whole or as an id."""
+    return part(part(discount), "source").get("coupon") or part(discount).get("coupon")
+
+
+def _amount_off(coupon: Json, currency: str | None) -> int | None:
+    """In the subscription's currency. Only a fetch can tell, if that is not the coupon's first."""
+    if currency and coupon.get("currency") not in (None, currency):
+        coupon = part(coupon, "currency_options", currency)
+    return integer(coupon.get("amount_off"))
+
+
+def _discount(given: object, currency: str | None) -> Discount | None:
+    found, coupon = part(given), coupon_of(given)
     if (id := id_of(given) or id_of(coupon)) is None:
         return None
     percent = part(coupon).get("percent_off")
@@ -215,7 +226,7 @@ def _discount(given: object) -> Discount | None:
         id,
         id_of(coupon),
         percent if isinstance(percent, int | float) and 0 <= percent <= 100 else None,
-        integer(part(coupon).get("amount_off")),
+        _amount_off(part(coupon), currency),
         timestamp(found.get("end")),
         text(part(coupon).get("duration")),
     )
@@ -231,8 +242,8 @@ def subscription(given: Json, catalog: Catalog) -> Subscription:
     paused = part(given, "status_details", "paused", "subscription") if status == "paused" else {}
     discounts: dict[str, Discount] = {}
     # Some versions send one discount whole, and its id again in the list.
-    for found in map(_discount, [given.get("discount"), *entries(given.get("discounts"))]):
-        if found:
+    for each in (given.get("discount"), *entries(given.get("discounts"))):
+        if found := _discount(each, text(given.get("currency"))):
             discounts.setdefault(found.id, found)
     return Subscription(
         id=required(id_of(given), "subscription"),

@@ -130,20 +130,26 @@ async def invoice_lines(stripe: Stripe, invoice: "StripeInvoice") -> list[Json]:
 
 
 async def _add_currency_options(ctx: Context, body: Json, known: dict[str, Json]) -> None:
-    """Completes the prices of a subscription that is billed in one of their further currencies.
+    """Completes a subscription's prices and coupons, if it is billed in a further currency of theirs.
 
     Stripe shows those amounts only if expanded, and a list of subscriptions cannot expand so deep.
     """
-    for item in entries(body.get("items")):
-        price = part(item, "price")
-        if (id := id_of(price)) and body.get("currency") not in (None, price.get("currency")):
-            if id not in known:
-                known[id] = {}
-                # A restricted key may not read prices, and the subscription counts all the same.
+
+    async def complete(resource: str, given: Any) -> None:
+        if (id := id_of(given)) and body.get("currency") not in (None, given.get("currency")):
+            if (key := f"{resource}/{id}") not in known:
+                known[key] = {}
+                # A restricted key may not read these, and the subscription counts all the same.
                 with suppress(StripeRefusal):
-                    found = await retrieve(ctx, "prices", id, expand=["currency_options"])
-                    known[id] = part(found and found[1], "currency_options")
-            item["price"] = {**price, "currency_options": known[id]}
+                    found = await retrieve(ctx, resource, id, expand=["currency_options"])
+                    known[key] = part(found and found[1], "currency_options")
+            given["currency_options"] = known[key]
+
+    for item in entries(body.get("items")):
+        await complete("prices", part(item, "price"))
+    for discount in entries(body.get("discounts")):
+        if (coupon := part(models.coupon_of(discount))).get("amount_off"):
+            await complete("coupons", coupon)
 
 
 async def subscription(ctx: Context, id: str) -> FetchedSubscription | None:

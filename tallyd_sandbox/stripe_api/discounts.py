@@ -94,7 +94,11 @@ class Discounts(Store):
             "percent_off": None,
             "valid": True,
         }
-        return self._add(coupon | fields)
+        coupon |= fields
+        # Shown only when expanded: docs.stripe.com/api/coupons/object.
+        if options := coupon.pop("currency_options", None):
+            self.state.currency_options[coupon["id"]] = options
+        return self._add(coupon)
 
     def _new_discount(self, sub: Json, coupon: Json) -> Json:
         months = coupon["duration_in_months"]

@@ -200,6 +200,9 @@ class Store:
                 own = {node["currency"]: {"unit_amount": node["unit_amount"]}}
                 node[name] = own | self.state.currency_options.get(node["id"], {})
                 return
+            if (node.get("object"), name) == ("coupon", "currency_options"):
+                node[name] = self.state.currency_options.get(node["id"], {})
+                return
             if (node.get("object"), name) == ("invoice", "payments") and name not in node:
                 payments = self.state.objects["invoice_payment"].values()
                 mine = [p for p in payments if p["invoice"] == node["id"]]

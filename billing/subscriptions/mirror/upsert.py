@@ -365,10 +365,13 @@ def _cost_of(state: Subscription, main: Price | None, catalog: Catalog) -> Cost:
 
 
 def _discounts_of(state: Subscription, known: list[dict[str, Any]]) -> list[dict[str, Any]]:
-    """The discounts to store. A payload gives only ids, which must not undo what a fetch showed."""
+    """The discounts to store. A payload may lack their amounts, and must not undo a fetch."""
     whole = {each["id"]: each for each in known if each.get("coupon")}
     given: list[dict[str, Any]] = to_jsonable_python(state.discounts)
-    return [each if each["coupon"] else whole.get(each["id"], each) for each in given]
+    return [
+        each if each["percent_off"] or each["amount_off"] else whole.get(each["id"], each)
+        for each in given
+    ]
 
 
 def _audit_change(
