@@ -19,7 +19,15 @@ from billing.quotas.figures import Figures
 from billing.quotas.thresholds import hard_limit_of
 from billing.usage.caps import CAPS_FROM_EVENTS
 
-Kind = Literal["blocked", "unlimited", "stranded", "feature_lost", "plan_changed", "overruled"]
+Kind = Literal[
+    "blocked",
+    "unlimited",
+    "stranded",
+    "feature_lost",
+    "plan_changed",
+    "overruled",
+    "currency_dropped",
+]
 
 _STORED_CAPS = """
     SELECT p.*, c.who, c.used

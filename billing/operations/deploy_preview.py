@@ -11,6 +11,7 @@ from pydantic import TypeAdapter
 
 from billing.catalog.diff import Edit, Path, diff_catalogs
 from billing.catalog.model import MONTHS, Catalog
+from billing.catalog.products import catalog_prices
 from billing.context import Context
 from billing.entitlements.terms import Terms, plan_terms, terms_of
 from billing.errors import HarmfulDeploy, NewerVersion
@@ -46,6 +47,11 @@ _ITEMS_PAID_FOR = """
           WHERE status IN ('active', 'trialing', 'past_due') AND versions <> '[]'
             AND account_id IS NOT NULL) s
     GROUP BY items
+"""
+_BILLED_IN = """
+    SELECT count(DISTINCT account_id), (array_agg(DISTINCT account_id ORDER BY account_id))[1:$2]
+    FROM tallyd.subscriptions
+    WHERE status IN ('active', 'trialing', 'past_due') AND currency = $1 AND account_id IS NOT NULL
 """
 
 
@@ -209,6 +215,7 @@ async def preview_deploy(ctx: Context, proposed: Catalog) -> Preview:
             count.add(each, 0)
     await project_accounts(ctx, deployed, proposed, count.visit)
     await _add_overruled_prices(ctx, proposed, count)
+    await _add_dropped_currencies(ctx, deployed, proposed, count)
     return count.preview()
 
 
@@ -320,6 +327,19 @@ def _reaches(
         case ("packs" | "trial" | "schedules" | "protect_customers", *_):
             return False
     return True
+
+
+async def _add_dropped_currencies(ctx: Context, old: Catalog, new: Catalog, count: _Count) -> None:
+    """Finds prices that lose a currency in which subscriptions run, whatever their plan."""
+    had = {each.place: {each.currency, *each.offer.currencies} for each in catalog_prices(old)}
+    for price in catalog_prices(new):
+        for code in had.get(price.place, set()) - {price.currency, *price.offer.currencies}:
+            accounts, examples = await ctx.pool.fetchrow(_BILLED_IN, code, EXAMPLES) or (0, [])
+            if accounts:
+                message = (
+                    f"{price.place} loses its amount in {code.upper()}, in which subscriptions run"
+                )
+                count.add(Consequence("currency_dropped", message), accounts, *examples)
 
 
 async def _add_overruled_prices(ctx: Context, catalog: Catalog, count: _Count) -> None:
