@@ -1,6 +1,6 @@
 """What the catalog sells: products with prices, and which plans to offer to an account."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 
 from billing.catalog.model import MONTHS, Catalog, Interval, Offer, Recurring, interval_key
@@ -60,6 +60,16 @@ def currencies(catalog: Catalog) -> list[str]:
     """Every currency that the catalog names, with its own first."""
     others = {code for price in catalog_prices(catalog) for code in price.offer.currencies}
     return [catalog.currency, *sorted(others)]
+
+
+def lacks_currency(catalog: Catalog, offers: Iterable[Offer], currency: str | None) -> bool:
+    """Whether the catalog shows that none of these offers can be bought in the currency.
+
+    Only Stripe knows of a currency that the catalog never names, and of an offer's further prices.
+    """
+    return currency in currencies(catalog)[1:] and not any(
+        currency in offer.currencies or len(offer.prices) > 1 for offer in offers
+    )
 
 
 def checked_currency(given: str) -> str:

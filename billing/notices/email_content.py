@@ -23,7 +23,7 @@ from billing.notices.outbox import (
 from billing.plumbing.postgres import columns
 from billing.quotas.alerts import quota_email_facts, quota_facts, rearm_threshold
 from billing.quotas.figures import Figures, load_figures
-from billing.quotas.offers import PlanComparison
+from billing.quotas.offers import PlanComparison, billing_currencies
 from billing.quotas.thresholds import highest_crossed
 
 CHUNK = 100
@@ -108,17 +108,24 @@ async def _render_and_store(
     from billing.notices.rendering import BrokenTemplate, render
 
     figures = {f.account.id: f for f in await load_figures(tx, {n.account for n in facts})}
+    billed_in = await billing_currencies(tx, figures)
     journal, mails, ended = Journal(ctx.cause), [], []
     for notice, data in facts.items():
         owner = figures[notice.account].account
         account, address = owner.id, owner.email
-        bought = {"seats": terms_of(owner, tx.catalog, tx.now).seats, "addons": owner.addons}
+        bought = {
+            "seats": terms_of(owner, tx.catalog, tx.now).seats,
+            "addons": owner.addons,
+            "billed_in": billed_in.get(account),
+        }
         if not address:
             ended.append(Outcome(notice, "skipped", "The account has no email address."))
             message = f"The account {account!r} has no email address, so it gets no billing emails."
             journal.alert_ops(f"no_address:{account}", message, account)
             continue
-        plans = PlanComparison(figures[account], tx.catalog, tx.now)
+        plans = PlanComparison(
+            figures[account], tx.catalog, tx.now, currency=billed_in.get(account)
+        )
         suggested = _suggested_plan(plans, data)
         can_upgrade = bool(suggested) or plans.can_upgrade(data.get("meter"))
         try:
@@ -155,6 +162,7 @@ def _suggested_plan(plans: PlanComparison, data: Data) -> str | None:
     else:
         # It is not about the present plan, so today's usage does not bear on it.
         offers = plans_to_offer(plans.catalog, tried or data.get("plan"), on_trial=bool(tried))
+        offers = plans.buyable(offers)
     return tried if tried in offers else next(iter(offers), None)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 from jinja2 import Environment
 
 from billing.catalog.model import Catalog
+from billing.catalog.products import lacks_currency
 from billing.errors import ConfigError
 from billing.plumbing import formatting
 from billing.plumbing.formatting import format_money
@@ -83,7 +84,10 @@ def render(
         "plan_name": catalog.plan_name,
         "addon_name": catalog.addon_name,
         "has_packs": any(
-            pack.is_sold and pack.meter == data.get("meter") for pack in catalog.packs.values()
+            pack.is_sold
+            and pack.meter == data.get("meter")
+            and not lacks_currency(catalog, [pack], data.get("billed_in"))
+            for pack in catalog.packs.values()
         ),
         "meter_label": catalog.meter_label,
         "reduction": lambda each: describe_reduction(Reduction(**each), catalog, locale),

@@ -12,13 +12,14 @@ from typing import Literal
 from pydantic import BaseModel
 
 from billing.catalog.model import CapKind, Catalog, Each, Per
-from billing.catalog.products import plans_to_offer, unpriced_plans
-from billing.context import Context
+from billing.catalog.products import currencies, lacks_currency, plans_to_offer, unpriced_plans
+from billing.context import Context, Transaction
 from billing.entitlements.account import Account, unknown_account
 from billing.entitlements.paid_quota import prorated_as_changed
 from billing.entitlements.terms import Terms, terms_of
 from billing.plumbing.formatting import format_number
 from billing.quotas.figures import Figures, Quota, load_figures
+from billing.stripe.models import ENDED
 
 Kind = Literal["quota", "cap", "limit", "rate_limit", "feature", "retention_months"]
 
@@ -108,6 +109,8 @@ class PlanComparison:
     now: datetime
     # What it has used of its caps, where the caller knows.
     caps_used: Mapping[CapKind, int] = field(default_factory=dict)
+    # Of its running subscription, which binds what it buys.
+    currency: str | None = None
 
     @property
     def account(self) -> Account:
@@ -123,7 +126,16 @@ class PlanComparison:
 
     def offers(self, meter: str | None = None) -> list[str]:
         """The plans to offer, from the lowest. With a `meter`, only those that give more of it."""
-        return self._helpful(plans_to_offer(self.catalog, None), meter)
+        return self._helpful(self.buyable(plans_to_offer(self.catalog, None)), meter)
+
+    def buyable(self, plans: Iterable[str]) -> list[str]:
+        """Those of the plans that may have a price in its currency."""
+        catalog = self.catalog
+        return [
+            key
+            for key in plans
+            if not lacks_currency(catalog, catalog.plans[key].offers.values(), self.currency)
+        ]
 
     def can_upgrade(self, meter: str | None) -> bool:
         """Whether any plan would help: one to offer, or a higher one that is sold without a price."""
@@ -185,6 +197,21 @@ class PlanComparison:
         }
 
 
+async def billing_currencies(tx: Transaction, account_ids: Iterable[str]) -> dict[str, str]:
+    """The currency of each account's running subscription, if the catalog has more than one."""
+    if len(currencies(tx.catalog)) == 1:
+        return {}
+    rows = await tx.db.fetch(
+        """SELECT DISTINCT ON (account_id) account_id, currency FROM tallyd.subscriptions
+           WHERE account_id = ANY ($1::text[]) AND currency IS NOT NULL
+             AND status <> ALL ($2::text[])
+           ORDER BY account_id, plan IS NULL, created_at DESC""",
+        list(account_ids),
+        ["incomplete", *ENDED],
+    )
+    return {row["account_id"]: row["currency"] for row in rows}
+
+
 async def compare_plans(ctx: Context, account_id: str) -> PlanComparison:
     """For a cap on each user or workspace, the busiest counts."""
     async with ctx.transaction() as tx:
@@ -193,5 +220,6 @@ async def compare_plans(ctx: Context, account_id: str) -> PlanComparison:
         query = """SELECT meter, per, "each", max(used) FROM tallyd.caps
                    WHERE account_id = $1 AND NOT has_own_limit GROUP BY 1, 2, 3"""
         rows = await tx.db.fetch(query, account_id) if tx.catalog.cap_kinds else []
+        currency = (await billing_currencies(tx, [account_id])).get(account_id)
     caps_used = {CapKind(*row[:3]): int(row[3]) for row in rows}
-    return PlanComparison(found[0], tx.catalog, tx.now, caps_used)
+    return PlanComparison(found[0], tx.catalog, tx.now, caps_used, currency)

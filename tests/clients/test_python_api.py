@@ -65,6 +65,16 @@ async def test_seats_and_an_add_on_cost_what_their_previews_said(seats):
     assert seats.charged[-1] == 1000
 
 
+async def test_a_currency_and_a_promotion_code_reach_checkout(seats):
+    api = AsyncApi(seats.url, API_KEY)
+    assert (await api.plans(currency="eur"))["currency"] == "eur"
+    seats.stripe.add_price("price_team", 1000, currency_options={"eur": {"unit_amount": 900}})
+    seats.stripe.add_promotion_code("HALF", percent_off=50)
+    await api.checkout("acme", "team", currency="eur", promotion_code="HALF")
+    session = seats.stripe.all("checkout.session")[-1]
+    assert (session["currency"], session["amount_total"]) == ("eur", 450)
+
+
 async def test_the_blocking_client_names_any_id_and_reaches_any_route(shop):
     def app():
         api = Api(shop.url, ADMIN_KEY)

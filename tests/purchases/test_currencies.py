@@ -6,8 +6,11 @@ import pytest
 
 from billing.catalog.diff import diff_catalogs
 from billing.catalog.loader import parse_catalog
+from billing.catalog.products import lacks_currency
 from billing.errors import ConfigError
+from billing.operations.deploy_preview import preview_deploy
 from billing.operations.stripe_setup import set_up_stripe
+from billing.quotas.offers import compare_plans
 from billing.reports.revenue import revenue
 from billing.stripe.checkout import checkout_locale
 from tallyd.doctor.stripe import check_prices
@@ -166,6 +169,45 @@ async def test_the_page_the_plans_table_and_the_dry_run_show_the_currency(shop):
     assert diff_catalogs(old, new) == [
         (("plans", "pro", "monthly", "currencies", "eur"), 8000, 8500)
     ]
+
+
+async def test_only_what_has_the_subscribers_currency_is_offered(shop):
+    await shop.buy("basic", currency="jpy")
+    await shop.deliver()
+    plans = await compare_plans(shop.system.ctx, "acme")
+    assert (plans.offers(), plans.can_upgrade(None)) == ([], False)
+    packs = plans.catalog.packs.values()
+    lacking = [lacks_currency(plans.catalog, packs, code) for code in ("jpy", "eur", "chf", None)]
+    assert lacking == [True, False, False, False]
+    await shop.post("cancel", immediately=True)
+    assert "pro" in (await compare_plans(shop.system.ctx, "acme")).offers()
+
+
+async def test_revenue_takes_a_coupon_in_the_subscriptions_currency(shop):
+    await shop.buy("pro", currency="eur")
+    off = {"currency": "usd", "currency_options": {"eur": {"amount_off": 700}}}
+    shop.stripe.add_discount(shop.stripe.all("subscription")[-1], amount_off=1000, **off)
+    await shop.deliver()
+    await shop.system.run("reconcile_subscriptions")
+    assert (await revenue(shop.system.ctx, "eur")).mrr == 7300
+    assert any("coupons" in str(call) for call in shop.stripe.calls("GET"))
+
+
+async def test_the_dry_run_names_a_dropped_currency_that_is_in_use(shop):
+    await shop.buy("basic", currency="eur")
+    await shop.deliver()
+    dropped = parse_catalog(CATALOG.replace("eur = 900, jpy = 1_500", ""), {})
+    found = await preview_deploy(shop.system.ctx, dropped)
+    assert [(e.message, e.examples) for e in found.effects] == [
+        ("plans.basic.monthly loses its amount in EUR, in which subscriptions run", ["acme"])
+    ]
+
+
+async def test_the_command_line_takes_a_currency_and_a_code(shop):
+    shop.stripe.add_promotion_code("HALF", percent_off=50)
+    flags = ("--currency", "eur", "--promotion-code", "HALF")
+    await shop.system.cli("account", "checkout", "acme", "pro", *flags)
+    assert (session(shop)["currency"], session(shop)["amount_total"]) == ("eur", 4000)
 
 
 async def test_without_a_key_the_catalog_gives_the_amount(start):
