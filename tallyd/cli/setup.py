@@ -103,6 +103,13 @@ def verify(as_json: AsJson = False) -> None:
     settings = current_settings()
     configure_logs(settings, "error")
 
+    if settings.sandbox:
+        print(
+            "This plays against tallyd's local sandbox, so it proves nothing about Stripe. For "
+            "that, run it in another folder, with your own STRIPE_SECRET_KEY.",
+            file=sys.stderr,
+        )
+
     def show(check: verifying.Check) -> None:
         line = plain(f"{check.outcome:<8} {check.name:<31} {check.detail}")
         print(line, file=sys.stderr if as_json else sys.stdout, flush=True)

@@ -133,6 +133,13 @@ def test_a_live_key_is_refused(key, words, stripe, tmp_path):
     assert stripe.requests == []
 
 
+def test_it_says_when_it_would_prove_only_the_local_sandbox(tmp_path):
+    # With no key it stops before the first story.
+    for sandbox in ("true", "false"):
+        said = command_line({"TALLYD_SANDBOX": sandbox}, "stripe", "verify", cwd=tmp_path, expect=2)
+        assert ("proves nothing about Stripe" in said) == (sandbox == "true")
+
+
 @pytest.mark.heavy
 def test_ctrl_c_ends_the_command_with_nothing_left(stripe, tmp_path):
     command = [sys.executable, "-m", "tallyd", "stripe", "verify", "--json"]
