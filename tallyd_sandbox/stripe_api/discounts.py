@@ -52,7 +52,7 @@ class Discounts(Store):
         )
 
     def _create_promotion_code(self, params: Json) -> Json:
-        """docs.stripe.com/api/promotion_codes/create"""
+        """docs.stripe.com/api/promotion_codes"""
         coupon = self._find("coupon", params["promotion"].get("coupon"), "promotion")
         return self._new(
             "promotion_code",
