@@ -19,7 +19,6 @@ from billing.entitlements.paid_quota import prorated_as_changed
 from billing.entitlements.terms import Terms, terms_of
 from billing.plumbing.formatting import format_number
 from billing.quotas.figures import Figures, Quota, load_figures
-from billing.stripe.models import ENDED
 
 Kind = Literal["quota", "cap", "limit", "rate_limit", "feature", "retention_months"]
 
@@ -204,10 +203,9 @@ async def billing_currencies(tx: Transaction, account_ids: Iterable[str]) -> dic
     rows = await tx.db.fetch(
         """SELECT DISTINCT ON (account_id) account_id, currency FROM tallyd.subscriptions
            WHERE account_id = ANY ($1::text[]) AND currency IS NOT NULL
-             AND status <> ALL ($2::text[])
+             AND status NOT IN ('incomplete', 'incomplete_expired', 'canceled')
            ORDER BY account_id, plan IS NULL, created_at DESC""",
         list(account_ids),
-        ["incomplete", *ENDED],
     )
     return {row["account_id"]: row["currency"] for row in rows}
 
