@@ -183,6 +183,20 @@ async def test_only_what_has_the_subscribers_currency_is_offered(shop):
     assert "pro" in (await compare_plans(shop.system.ctx, "acme")).offers()
 
 
+@pytest.mark.parametrize(
+    ("currency", "advice"), [("eur", "upgrade your plan or buy a pack"), ("jpy", "contact us")]
+)
+async def test_an_email_advises_only_what_has_the_subscribers_currency(shop, currency, advice):
+    await shop.system.deploy(
+        CATALOG.replace("[plans.pro]", "quotas = { events = 10 }\n[plans.pro]")
+    )
+    await shop.buy("basic", currency=currency)
+    await shop.deliver()
+    await shop.system.use(9)
+    mail = await shop.last_mail()
+    assert advice in mail and ("pack" in mail) == ("pack" in advice)
+
+
 async def test_revenue_takes_a_coupon_in_the_subscriptions_currency(shop):
     await shop.buy("pro", currency="eur")
     off = {"currency": "usd", "currency_options": {"eur": {"amount_off": 700}}}
