@@ -164,8 +164,9 @@ class Checker:
         # How many of these there are depends on which passing states tallyd saw.
         passing = ("account.changed", "payment.recovered")
         counted = (e for e in once if e["type"] not in (*passing, "pack.granted"))
-        sales = [e["data"]["id"] for e in once if e["type"] == "pack.granted" and e["data"]["id"]]
-        self.expect("app events", "packs told of twice", len(set(sales)), len(sales))
+        granted = (e["data"] for e in once if e["type"] == "pack.granted")
+        packs = [(pack["account"], pack["id"]) for pack in granted if pack["id"]]
+        self.expect("app events", "packs told of twice", len(set(packs)), len(packs))
         self._same("app events", due, map(_app_event, counted))
         by_id = {event["webhook_id"]: event for event in once}
         for event in self._env.app.events:
