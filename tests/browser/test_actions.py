@@ -22,7 +22,9 @@ async def open_account(page, shop):
 
 async def double_click(page, shop, button):
     """The server is delayed, so that the second click falls while the first is under way."""
-    box = await page.get_by_role("button", name=button).bounding_box()
+    target = page.get_by_role("button", name=button)
+    await target.scroll_into_view_if_needed()
+    box = await target.bounding_box()
     async with shop.system.db.acquire() as db, db.transaction():
         await db.execute("LOCK tallyd.form_receipts")
         await page.mouse.dblclick(box["x"] + 20, box["y"] + 10, delay=150)
