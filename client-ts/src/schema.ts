@@ -1436,7 +1436,7 @@ export interface components {
             each?: "account" | "workspace" | "user";
             /**
              * Who
-             * @description A user or workspace. Without it, the whole account.
+             * @description A user or workspace, as `each` says. Without it, the whole account.
              */
             who?: string | number | null;
             /**

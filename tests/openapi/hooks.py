@@ -18,6 +18,8 @@ KNOWN = {
     "resource": "seats",
     "job": "expire_trials",
     "customer": "cus_spare",
+    "until": "2099-01-01T00:00:00Z",
+    "expires_at": "2099-01-01T00:00:00Z",
 }
 # The account for each operation that needs another than the subscriber acme, or would spoil it.
 ACCOUNTS = {
@@ -38,7 +40,7 @@ UNSTATABLE = re.compile(
     r"unknown_(meter|plan|bucket|resource|addon|pack|currency)|promotion_code|_not_for_sale|time_out_of_range|invalid_query"
     r"|before 1970|an hour ahead|too far in the future|must be after start|is not a locale"
     r"|lifetime must be from 1s|from 1s to 366d|at most 3660d|metadata must not be|invalid_arguments"
-    r"|not sold by the seat|user_required"
+    r"|not sold by the seat|user_required|in the next 100 years|who needs each|not_adjustable"
 )
 
 
@@ -50,6 +52,9 @@ def before_call(ctx, case, kwargs):
         return
     operation = case.operation.definition.raw["operationId"]
     known = KNOWN | ({"workspace": "spare"} if ACCOUNTS.get(operation) == "mover" else {})
+    if operation == "set_cap":
+        known |= {"meter": "credits"}
+        case.body |= {"per": "window", "each": "user"}
     for given in (case.path_parameters, case.query, case.body):
         if isinstance(given, dict):
             given.update({name: known[name] for name in given.keys() & known if given[name]})

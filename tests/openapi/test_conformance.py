@@ -20,17 +20,13 @@ CHECKS = (
 )
 
 
+DAILY_CAP = '{ meter = "events", per = "day", limit = 10_000 }'
 MORE = """
 [plans.business.rate_limits]
 read = 20
 
 [plans.team.rate_limits]
 read = 20
-
-[[plans.team.caps]]
-meter = "events"
-per = "day"
-limit = 10_000
 
 [packs.small]
 meter = "events"
@@ -69,7 +65,8 @@ def seed(daemon, stripe):
 def test_every_route_takes_and_gives_what_the_document_says(spawn, urls, tmp_path):
     with StripeStandIn() as stripe:
         paying = {"STRIPE_SECRET_KEY": stripe.api_key, "STRIPE_API_BASE": stripe.url}
-        daemon = spawn("up", catalog_text("seats") + MORE, **urls, **paying)
+        catalog = catalog_text("seats").replace("caps = [", f"caps = [{DAILY_CAP}, ", 1) + MORE
+        daemon = spawn("up", catalog, **urls, **paying)
         seed(daemon, stripe)
         # It is made on first use, which on a busy machine takes longer than schemathesis waits.
         daemon.http.get("/openapi.json", timeout=120).raise_for_status()

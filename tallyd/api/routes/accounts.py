@@ -121,7 +121,9 @@ class CapChange(Body):
     meter: Name
     per: Per
     each: Each = "account"
-    who: Id | None = Field(None, description="A user or workspace. Without it, the whole account.")
+    who: Id | None = Field(
+        None, description="A user or workspace, as `each` says. Without it, the whole account."
+    )
     limit: Annotated[int, integer(0)] | None = Field(description="Null removes the setting.")
     reason: Reason | None = None
 
