@@ -1387,7 +1387,10 @@ export interface components {
         };
         /** Assignment */
         Assignment: {
-            /** Plan */
+            /**
+             * Plan
+             * @description Null takes the assignment away, and takes no `until`.
+             */
             plan: string | null;
             /** Reason */
             reason: string;
@@ -2082,7 +2085,10 @@ export interface components {
         Override: {
             /** Meter */
             meter: string;
-            /** Limit */
+            /**
+             * Limit
+             * @description A number, or null for unlimited. A feature takes true or false.
+             */
             limit: number | boolean | null;
             /** Reason */
             reason: string;

@@ -41,6 +41,7 @@ UNSTATABLE = re.compile(
     r"|before 1970|an hour ahead|too far in the future|must be after start|is not a locale"
     r"|lifetime must be from 1s|from 1s to 366d|at most 3660d|metadata must not be|invalid_arguments"
     r"|not sold by the seat|user_required|in the next 100 years|who needs each|not_adjustable"
+    r"|until needs a plan|The limit of \S+ must be|reason_required"
 )
 
 

@@ -61,14 +61,16 @@ Until = Annotated[Moment | None, Field(description="When it ends, within the nex
 
 
 class Assignment(Body):
-    plan: Name | None
+    plan: Name | None = Field(description="Null takes the assignment away, and takes no `until`.")
     reason: Reason
     until: Until = None
 
 
 class Override(Body):
     meter: Name
-    limit: Annotated[int, integer(0)] | StrictBool | None
+    limit: Annotated[int, integer(0)] | StrictBool | None = Field(
+        description="A number, or null for unlimited. A feature takes true or false."
+    )
     reason: Reason
     until: Until = None
 
