@@ -155,8 +155,6 @@ class System:
             if not was_running:
                 await self.stop_worker()
 
-    settle = run_until_idle
-
     async def blocked(self):
         """Until a statement waits for a lock."""
         await eventually(lambda: self.db.fetchval("SELECT true FROM pg_locks WHERE NOT granted"))

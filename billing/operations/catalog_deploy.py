@@ -94,7 +94,7 @@ async def active_body(db: Connection) -> str | None:
 
 
 def _prices(catalog: Catalog) -> set[str]:
-    return {price for tariff in catalog_prices(catalog) for price in tariff.offer.prices}
+    return {price for entry in catalog_prices(catalog) for price in entry.offer.prices}
 
 
 def _counting_rules(catalog: Catalog) -> object:

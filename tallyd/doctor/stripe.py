@@ -18,11 +18,11 @@ _OPTIONAL = ("Disputes", "Credit notes", "Payment methods")
 
 
 def _mismatches(
-    catalog: Catalog, tariff: CatalogPrice, price: Price, is_sold: bool
+    catalog: Catalog, entry: CatalogPrice, price: Price, is_sold: bool
 ) -> Iterator[str]:
-    amount, own = tariff.offer.amount, catalog.find_plan(tariff.metadata.get("plan_key", ""))
+    amount, own = entry.offer.amount, catalog.find_plan(entry.metadata.get("plan_key", ""))
     if ("12 month" if price.every == "1 year" else price.every) != (
-        tariff.months and f"{tariff.months} month"
+        entry.months and f"{entry.months} month"
     ):
         yield f"is billed {f'every {price.every}' if price.every else 'once'} in Stripe"
     if own and (named := catalog.find_plan(price.plan_key or "")) and named[0] != own[0]:
@@ -43,9 +43,9 @@ def _mismatches(
         yield f"costs {cost} in Stripe, not {format_money(amount, catalog.currency)}"
 
 
-def _currency_mismatches(tariff: CatalogPrice, prices: list[Price]) -> Iterator[str]:
+def _currency_mismatches(entry: CatalogPrice, prices: list[Price]) -> Iterator[str]:
     """In each currency, the first listed price that has it is the one sold."""
-    for code, amount in tariff.offer.currencies.items():
+    for code, amount in entry.offer.currencies.items():
         sold, listed = (
             next((p for p in prices if code in p.amounts), None),
             format_money(amount, code),
@@ -74,9 +74,9 @@ async def check_prices(ctx: Context) -> AsyncIterator[Finding]:
         yield Finding("prices", "warning", message, "Set STRIPE_SECRET_KEY.")
         return
     good = 0
-    for tariff in offers:
-        place, offer = tariff.place, tariff.offer
-        is_sold = not is_retired(catalog, tariff.metadata.get("plan_key", ""))
+    for entry in offers:
+        place, offer = entry.place, entry.offer
+        is_sold = not is_retired(catalog, entry.metadata.get("plan_key", ""))
         if is_sold and not offer.prices:
             fix = (
                 "Run `tallyd stripe setup`. Or set the environment variable in its "
@@ -88,12 +88,12 @@ async def check_prices(ctx: Context) -> AsyncIterator[Finding]:
             wrong = ["does not exist in Stripe, in this key's mode"]
             if price := await read_price(ctx, id):
                 prices.append(price)
-                wrong = list(_mismatches(catalog, tariff, price, is_sold and id == offer.prices[0]))
+                wrong = list(_mismatches(catalog, entry, price, is_sold and id == offer.prices[0]))
             good += not wrong
             if wrong:
                 message = f"{id} of {place} {' and '.join(wrong)}."
                 yield Finding("prices", "fault", message, "Correct the catalog, or the price.")
-        for fault in _currency_mismatches(tariff, prices) if is_sold and prices else ():
+        for fault in _currency_mismatches(entry, prices) if is_sold and prices else ():
             fix = "Correct the catalog's `currencies`, or the price's currency options."
             yield Finding("prices", "fault", f"{place} {fault}.", fix)
     if good:
@@ -183,7 +183,7 @@ async def _checkout_problems(ctx: Context) -> AsyncIterator[Finding]:
             f"The Stripe key lacks permission to read: {', '.join(names)}.",
             "Give the restricted key those permissions in Stripe's dashboard.",
         )
-    offers = [tariff.offer for tariff in catalog_prices(catalog)]
+    offers = [entry.offer for entry in catalog_prices(catalog)]
     if not (sold := [offer.prices[0] for offer in offers if offer.prices]):
         return
     if not ctx.settings.app_url:

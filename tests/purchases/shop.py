@@ -34,9 +34,9 @@ class Shop:
         text = (text or catalog_text("seats")).replace('"always_invoice"', f'"{proration}"')
         text = re.sub(r"\$\{STRIPE_(\w+)\}", lambda found: found[1].lower(), text)
         shop = await cls.open(start, text, keyed)
-        for tariff in catalog_prices(await shop.system.ctx.catalog()):
-            every = {"interval": "month", "interval_count": tariff.months}
-            shop.stripe.add_price(tariff.offer.prices[0], tariff.offer.amount, recurring=every)
+        for entry in catalog_prices(await shop.system.ctx.catalog()):
+            every = {"interval": "month", "interval_count": entry.months}
+            shop.stripe.add_price(entry.offer.prices[0], entry.offer.amount, recurring=every)
         return shop
 
     async def set_addon(self, addon, quantity, expect=200):
