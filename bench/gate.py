@@ -1,10 +1,11 @@
-"""`Gate.consume` beside a Redis PING, beside a hit in the `limits` library, and without its shortcut.
+"""`Gate.consume` beside a PING, a hit in `limits`, the client of 0.2.0, and itself without its shortcut.
 
 One thread times each call. PING goes through redis-py's ordinary client, and `limits` does a
 fixed-window hit on the same Redis. They take turns in blocks of 100 calls, over 1,000 workspaces.
 A worker counts the consumed events meanwhile, so its load falls on all of them.
 """
 
+from importlib import import_module
 from importlib.resources import files
 
 from limits import RateLimitItemPerHour
@@ -41,9 +42,11 @@ async def run(lab: Lab) -> list[Row]:
     async with lab.site("gate", ACCOUNTS) as site, site.start("worker"):
         url = site.variables["REDIS_URL"]
         limiter, limit = FixedWindowRateLimiter(RedisStorage(url)), RateLimitItemPerHour(10**9)
+        released = import_module("tests.upgrade.released_client").CLIENTS["0.2.0"]
         with (
             Gate.from_url(url, timeout=10) as gate,
             _WithoutShortcut(url) as plain,
+            released.Gate.from_url(url, timeout=10) as old,
             Redis.from_url(url) as redis,
         ):
             calls: dict[str, Call] = {
@@ -51,10 +54,11 @@ async def run(lab: Lab) -> list[Row]:
                 "ping": lambda *_: redis.ping(),
                 "limits": lambda workspace, _: limiter.hit(limit, workspace),
                 "plain": lambda workspace, _: plain.consume(workspace, "events"),
+                "old": lambda workspace, _: old.consume(workspace, "events"),
             }
             timings = Timings(calls, lab.size(100, least=10), lab.runs)
         await site.wait_until_idle()
-        expect("units counted", await site.counted(), 2 * timings.turns)
+        expect("units counted", await site.counted(), 3 * timings.turns)
 
     of, median, p99 = timings.micros, "`Gate.consume`, median", "`Gate.consume`, p99"
     targets = at_most(2, times=True), at_most(1.2, times=True)
@@ -64,4 +68,5 @@ async def run(lab: Lab) -> list[Row]:
         Row(median, "µs", of("consume"), "`limits`", of("limits")),
         Row(p99, "µs", of("consume", 99), "`limits`", of("limits", 99)),
         Row(median, "µs", of("consume"), "The same without the shortcut", of("plain")),
+        Row(median, "µs", of("consume"), "The client of 0.2.0", of("old")),
     ]
